@@ -1,0 +1,94 @@
+"""Conversion and validation of what users pass in, and the limit on dense matrices."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+# The largest dense matrix that is ever formed: 2 GiB in float64, or 16,384 squared.
+MAX_DENSE_ENTRIES = 2**28
+
+
+def as_float64(value: Any, name: str) -> Tensor:
+    """Convert a tensor, array, list or number to float64. A tensor keeps its graph and device."""
+    try:
+        if not isinstance(value, Tensor):
+            if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+                value = torch.stack(list(value))
+            else:
+                value = torch.from_numpy(np.array(value))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"`{name}` needs a rectangular array of real numbers; got a {type(value).__name__} "
+            f"that is not one ({error}). Pass a tensor, a NumPy array or a list of numbers."
+        ) from error
+    if value.is_complex():
+        raise ValueError(
+            f"`{name}` needs real numbers; got {value.dtype}. Split it into real and imaginary "
+            "parts."
+        )
+    return value.to(torch.float64)
+
+
+def require_finite(values: Tensor, name: str, remedy: str) -> None:
+    """Raise an error that locates the first NaN or infinity, if there is one."""
+    if torch.isfinite(values.detach().sum()):
+        return
+    bad = (~torch.isfinite(values)).nonzero()
+    if len(bad):
+        first = bad[0].tolist()
+        raise ValueError(
+            f"`{name}` needs finite values; got {values[tuple(first)].item()} at index {first} "
+            f"({len(bad)} of {values.numel()} values are NaN or infinite). {remedy}"
+        )
+
+
+def per_axis(value: Any, dim: int, name: str, *, finite: bool = True) -> NDArray[np.float64]:
+    """Expand a scalar, or one value per axis, to shape (dim,)."""
+    values = as_float64(value, name).detach().cpu().squeeze()
+    if values.ndim > 1 or (values.ndim == 1 and len(values) != dim):
+        raise ValueError(
+            f"`{name}` needs one number, or {dim} (one per axis); got shape "
+            f"{tuple(values.shape)}. Check it against the number of inputs."
+        )
+    if finite:
+        require_finite(values.reshape(-1), name, "Replace them with numbers.")
+    return values.expand(dim).numpy().copy()
+
+
+def positive_per_axis(
+    value: Any, dim: int, name: str, *, allow_zero: bool = False, finite: bool = True
+) -> NDArray[np.float64]:
+    """Like `per_axis`, for values that must be positive (or zero, if that is allowed)."""
+    values = per_axis(value, dim, name, finite=finite)
+    valid = values >= 0 if allow_zero else values > 0
+    if not valid.all():
+        axis = int(np.argmin(valid))
+        need = "non-negative" if allow_zero else "positive"
+        raise ValueError(
+            f"`{name}` needs {need} values; got {values[axis]:g} on axis {axis}. "
+            f"Replace it with a {need} number."
+        )
+    return values
+
+
+def positive_integer(value: Any, name: str) -> int:
+    """Accept 3 or 3.0 (or 1e4), but not 2.5, zero or a string."""
+    try:
+        valid = not isinstance(value, bool) and value >= 1 and value == int(value)
+    except (TypeError, ValueError, OverflowError, RuntimeError):
+        valid = False
+    if not valid:
+        raise ValueError(f"`{name}` needs a positive integer; got {value!r}. Pass 1 or more.")
+    return int(value)
+
+
+def require_dense_fits(entries: int, what: str, remedy: str) -> None:
+    """Refuse a dense matrix of more than `MAX_DENSE_ENTRIES` entries, before allocating it."""
+    if entries > MAX_DENSE_ENTRIES:
+        raise RuntimeError(
+            f"{what} needs a dense matrix of {entries:,} entries ({entries / 2**27:.1f} GiB of "
+            f"memory); the limit is {MAX_DENSE_ENTRIES:,}. {remedy}"
+        )

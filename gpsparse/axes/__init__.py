@@ -1,0 +1,1 @@
+"""Everything one-dimensional: the kernel, its factor on nested nodes, and the basis."""

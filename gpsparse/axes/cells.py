@@ -1,0 +1,210 @@
+"""The process between nodes, given its states at the nodes on either side."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gpsparse.axes import state_space
+from gpsparse.axes.quadrature import cell_rule
+
+# Beyond this value of c·δ, e^(−cδ) is zero in float64.
+_FORGETTING_DISTANCE = 800.0
+
+
+@dataclass
+class Location:
+    """Where points x, (A, ...), lie among the nodes. Vectors of q + 1 components stack in front.
+
+    Everything is measured from the nearest node, with time reversed where that node is on the
+    right. Quantities that vanish at a node therefore keep their relative accuracy close to it.
+
+    Attributes:
+        half: The half-cell: 2i just left of node i, and 2i + 1 just right of it.
+        direction: −1 where time is reversed, and 1 elsewhere.
+        distance: δ ≥ 0, from the nearest node.
+        spread: Cov(z(x), f(x) | near state) / σ².
+        reach: Cov(far state, f(x) | near state) / σ².
+        near, far: Weights of the two states in E[f(x) | both], in the direction of travel.
+        nodes: (2, A, ...) the near and far nodes.
+        weights: (2, q + 1, A, ...) `near` and `far` as weights on the forward-time states.
+    """
+
+    x: Tensor
+    half: Tensor
+    direction: Tensor
+    distance: Tensor
+    spread: Tensor
+    reach: Tensor
+    near: Tensor
+    far: Tensor
+    nodes: Tensor
+    weights: Tensor
+
+
+class Cells:
+    """The gaps between n sorted nodes, for a batch of A processes. O(q²) per point.
+
+    Args:
+        nodes: (n,) increasing positions.
+        order: q.
+        log_rate: (A,) log c.
+        resolution: (A,) distances that are mere rounding: a point so near a node is on it.
+    """
+
+    def __init__(
+        self, nodes: NDArray[np.float64], order: int, log_rate: Tensor, resolution: Tensor
+    ) -> None:
+        self.order = order
+        self.nodes = log_rate.new_tensor(nodes)
+        self._rate, self._resolution = log_rate.exp(), resolution
+        self._intensity = state_space.log_intensity(order, log_rate).exp()
+        self._reflection = state_space.reflection(order, self._rate)
+
+        edges = np.empty(2 * len(nodes) - 1)
+        edges[::2], edges[1::2] = nodes, (nodes[1:] + nodes[:-1]) / 2
+        self._edges = log_rate.new_tensor(edges)
+        # Equal gaps share a precision. The last kind of gap is unbounded, and has no far state.
+        gaps, kinds = np.unique(np.diff(nodes), return_inverse=True)
+        kinds = np.concatenate([[len(gaps)], kinds.repeat(2), [len(gaps)]])
+        self._kinds = torch.as_tensor(kinds, device=log_rate.device)
+        self._gaps = log_rate.new_tensor(np.append(gaps, 0))
+        root = state_space.noise_root(order, self._rate[:, None], self._gaps[:-1])
+        identity = torch.eye(order + 1).to(root)
+        inverse = torch.linalg.solve_triangular(root, identity, upper=False)
+        precision = torch.nn.functional.pad(inverse.mT @ inverse, (0, 0, 0, 0, 0, 1))
+        self._precision = precision.permute(2, 3, 0, 1).contiguous()
+
+    def _transition_row(self, rate: Tensor, distance: Tensor) -> Tensor:
+        return state_space.taylor_terms(self.order, distance) * torch.exp(-rate * distance)
+
+    def _reflect(self, weights: Tensor) -> Tensor:
+        """Turn weights on states in one direction of time into weights on those in the other."""
+        return torch.einsum("akl,ka...->la...", self._reflection, weights)
+
+    def locate(self, x: Tensor) -> Location:
+        """Place points of shape (A, ...)."""
+        size = self.order + 1
+        rate = _along_batch(self._rate, x)
+        half = torch.searchsorted(self._edges, x.detach().contiguous(), right=True)
+        node, step = half >> 1, 2 * (half & 1) - 1
+        direction = step.to(x.dtype)
+        offset = direction * (x - self.nodes[node])
+        offset = offset - offset.detach() * (offset <= _along_batch(self._resolution, x))
+        distance = torch.minimum(offset, _FORGETTING_DISTANCE / rate.detach())
+
+        kind = self._kinds[half]
+        gap = self._gaps[kind]
+        terms = state_space.taylor_terms(self.order, distance)
+        spread = state_space.noise_column(self.order, rate, distance, terms)
+        remaining = (gap - offset).clamp_min(0)
+        reach = state_space.advance(self._transition_row(rate, remaining), spread) * (gap > 0)
+        precision = self._precision.gather(3, kind.flatten(1).expand(size, size, -1, -1))
+        far = (precision.view(size, size, *x.shape) * reach).sum(1)
+        carried = state_space.advance(self._transition_row(rate, gap), far.flip(0)).flip(0)
+        near = terms * torch.exp(-rate * distance) - carried
+
+        local = torch.stack([near, far], dim=2)
+        weights = torch.where((step < 0)[:, None], self._reflect(local), local).movedim(2, 0)
+        nodes = torch.stack([node, (node + step).clamp(0, len(self.nodes) - 1)])
+        return Location(x, half, direction, distance, spread, reach, near, far, nodes, weights)
+
+    def interpolate(self, at: Location, states: Tensor) -> Tensor:
+        """Evaluate C functions per process from their states, (A, n (q + 1), C): (A, ..., C)."""
+        size = self.order + 1
+        batch = torch.arange(len(states), device=states.device)
+        first_rows = at.nodes * size + _along_batch(batch * states.shape[1], at.x)
+        rows = first_rows.movedim(0, -1)[..., None] + torch.arange(size, device=states.device)
+        rows, weights = rows.reshape(-1, 2 * size), at.weights.reshape(2 * size, -1).T
+        table = states.flatten(0, 1)
+        if torch.is_grad_enabled() and (table.requires_grad or weights.requires_grad):
+            # The fused kernel below has no second derivative.
+            values = (table[rows] * weights[..., None]).sum(1)
+        else:
+            values = torch.nn.functional.embedding_bag(
+                rows, table.detach(), per_sample_weights=weights.contiguous(), mode="sum"
+            )
+        return values.view(*at.x.shape, states.shape[-1])
+
+    def spread_weights(self, at: Location) -> Tensor:
+        """The weights on the states of all nodes: (A, ..., n, q + 1)."""
+        weights = at.weights.movedim((0, 1), (-2, -1))
+        index = at.nodes.movedim(0, -1)[..., None].expand_as(weights)
+        dense = weights.new_zeros(*at.x.shape, len(self.nodes), self.order + 1)
+        return dense.scatter_add(-2, index, weights)
+
+    def variance(self, at: Location, state_covariance: Tensor) -> Tensor:
+        """Var f(x), (A, ...), when z₁..z_q at the nodes have covariance (A, n q, n q).
+
+        If that matrix is smaller, it is a template whose middle stands for all interior nodes.
+        """
+        bridge = (at.spread[0] - (at.reach * at.far).sum(0)) * _along_batch(self._intensity, at.x)
+        if self.order == 0:
+            return bridge
+        q, count = self.order, state_covariance.shape[1] // self.order
+        half = torch.arange(2 * count, device=at.x.device)
+        nodes = torch.stack([half >> 1, (half >> 1) + 2 * (half & 1) - 1]).clamp(0, count - 1)
+        rows = (nodes[:, None] * q + torch.arange(q, device=half.device)[:, None]).flatten(0, 1)
+        blocks = state_covariance[:, rows[:, None], rows].movedim(0, 2)
+
+        shift = (at.nodes[0] - count // 2).clamp(0, len(self.nodes) - count)
+        local = blocks.gather(3, (at.half - 2 * shift).flatten(1).expand(2 * q, 2 * q, -1, -1))
+        weights = at.weights[:, 1:].flatten(0, 1)
+        return bridge + ((local.view(2 * q, *weights.shape) * weights).sum(1) * weights).sum(0)
+
+    def integrate(self, lower: float, upper: float) -> tuple[Tensor, Tensor]:
+        """Weights (A, n, q + 1) of the states in E[∫f | states], and Var(∫f | states), (A,)."""
+        edges = np.unique(np.concatenate([[lower], self.nodes.cpu().numpy(), [upper]]))
+        batch, rate = len(self._rate), float(self._rate.max())
+        points, weights = map(self.nodes.new_tensor, cell_rule(edges, rate))
+
+        at = self.locate(points.flatten().expand(batch, -1))
+        terms = (at.weights * weights.flatten()).permute(2, 0, 3, 1).flatten(1, 2)
+        index = at.nodes.transpose(0, 1).flatten(1)[..., None].expand_as(terms)
+        total = terms.new_zeros(batch, len(self.nodes), self.order + 1).scatter_add(1, index, terms)
+
+        # The bridge has a kink on the diagonal, so each cell is integrated as two triangles.
+        # Interior cells of equal width give equal integrals.
+        kinds = np.diff(edges)
+        kinds[0], kinds[-1] = -1, -2
+        _, cells, repeats = np.unique(kinds, return_index=True, return_counts=True)
+        start = self.nodes.new_tensor(edges[cells])[:, None]
+        outer = points[cells]
+        fractions = (outer - start) / weights[cells].sum(1, keepdim=True)
+        inner = start[..., None] + (outer - start)[..., None] * fractions[:, None]
+        area = 2 * (weights[cells] * fractions)[..., None] * weights[cells][:, None]
+        bridge = self.bridge_covariance(
+            self.locate(outer.view(-1, 1).expand(batch, -1, -1)),
+            self.locate(inner.flatten(0, 1).expand(batch, -1, -1)),
+        )
+        return total, bridge.flatten(1) @ (area * area.new_tensor(repeats)[:, None, None]).flatten()
+
+    def bridge_covariance(self, left: Location, right: Location) -> Tensor:
+        """Cov(f(x), f(x′) | all states) for points (A, B, M₁) and (A, B, M₂): (A, B, M₁, M₂)."""
+        same_cell = (left.half[..., None] + 1) >> 1 == (right.half[..., None, :] + 1) >> 1
+        left_leads = left.distance[..., None] <= right.distance[..., None, :]
+        covariance = torch.where(
+            left_leads, self._led_by(left, right), self._led_by(right, left).mT
+        )
+        return covariance * same_cell * _along_batch(self._intensity, covariance)
+
+    def _led_by(self, first: Location, second: Location) -> Tensor:
+        """The bridge covariance / σ², valid where `first` is the nearer to an end of their cell."""
+        ahead = first.direction[..., None] * (second.x[..., None, :] - first.x[..., None])
+        rate = _along_batch(self._rate, ahead)
+        ahead = torch.minimum(ahead.clamp_min(0), _FORGETTING_DISTANCE / rate.detach())
+        prior = (first.spread[..., None] * self._transition_row(rate, ahead)).sum(0)
+        reach = first.reach.movedim(0, -1)
+        explained = torch.where(
+            first.half[..., None] == second.half[..., None, :],
+            reach @ second.far.movedim(0, -2),
+            reach @ self._reflect(second.near).movedim(0, -2),
+        )
+        return prior - explained
+
+
+def _along_batch(values: Tensor, like: Tensor) -> Tensor:
+    """Shape (A,) values so that they broadcast along the first dimension of `like`."""
+    return values.view(-1, *[1] * (like.ndim - 1))

@@ -1,0 +1,1 @@
+"""Node rules, index sets and designs. Knows integers and coordinates, not kernels."""

@@ -1,0 +1,270 @@
+"""`SparseGrid`: an index set, a node rule and a box."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gpsparse._checks import as_float64, per_axis, positive_integer, positive_per_axis
+from gpsparse.grids.index_set import IndexSet
+from gpsparse.grids.matching import place
+from gpsparse.grids.recognition import infer_design
+from gpsparse.grids.rules import Rule, RuleLike, as_rule
+from gpsparse.grids.simplex import Simplex, largest_level
+from gpsparse.grids.validation import (
+    SIZE_LIMIT,
+    checked_box,
+    checked_index_set,
+    require_size,
+)
+
+
+class SparseGrid:
+    """A sparse-grid design: the points at which to run the simulator. Immutable.
+
+    The constructor builds Addy and Teckentrup's designs. With p̃ = max(p − r, 0), they hold the
+    refinement levels m with Σ ωⱼ (mⱼ + p̃ⱼ) ≤ L, summed over the axes with mⱼ > 0. The defaults give
+    the isotropic grid (ISG); `weights` alone an ASG; `penalties` alone an LISG; both a DASG.
+
+    Args:
+        dim: The number of inputs, d.
+        level: L ≥ 0. It need not be an integer.
+        weights: ω > 0. Larger weights slow the growth of smoother axes.
+        penalties: p ≥ 0. Larger penalties delay the growth of axes that vary less. A kernel on
+            this grid starts with lengthscales 2^p × width.
+        tuning: r ≥ 0, which lowers the design's penalties but not those lengthscales.
+        lower, upper: The box, in your own units.
+        rule: The nested nodes of each axis: "uniform" (the paper's), "boundary", "pairs", or a
+            list of each level's nodes in [-0.5, 0.5].
+        size_limit: Refuse, before allocating, a design of more points than this, or of more than
+            50 times as many coordinates.
+
+    All of `weights`, `penalties`, `tuning`, `lower` and `upper` take a scalar or one value per axis.
+    """
+
+    def __init__(
+        self,
+        dim: int,
+        level: float,
+        *,
+        weights: Any = 1,
+        penalties: Any = 0,
+        tuning: Any = 0,
+        lower: Any = -0.5,
+        upper: Any = 0.5,
+        rule: RuleLike = "uniform",
+        size_limit: float = SIZE_LIMIT,
+    ) -> None:
+        dim, rule = positive_integer(dim, "dim"), as_rule(rule)
+        level = float(positive_per_axis(level, 1, "level", allow_zero=True)[0])
+        box = checked_box(lower, upper, dim)
+        penalties = positive_per_axis(penalties, dim, "penalties", allow_zero=True)
+        simplex = Simplex(
+            level, positive_per_axis(weights, dim, "weights"), _tuned(penalties, tuning)
+        )
+        points, exact = simplex.count(rule, size_limit)
+        require_size(points, dim, size_limit, exact)
+        added = rule.counts(int(simplex.tops().max()))
+        self._assemble(IndexSet(simplex.levels(), added), rule, box, penalties)
+
+    def _assemble(
+        self, index_set: IndexSet, rule: Rule, box: NDArray[np.float64], penalties: NDArray[Any]
+    ) -> None:
+        self._index_set, self._rule, self._box, self._penalties = index_set, rule, box, penalties
+        self._nodes = rule.nodes(int(index_set.tops.max()))
+        self._points: tuple[Tensor, int] | None = None
+
+    @classmethod
+    def from_lengthscales(
+        cls,
+        lengthscales: Any,
+        nu: Any,
+        *,
+        level: float | None = None,
+        max_points: int | None = None,
+        alpha: Any = 0.5,
+        tuning: Any = 0,
+        lower: Any = -0.5,
+        upper: Any = 0.5,
+        rule: RuleLike = "uniform",
+        size_limit: float = SIZE_LIMIT,
+    ) -> Self:
+        """The DASG for a kernel: p = max(0, round(log₂(λ / width))) and ω = ν − α + 1.
+
+        Args:
+            lengthscales: λ, one per axis, in the units of the box.
+            nu: ν, a scalar or one per axis.
+            level: L. Give this or `max_points`.
+            max_points: Take the highest level, whole or not, with at most this many points.
+            alpha: The smoothness α ≤ ν of the norm in which the error is to be small.
+
+        The other arguments are the constructor's.
+        """
+        if (level is None) == (max_points is None):
+            raise ValueError(
+                f"Exactly one of `level` and `max_points` is needed; got level={level} and "
+                f"max_points={max_points}."
+            )
+        dim = positive_integer(as_float64(lengthscales, "lengthscales").numel(), "len(lengthscales)")
+        box = checked_box(lower, upper, dim)
+        penalties = penalties_for(positive_per_axis(lengthscales, dim, "lengthscales") / (box[1] - box[0]))
+        excess = positive_per_axis(nu, dim, "nu") - per_axis(alpha, dim, "alpha")
+        weights = positive_per_axis(excess + 1, dim, "nu - alpha + 1")
+        if level is None:
+            budget = positive_integer(max_points, "max_points")
+            require_size(budget, dim, size_limit)
+            level = largest_level(weights, _tuned(penalties, tuning), as_rule(rule), budget)
+        return cls(
+            dim,
+            level,
+            weights=weights,
+            penalties=penalties,
+            tuning=tuning,
+            lower=lower,
+            upper=upper,
+            rule=rule,
+            size_limit=size_limit,
+        )
+
+    @classmethod
+    def from_levels(
+        cls,
+        levels: Any,
+        *,
+        penalties: Any = 0,
+        lower: Any = -0.5,
+        upper: Any = 0.5,
+        rule: RuleLike = "uniform",
+        size_limit: float = SIZE_LIMIT,
+    ) -> Self:
+        """The design of any downward-closed set of refinement levels, (S, d).
+
+        Rows keep their order if each comes after all those below it, and are otherwise sorted by
+        total level. `penalties` only set a kernel's first lengthscales.
+        """
+        rule = as_rule(rule)
+        index_set = checked_index_set(levels, rule, size_limit)
+        penalties = positive_per_axis(penalties, index_set.dim, "penalties", allow_zero=True)
+        grid = cls.__new__(cls)
+        grid._assemble(index_set, rule, checked_box(lower, upper, index_set.dim), penalties)
+        return grid
+
+    @classmethod
+    def from_points(
+        cls,
+        x: Any,
+        *,
+        penalties: Any = 0,
+        lower: Any = None,
+        upper: Any = None,
+        rule: RuleLike | None = None,
+    ) -> Self:
+        """Recognise an existing design, (N, d), that may be shuffled or rounded to six digits.
+
+        The box and, among the named rules, the rule are inferred unless given. An axis with one
+        node does not reveal its width, which is then 1. The result's `points` follow the rows of
+        `x`, so values that belong to `x` belong to them too.
+
+        Raises:
+            ValueError: If a point is missing, duplicated or stray. The message names it.
+        """
+        index_set, rule, box, order = infer_design(x, lower, upper, rule)
+        grid = cls.__new__(cls)
+        penalties = positive_per_axis(penalties, index_set.dim, "penalties", allow_zero=True)
+        grid._assemble(index_set, rule, box, penalties)
+        grid._order = order
+        return grid
+
+    #: Where each of the index set's rows stands in `points`; None if the orders agree.
+    _order: Tensor | None = None
+
+    def __len__(self) -> int:
+        return self._index_set.size
+
+    @property
+    def dim(self) -> int:
+        """The number of inputs, d."""
+        return self._index_set.dim
+
+    @property
+    def points(self) -> Tensor:
+        """The design, (N, d) in float64, in the units of the box."""
+        # The tensor is shared between calls, so it is rebuilt if a caller has altered it.
+        if (
+            self._points is None
+            or self._points[0]._version != self._points[1]
+            or self._points[0].requires_grad
+        ):
+            with torch.inference_mode(False):
+                points = self._index_set.tabulate(place(self._nodes, self._box))
+                if self._order is not None:
+                    points = torch.empty_like(points).index_copy_(0, self._order, points)
+            self._points = points, points._version
+        return self._points[0]
+
+    @property
+    def levels(self) -> Tensor:
+        """The refinement levels m, (S, d). The paper's ℓⱼ is mⱼ + pⱼ where mⱼ > 0."""
+        return torch.from_numpy(self._index_set.levels.astype(np.int64))
+
+    @property
+    def bounds(self) -> Tensor:
+        """The box, (2, d): lower, then upper."""
+        return torch.tensor(self._box)
+
+    @property
+    def penalties(self) -> Tensor:
+        """p, (d,), before tuning."""
+        return torch.tensor(self._penalties)
+
+    @property
+    def rule(self) -> str | list[list[float]]:
+        """The node rule, as the constructor takes it."""
+        return self._rule.spec
+
+    def combination(self) -> tuple[Tensor, Tensor]:
+        """The combination technique: the levels (K, d) of full sub-grids, and their coefficients.
+
+        b(m) = Σ (−1)^|u| over u ∈ {0, 1}^d with m + u in the index set. Zeros are left out.
+        """
+        coefficients = torch.from_numpy(self._index_set.combination_coefficients())
+        return self.levels[coefficients != 0], coefficients[coefficients != 0]
+
+    def __repr__(self) -> str:
+        tops = np.array2string(self._index_set.tops, separator=", ", threshold=16)
+        return (
+            f"SparseGrid(dim={self.dim}, points={len(self):,}, rule={self._rule.name!r}, "
+            f"top_levels={tops})"
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain data only. Saved models hold this dictionary, so its keys must stay readable."""
+        return {
+            "levels": torch.tensor(self._index_set.levels),
+            "bounds": self.bounds,
+            "penalties": self.penalties,
+            "rule": self.rule,
+            "order": self._order,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        rule = as_rule(state["rule"])
+        index_set = checked_index_set(state["levels"], rule, np.inf)
+        box, penalties = (state[key].cpu().numpy() for key in ("bounds", "penalties"))
+        self._assemble(index_set, rule, box, penalties)
+        self._order = state["order"]
+
+
+def penalties_for(relative_lengthscales: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The paper's link from λ / width to a penalty: max(0, round(log₂(λ / width)))."""
+    return np.log2(relative_lengthscales).round().clip(min=0) + 0.0
+
+
+def _tuned(penalties: NDArray[np.float64], tuning: Any) -> NDArray[np.float64]:
+    tuning = positive_per_axis(tuning, len(penalties), "tuning", allow_zero=True)
+    return np.maximum(penalties - tuning, 0)

@@ -1,0 +1,171 @@
+"""A downward-closed set of refinement levels, and the rows that its blocks occupy."""
+
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Integers = NDArray[np.int64]
+
+
+@cache
+def hash_weights(width: int) -> Integers:
+    """Fixed random multipliers. Their products wrap around, giving 64-bit hashes of rows."""
+    return np.random.default_rng(0).integers(-(2**63), 2**63, size=width, dtype=np.int64) | 1
+
+
+def hash_rows(rows: NDArray[Any]) -> Integers:
+    """A linear hash of each row: adding 1 in column j adds `hash_weights(width)[j]`."""
+    return np.einsum("ij,j->i", rows, hash_weights(rows.shape[1]), dtype=np.int64)
+
+
+def ragged_arange(counts: Integers) -> tuple[Integers, Integers]:
+    """For runs of the given lengths, each element's run and its position within that run."""
+    run = np.repeat(np.arange(len(counts)), counts)
+    return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
+
+
+class Fibres(NamedTuple):
+    """The rows that differ only along one axis, grouped by length; lone rows are left out.
+
+    `rows` concatenates one (length, count) matrix per entry of `shapes`. Each column of such a
+    matrix is a fibre, coarse to fine.
+    """
+
+    axis: int
+    rows: Tensor
+    shapes: list[tuple[int, int]]
+
+
+class IndexSet:
+    """Blocks of points, one per multi-index m: the product of the nodes that each mⱼ adds.
+
+    Blocks occupy consecutive rows in the order of `levels`, the last axis varying fastest.
+
+    Args:
+        levels: (S, d) multi-indices.
+        added: How many nodes each level adds, up to the highest level in `levels`.
+    """
+
+    def __init__(self, levels: NDArray[np.int16], added: Integers) -> None:
+        self.levels, self.added = levels, added
+        self.dim = levels.shape[1]
+        self.tops: Integers = levels.max(0).astype(np.int64)
+        self.axis_sizes: Integers = np.cumsum(added)
+
+        # Blocks are sparse in high dimensions, so each is also listed by its refined axes alone.
+        blocks, axes = np.nonzero(levels)
+        self.depths: Integers = np.bincount(blocks, minlength=len(levels))
+        _, slots = ragged_arange(self.depths)
+        self.refined_axes = np.zeros((len(levels), max(self.depths.max(), 1)), dtype=np.int64)
+        self.refined_levels = np.zeros_like(self.refined_axes)
+        self.refined_axes[blocks, slots] = axes
+        self.refined_levels[blocks, slots] = levels[blocks, axes]
+
+        self.block_sizes: Integers = added[self.refined_levels].prod(1)
+        self.offsets: Integers = np.cumsum(self.block_sizes) - self.block_sizes
+        self.size = int(self.block_sizes.sum())
+        self.keys: Integers = (hash_weights(self.dim)[self.refined_axes] * self.refined_levels).sum(
+            1
+        )
+        self._by_key = np.argsort(self.keys)
+
+    def find(self, keys: Integers) -> Integers:
+        """The blocks with these hashes; -1 where there is none."""
+        position = np.searchsorted(self.keys[self._by_key], keys).clip(max=len(self.keys) - 1)
+        blocks = self._by_key[position]
+        return np.where(self.keys[blocks] == keys, blocks, -1)
+
+    def parents(self) -> tuple[Integers, Integers, Integers]:
+        """Every (block m, axis j, block m − eⱼ) with mⱼ > 0. A missing parent is -1."""
+        blocks, slots = np.nonzero(self.refined_levels)
+        axes = self.refined_axes[blocks, slots]
+        return blocks, axes, self.find(self.keys[blocks] - hash_weights(self.dim)[axes])
+
+    def combination_coefficients(self) -> Integers:
+        """b(m) = Σ (−1)^|u| over u ∈ {0, 1}^d with m + u in the set, by differencing each axis."""
+        blocks, axes, parents = self.parents()
+        coefficients = np.ones(len(self.levels), dtype=np.int64)
+        for axis in np.flatnonzero(self.tops):
+            along = axes == axis
+            coefficients[parents[along]] -= coefficients[blocks[along]]
+        return coefficients
+
+    @cached_property
+    def fibres(self) -> list[Fibres]:
+        """The fibres of every axis that has more than one node."""
+        counts = self.added[self.refined_levels]
+        strides = np.cumprod(counts[:, ::-1], axis=1)[:, ::-1] // counts
+        blocks, slots = np.nonzero(self.refined_levels)
+        axes, levels = self.refined_axes[blocks, slots], self.refined_levels[blocks, slots]
+        bases = self.find(self.keys[blocks] - levels * hash_weights(self.dim)[axes])
+        order = np.argsort(axes, kind="stable")
+        entries = np.split(order, np.flatnonzero(np.diff(axes[order])) + 1)
+        return [
+            self._fibres_along(
+                int(axes[at[0]]), blocks[at], levels[at], bases[at], strides[blocks[at], slots[at]]
+            )
+            for at in entries
+            if len(at)
+        ]
+
+    def _fibres_along(
+        self, axis: int, blocks: Integers, levels: Integers, bases: Integers, strides: Integers
+    ) -> Fibres:
+        """Chain each block to its base, the block with this axis's level set to 0."""
+        starts, first, chain = np.unique(bases, return_index=True, return_inverse=True)
+        offsets = np.zeros((self.tops[axis] + 1, len(starts)), dtype=np.int64)
+        offsets[0] = self.offsets[starts]
+        offsets[levels, chain] = self.offsets[blocks]
+        tops = np.bincount(chain)
+        node_level, node_position = ragged_arange(self.added)
+
+        rows, shapes = [], []
+        for top in np.unique(tops):
+            chains = np.flatnonzero(tops == top)
+            run, position = ragged_arange(self.block_sizes[starts[chains]])
+            stride = strides[first[chains]][run]
+            inner = position % stride
+            level_starts = offsets[: top + 1, chains[run]] + inner
+            level_starts += self.added[: top + 1, None] * (position - inner)
+            length = self.axis_sizes[top]
+            matrix = level_starts[node_level[:length]] + node_position[:length, None] * stride
+            rows.append(matrix.ravel())
+            shapes.append((int(length), len(run)))
+        return Fibres(axis, torch.from_numpy(np.concatenate(rows)), shapes)
+
+    def tabulate(self, per_node: Tensor) -> Tensor:
+        """Spread one value per node, (d, n), over the design: (N, d)."""
+        table = per_node[:, 0].repeat(self.size, 1)
+        for axis, rows, shapes in self.fibres:
+            values = [per_node[axis, :length].repeat_interleave(count) for length, count in shapes]
+            table[:, axis].index_copy_(0, rows, torch.cat(values))
+        return table
+
+    @cached_property
+    def diagram(self) -> list[Tensor]:
+        """The set as a decision diagram: one (states, top + 2) table of children per axis.
+
+        A state at axis j stands for a set of suffixes (mⱼ, ..., m_d); entry [s, m] is the state at
+        axis j + 1 that remains after choosing mⱼ = m. State 0 is the empty set, the last column
+        stands for all levels above the axis's top, and the whole set is state 1 of axis 0.
+        Equal sets share a state, so an isotropic design has only L + 2 states per axis.
+        """
+        levels = self.levels[np.lexsort(self.levels.T[::-1])]
+        first_change = np.append(-1, (levels[1:] != levels[:-1]).argmax(1))
+        prefixes = np.arange(len(levels))
+        states = np.ones(len(levels), dtype=np.int64)
+        tables = []
+        for axis in reversed(range(self.dim)):
+            opens = first_change[prefixes] < axis
+            children = np.zeros((opens.sum() + 1, self.tops[axis] + 2), dtype=np.int64)
+            children[np.cumsum(opens), levels[prefixes, axis]] = states
+            _, distinct, merged = np.unique(
+                hash_rows(children[1:]), return_index=True, return_inverse=True
+            )
+            tables.append(torch.from_numpy(children[np.append(0, distinct + 1)]))
+            prefixes, states = prefixes[opens], merged + 1
+        return tables[::-1]

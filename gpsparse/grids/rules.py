@@ -1,0 +1,165 @@
+"""Nested one-dimensional node sets on [-1/2, 1/2]."""
+
+import heapq
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpsparse._checks import as_float64
+
+
+class Rule(ABC):
+    """A sequence of nested node sets that starts with one node."""
+
+    name: str
+    max_level: int
+
+    @abstractmethod
+    def added(self, level: int) -> NDArray[np.float64]:
+        """The nodes that `level` adds, in increasing order."""
+
+    def count(self, level: int) -> int:
+        """How many nodes `level` adds."""
+        return len(self.added(level))
+
+    def counts(self, top: int) -> NDArray[np.int64]:
+        """How many nodes each of the levels 0, ..., top adds."""
+        if top > self.max_level:
+            raise ValueError(
+                f"The design needs level {top} on an axis; the {self.name} rule stops at level "
+                f"{self.max_level}. Lower the level, or use a rule with more levels."
+            )
+        return np.array([self.count(level) for level in range(top + 1)])
+
+    def nodes(self, top: int) -> NDArray[np.float64]:
+        """All nodes up to level `top`, coarse to fine."""
+        return np.concatenate([self.added(level) for level in range(top + 1)])
+
+    @property
+    def spec(self) -> str | list[list[float]]:
+        """Plain data from which `as_rule` rebuilds this rule."""
+        return self.name
+
+
+class UniformRule(Rule):
+    """The paper's rule: level m adds the 2^m odd multiples of 2^-(m+1). Never on the boundary."""
+
+    name = "uniform"
+    max_level = 50
+
+    def count(self, level: int) -> int:
+        return 2**level
+
+    def added(self, level: int) -> NDArray[np.float64]:
+        return (np.arange(2**level) + 0.5) / 2**level - 0.5
+
+
+class BoundaryRule(Rule):
+    """The centre, then both ends, then the midpoints of all gaps."""
+
+    name = "boundary"
+    max_level = 50
+
+    def count(self, level: int) -> int:
+        return level + 1 if level < 2 else 2 ** (level - 1)
+
+    def added(self, level: int) -> NDArray[np.float64]:
+        if level == 1:
+            return np.array([-0.5, 0.5])
+        return UniformRule().added(max(level - 1, 0))
+
+
+class PairsRule(Rule):
+    """The centre, then one symmetric pair a level, so that a design can grow in small steps."""
+
+    name = "pairs"
+    max_level = 255
+
+    def added(self, level: int) -> NDArray[np.float64]:
+        if level == 0:
+            return np.zeros(1)
+        radius = _pair_radii(self.max_level)[level - 1]
+        return np.array([-radius, radius])
+
+
+@cache
+def _pair_radii(count: int) -> list[float]:
+    """Four fixed radii, then bisection of the widest gap.
+
+    Gaps are measured after the map asin(1.9 t), which makes nodes about three times as dense at
+    the ends, where interpolation errors are largest, as at the centre.
+    """
+    radii = [0.39, 0.2, 0.48, 0.3]
+    edges = [math.asin(1.9 * radius) for radius in (0.0, *sorted(radii), 0.5)]
+    gaps = [(round(left - right, 12), left, right) for left, right in zip(edges, edges[1:])]
+    heapq.heapify(gaps)
+    while len(radii) < count:
+        width, left, right = heapq.heappop(gaps)
+        middle = (left + right) / 2
+        # Rounding makes the nodes, which stored designs rely on, the same on every platform.
+        radii.append(round(math.sin(middle) / 1.9, 6))
+        heapq.heappush(gaps, (width / 2, left, middle))
+        heapq.heappush(gaps, (width / 2, middle, right))
+    return radii
+
+
+class CustomRule(Rule):
+    """A user's own nodes: one list per level, of that level's new nodes or of all so far."""
+
+    name = "custom"
+
+    def __init__(self, levels: Sequence[Any]) -> None:
+        example = "For example: [[0], [-0.4, 0.4], [-0.2, 0.2]]."
+        self._added: list[NDArray[np.float64]] = []
+        seen = np.zeros(0)
+        for level, given in enumerate(levels):
+            nodes = np.sort(as_float64(given, "rule").detach().cpu().numpy().ravel())
+            if not (np.abs(nodes) <= 0.5).all():
+                raise ValueError(
+                    f"`rule` needs nodes in [-0.5, 0.5]; got {nodes.tolist()} at level {level}. "
+                    "Rescale them: `lower` and `upper` map that interval to your units."
+                )
+            if np.isin(seen, nodes).all():
+                nodes = nodes[~np.isin(nodes, seen)]
+            seen = np.sort(np.concatenate([seen, nodes]))
+            if len(nodes) == 0 or (np.diff(seen) < 1e-9).any():
+                raise ValueError(
+                    f"`rule` needs each level to add distinct new nodes; level {level} adds none, "
+                    f"or repeats some earlier nodes but not all. {example}"
+                )
+            self._added.append(nodes)
+        if not self._added or len(self._added[0]) != 1:
+            got = len(self._added[0]) if self._added else 0
+            raise ValueError(f"`rule` needs exactly one node at level 0; got {got}. {example}")
+        self.max_level = len(self._added) - 1
+
+    def added(self, level: int) -> NDArray[np.float64]:
+        return self._added[level]
+
+    @property
+    def spec(self) -> list[list[float]]:
+        return [nodes.tolist() for nodes in self._added]
+
+
+NAMED_RULES = {rule.name: rule for rule in (UniformRule(), BoundaryRule(), PairsRule())}
+
+RuleLike = str | Sequence[Any] | Rule
+
+
+def as_rule(rule: RuleLike) -> Rule:
+    """Look a rule up by name, or build one from nested lists of nodes."""
+    if isinstance(rule, Rule):
+        return rule
+    if isinstance(rule, str) and rule in NAMED_RULES:
+        return NAMED_RULES[rule]
+    if isinstance(rule, list | tuple):
+        return CustomRule(rule)
+    raise ValueError(
+        f"`rule` needs one of {list(NAMED_RULES)}, or a list of the nodes of each level; "
+        f"got {rule!r}."
+    )

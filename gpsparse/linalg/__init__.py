@@ -1,0 +1,1 @@
+"""Linear algebra over an index set: sweeps, contraction and sums. Plain tensors only."""

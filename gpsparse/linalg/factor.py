@@ -1,0 +1,103 @@
+"""The Kronecker Cholesky factor of a separable kernel's matrix on a sparse grid."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from gpsparse.axes.bank import AxisBank, Sites
+from gpsparse.grids.index_set import IndexSet
+from gpsparse.linalg.sweeps import excluded_sum, sweep, sweep_in_slabs
+
+
+class GridFactor:
+    """K = H D Hᵀ for a unit-variance kernel, with H = R (H₁ ⊗ … ⊗ H_d) Rᵀ unit lower triangular.
+
+    H⁻¹ and the diagonal D are the same restricted Kronecker products of the axes' own, so every
+    product below is one `sweep`. All take and return (N, C) in the index set's row order.
+    """
+
+    def __init__(self, index_set: IndexSet, axes: AxisBank) -> None:
+        self.index_set, self.axes = index_set, axes
+        self._factors = axes.factors
+
+    @cached_property
+    def log_pivots(self) -> Tensor:
+        """log D, (N, 1): the log variance of each point given the points before it."""
+        zeros = self._factors[0].log_pivots.new_zeros(self.index_set.size, 1)
+        return sweep(
+            self.index_set, zeros, lambda j, x: x + self._factors[j].log_pivots[: len(x), None]
+        )
+
+    def hierarchize(self, values: Tensor) -> Tensor:
+        """H⁻¹y, the surpluses."""
+        return sweep_in_slabs(self.index_set, values, lambda j, x: self._factors[j].hierarchize(x))
+
+    def dehierarchize(self, surpluses: Tensor) -> Tensor:
+        """Hs."""
+        return sweep_in_slabs(
+            self.index_set, surpluses, lambda j, x: self._factors[j].dehierarchize(x)
+        )
+
+    def hierarchize_transposed(self, values: Tensor, squared: bool = False) -> Tensor:
+        """H⁻ᵀv, optionally with every entry of H⁻¹ squared."""
+        return sweep_in_slabs(
+            self.index_set, values, lambda j, x: self._factors[j].hierarchize_transposed(x, squared)
+        )
+
+    def dehierarchize_transposed(self, values: Tensor) -> Tensor:
+        """Hᵀv."""
+        return sweep_in_slabs(
+            self.index_set, values, lambda j, x: self._factors[j].dehierarchize_transposed(x)
+        )
+
+    def scale(self, values: Tensor, power: float) -> Tensor:
+        """D^power v. A zero stays zero even where D^power would overflow."""
+        return values * (power * self.log_pivots).clamp_max(709).exp()
+
+    def whiten(self, values: Tensor) -> Tensor:
+        """L⁻¹y, for the Cholesky factor L = H D^½."""
+        return self.scale(self.hierarchize(values), -0.5)
+
+    def multiply(self, values: Tensor) -> Tensor:
+        """Kv."""
+        return self.dehierarchize(self.scale(self.dehierarchize_transposed(values), 1))
+
+    def solve(self, values: Tensor) -> Tensor:
+        """K⁻¹y."""
+        return self.hierarchize_transposed(self.scale(self.whiten(values), -0.5))
+
+    def basis_ratios(self, sites: Sites) -> tuple[Tensor, Tensor]:
+        """`AxisBank.table`, with the least floor that keeps this set's products from overflowing."""
+        depth = self.index_set.refined_levels.shape[1]
+        return self.axes.table(sites, floor=10 ** (-280 / max(depth, 2)))
+
+    def basis(self, sites: Sites) -> Tensor:
+        """Every basis function at M points, (N, M). Costs N M memory; `Interpolant` does not."""
+        table, first = self.basis_ratios(sites)
+        count = table.shape[1]
+        ratios = {}
+        for axis, _, _ in self.index_set.fibres:
+            start, factor = self.axes.table_offsets[axis], self._factors[axis]
+            levels = range(self.axes.head_tops[axis] + 1, self.index_set.tops[axis] + 1)
+            fine = [f.basis(sites.fine[axis, m]) / first[axis] for f, m in zip(factor.fine, levels)]
+            ratios[axis] = torch.cat([table[start : start + factor.head_size], *fine])
+
+        def multiply(axis: int, x: Tensor) -> Tensor:
+            return x.view(len(x), -1, count) * ratios[axis][: len(x), None]
+
+        return sweep(self.index_set, table.new_ones(self.index_set.size, count), multiply) * first.prod(0)
+
+    def variance(self, sites: Sites) -> Tensor:
+        """The noise-free posterior variance at M points, (M,)."""
+        return excluded_sum(self.index_set, self.axes.variance_increments(sites))
+
+    def covariance(self, left: Sites, right: Sites) -> Tensor:
+        """The noise-free posterior covariance of points (B, M₁) and (B, M₂): (B, M₁, M₂)."""
+        return excluded_sum(self.index_set, self.axes.covariance_increments(left, right))
+
+    @cached_property
+    def pair_width(self) -> int:
+        """Working memory of `covariance` per pair of points, in numbers."""
+        diagram = self.index_set.diagram
+        return 2 * max(table.numel() for table in diagram) + sum(t.shape[1] + 8 for t in diagram)

@@ -1,0 +1,85 @@
+"""Evaluation of Σᵢ sᵢ ∏ⱼ φⱼ,ᵢⱼ(xⱼ) from the surpluses s."""
+
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from gpsparse.axes.bank import Sites
+from gpsparse.grids.index_set import IndexSet
+from gpsparse.linalg.factor import GridFactor
+from gpsparse.linalg.tiling import Tiling
+
+_TILINGS: WeakKeyDictionary[IndexSet, dict[bytes, Tiling]] = WeakKeyDictionary()
+
+
+def _tiling(factor: GridFactor) -> Tiling:
+    """The plan depends on no hyperparameter but ν, so it lives as long as its index set."""
+    axes = factor.axes
+    known = _TILINGS.setdefault(factor.index_set, {})
+    key = axes.head_tops.tobytes() + axes.table_offsets.tobytes()
+    if key not in known:
+        known[key] = Tiling(factor.index_set, axes.head_tops, axes.table_offsets, axes.width)
+    return known[key]
+
+
+class Interpolant:
+    """C functions, given by their surpluses (N, C), arranged for fast evaluation.
+
+    Evaluation costs about 2 N C flops per point, in matrix products, and much less when most
+    points lie on fine levels. The weights K⁻¹y, which are enormous and cancel, never appear.
+    """
+
+    def __init__(self, factor: GridFactor, surpluses: Tensor) -> None:
+        self._factor, self._plan = factor, _tiling(factor)
+        plan, device = self._plan, surpluses.device
+        self._columns = columns = surpluses.shape[1]
+        flat = surpluses.squeeze(1)
+        buffer = flat.new_zeros(plan.buffer_size, *flat.shape[1:])
+        buffer.index_copy_(0, plan.positions.to(device), flat.index_select(0, plan.rows.to(device)))
+        parts = buffer.split([outer.size * inner.size for outer, inner in plan.tiles])
+        self._matrices = [
+            part.view(outer.size, inner.size, columns).mT.reshape(-1, inner.size)
+            for part, (outer, inner) in zip(parts, plan.tiles)
+        ]
+        self._states = [
+            factor.axes.fine[axis, level].states(flat[rows].flatten(1))
+            for axis, level, rows, _ in plan.fine_tiles
+        ]
+        outer_sizes = [tile.outer.size for tile in plan.tiles]
+        outer_sizes += [tile.factors.shape[1] for tile in plan.fine_tiles]
+        #: Working memory per point, in numbers.
+        self.width = plan.width + 2 * max(outer_sizes) * columns
+
+    def __call__(self, sites: Sites) -> Tensor:
+        """The values at M points: (M, C)."""
+        axes, plan = self._factor.axes, self._plan
+        table, first = self._factor.basis_ratios(sites)
+        if plan.extra_levels:
+            extra = [
+                axes.fine[key].basis(sites.fine[key]) / first[key[0]]
+                for key in plan.extra_levels
+            ]
+            table = torch.cat([table, *extra])
+        count = table.shape[1]
+
+        products = [_multiply_rows(table, factors) for factors in plan.factors]
+        terms = []
+        for (outer, inner), matrix in zip(plan.tiles, self._matrices):
+            partial = matrix @ products[inner.table][inner.start : inner.stop]
+            weights = products[outer.table][outer.start : outer.stop, None]
+            terms.append((partial.view(outer.size, self._columns, count) * weights).sum(0))
+        for (axis, level, _, factors), states in zip(plan.fine_tiles, self._states):
+            partial = axes.fine[axis, level].interpolate(sites.fine[axis, level], states)
+            weights = _multiply_rows(table, factors).T[..., None]
+            term = (partial.view(count, weights.shape[1], self._columns) * weights).sum(1)
+            terms.append(term.T / first[axis])
+        return (torch.stack(terms).sum(0) * first.prod(0)).T
+
+
+def _multiply_rows(table: Tensor, factors: Tensor) -> Tensor:
+    first, *others = factors.to(table.device)
+    product = table.index_select(0, first)
+    for rows in others:
+        product *= table.index_select(0, rows)
+    return product
