@@ -92,3 +92,12 @@ def require_dense_fits(entries: int, what: str, remedy: str) -> None:
             f"{what} needs a dense matrix of {entries:,} entries ({entries / 2**27:.1f} GiB of "
             f"memory); the limit is {MAX_DENSE_ENTRIES:,}. {remedy}"
         )
+
+
+def require_points(x: Tensor, dim: int) -> None:
+    """Refuse points that do not have `dim` coordinates."""
+    if x.ndim < 2 or x.shape[-1] != dim:
+        raise ValueError(
+            f"Points need shape (..., M, {dim}), one column per axis of the grid; got "
+            f"{tuple(x.shape)}. Pass one point per row."
+        )

@@ -40,12 +40,16 @@ class AxisFactor:
         size = min(len(x), self.head_size)
         return matrix[:size, :size], [level for level in self.fine if level.size <= len(x)]
 
-    def hierarchize(self, x: Tensor) -> Tensor:
-        """H⁻¹x."""
+    def hierarchize(self, x: Tensor, squared: bool = False) -> Tensor:
+        """H⁻¹x, optionally with every entry of H⁻¹ squared."""
         head, fine = self._split(self._hierarchizer, x)
+        head = head.square() if squared else head
         if not fine:
             return head @ x
-        tail = [level.hierarchizer @ x.index_select(0, level.by_position) for level in fine]
+        tail = []
+        for level in fine:
+            rows = level.hierarchizer.square() if squared else level.hierarchizer
+            tail.append(rows @ x.index_select(0, level.by_position))
         return torch.cat([head @ x[: len(head)], *tail])
 
     def dehierarchize(self, x: Tensor) -> Tensor:

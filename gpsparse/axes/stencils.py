@@ -61,6 +61,7 @@ class _Windows:
         ahead = self.offsets[:, None, :] - self.offsets[:, :, None]
         return np.einsum("irj,isjp->irsp", weights, _one_sided_powers(ahead, order))
 
+    @torch.inference_mode(False)  # The result is cached, and may later meet autograd.
     def assemble(self, weights: np.ndarray, loadings: np.ndarray, exact: np.ndarray) -> Stencils:
         """Spread slots over nodes. Functional i vanishes on degrees below `exact[i]`."""
         count, rank, _, size = loadings.shape

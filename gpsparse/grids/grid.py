@@ -177,6 +177,13 @@ class SparseGrid:
         grid._order = order
         return grid
 
+    def _placed(self, box: NDArray[np.float64], order: Tensor | None) -> Self:
+        """The same index set in another box and row order."""
+        grid = self.__class__.__new__(self.__class__)
+        grid._assemble(self._index_set, self._rule, box, self._penalties)
+        grid._order = order
+        return grid
+
     #: Where each of the index set's rows stands in `points`; None if the orders agree.
     _order: Tensor | None = None
 

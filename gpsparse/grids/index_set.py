@@ -112,6 +112,7 @@ class IndexSet:
             if len(at)
         ]
 
+    @torch.inference_mode(False)  # The result is cached, and may later meet autograd.
     def _fibres_along(
         self, axis: int, blocks: Integers, levels: Integers, bases: Integers, strides: Integers
     ) -> Fibres:
@@ -146,6 +147,7 @@ class IndexSet:
         return table
 
     @cached_property
+    @torch.inference_mode(False)
     def diagram(self) -> list[Tensor]:
         """The set as a decision diagram: one (states, top + 2) table of children per axis.
 

@@ -29,9 +29,11 @@ class GridFactor:
             self.index_set, zeros, lambda j, x: x + self._factors[j].log_pivots[: len(x), None]
         )
 
-    def hierarchize(self, values: Tensor) -> Tensor:
-        """H⁻¹y, the surpluses."""
-        return sweep_in_slabs(self.index_set, values, lambda j, x: self._factors[j].hierarchize(x))
+    def hierarchize(self, values: Tensor, squared: bool = False) -> Tensor:
+        """H⁻¹y, the surpluses; optionally with every entry of H⁻¹ squared."""
+        return sweep_in_slabs(
+            self.index_set, values, lambda j, x: self._factors[j].hierarchize(x, squared)
+        )
 
     def dehierarchize(self, surpluses: Tensor) -> Tensor:
         """Hs."""

@@ -13,6 +13,7 @@ from gpsparse.linalg.tiling import Tiling
 _TILINGS: WeakKeyDictionary[IndexSet, dict[bytes, Tiling]] = WeakKeyDictionary()
 
 
+@torch.inference_mode(False)
 def _tiling(factor: GridFactor) -> Tiling:
     """The plan depends on no hyperparameter but ν, so it lives as long as its index set."""
     axes = factor.axes

@@ -1,0 +1,73 @@
+"""What `fit` found, as a table."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpsparse.grids.grid import SparseGrid, penalties_for
+
+
+@dataclass(frozen=True, repr=False)
+class FitResult:
+    """Prints as a table with one row per axis.
+
+    Attributes:
+        grid: The design that was fitted on.
+        names, nu, flags: One per axis. A flag is "", "lower bound", "upper bound" or
+            "not identified".
+        lengthscale: (d,) λ. If outputs have their own, the shortest on each axis.
+        log_likelihood: The log marginal likelihood, without priors.
+        converged: Whether the optimiser reached a maximum.
+        estimated: Whether `log_likelihood` is a stochastic estimate, as for large noisy models.
+        rounding: The size of the rounding in y that was allowed for, or 0. If it is not 0,
+            `log_likelihood` includes it.
+    """
+
+    grid: SparseGrid
+    names: tuple[str, ...]
+    nu: tuple[float, ...]
+    lengthscale: Tensor
+    flags: tuple[str, ...]
+    log_likelihood: float
+    converged: bool
+    estimated: bool
+    rounding: float
+
+    @property
+    def exponents(self) -> Tensor:
+        """log₂(λ / width), (d,)."""
+        return (self.lengthscale / (self.grid.bounds[1] - self.grid.bounds[0])).log2()
+
+    @property
+    def penalties(self) -> Tensor:
+        """The penalties that these lengthscales suggest: max(0, round(log₂(λ / width)))."""
+        return torch.from_numpy(penalties_for(self.exponents.exp2().numpy()))
+
+    def next_grid(self, **arguments: Any) -> SparseGrid:
+        """The DASG for these lengthscales and ν, on the same box and with the same rule.
+
+        Give `level` or `max_points`, and any other argument of `SparseGrid.from_lengthscales`.
+        """
+        lower, upper = self.grid.bounds
+        nu = [4.5 if value == math.inf else value for value in self.nu]
+        defaults = {"lower": lower, "upper": upper, "rule": self.grid.rule}
+        return SparseGrid.from_lengthscales(self.lengthscale, nu, **defaults | arguments)
+
+    def __repr__(self) -> str:
+        rows = [("input", "nu", "lengthscale", "log2(l/width)", "design p", "suggested p", "")]
+        numbers = self.lengthscale, self.exponents, self.grid.penalties, self.penalties
+        for name, nu, flag, length, exponent, old, new in zip(self.names, self.nu, self.flags, *numbers):
+            rows.append((name, f"{nu:g}", f"{length:.4g}", f"{exponent:.2f}", f"{old:g}", f"{new:g}", flag))
+        widths = [max(map(len, column)) for column in zip(*rows)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:]), row[-1]]).rstrip()
+            for row in rows
+        ]
+        summary = f"log likelihood {self.log_likelihood:.2f}{' (estimated)' * self.estimated}"
+        summary += f" on {len(self.grid):,} points; {'converged' if self.converged else 'NOT converged'}"
+        if self.rounding:
+            summary += f"; allowing for rounding of about {self.rounding:.1g} in y"
+        return "\n".join([*lines, summary])

@@ -1,0 +1,137 @@
+"""A model's free parameters as bounded variables without units."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.models import ExactGP
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+from torch.nn import Parameter
+
+from gpsparse.axes.matern import MARKOV_SMOOTHNESS
+from gpsparse.grids.grid import SparseGrid
+from gpsparse.inference.process import GridProcess
+from gpsparse.models.kernel import SparseGridKernel, interior
+
+#: The range of log₂(λ / width) that is searched.
+SHORTEST, LONGEST = -8, 20
+
+
+@dataclass
+class Variable:
+    """A parameter's constrained value is offset + unit × v, or unit × exp(v) if `offset` is None."""
+
+    parameter: Parameter
+    constraint: Interval | None
+    unit: Tensor
+    offset: Tensor | None
+    lower: Tensor | float = -math.inf
+    upper: Tensor | float = math.inf
+
+    def _encode(self, value: Tensor) -> Tensor:
+        if self.offset is None:
+            return (value / self.unit).clamp_min(0).log()
+        return (value - self.offset) / self.unit
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """The range to search. Where it lies outside the user's constraint, the constraint wins."""
+        zeros = torch.zeros_like(self.parameter.data)
+        lower, upper = zeros + self.lower, zeros + self.upper
+        if self.constraint is None:
+            return lower, upper
+        least, most = (self._encode(bound + zeros) for bound in interior(self.constraint))
+        return lower.clamp(least, most), upper.clamp(least, most)
+
+    def get(self) -> Tensor:
+        raw = self.parameter.data
+        return self._encode(raw if self.constraint is None else self.constraint.transform(raw))
+
+    def raw(self, v: Tensor) -> Tensor:
+        value = self.unit * v.exp() if self.offset is None else self.offset + self.unit * v
+        return value if self.constraint is None else self.constraint.inverse_transform(value)
+
+    def set(self, v: Tensor | float) -> None:
+        lower, upper = self.bounds()
+        self.parameter.data.copy_(self.raw(torch.as_tensor(v).to(lower).clamp(lower, upper)))
+
+
+def only_kernel(model: ExactGP) -> SparseGridKernel:
+    """The one `SparseGridKernel` of a model."""
+    kernels = [module for module in model.modules() if isinstance(module, SparseGridKernel)]
+    if len(kernels) != 1:
+        raise TypeError(f"This needs a model with one SparseGridKernel; got {len(kernels)}.")
+    return kernels[0]
+
+
+def lengthscale_variable(kernel: SparseGridKernel, grid: SparseGrid) -> Variable:
+    """log(λ / width), where `grid` is the design as the kernel sees it."""
+    raw = kernel.raw_lengthscale
+    tops = grid._index_set.tops.tolist()
+    longest = [_longest_exponent(grid, top, nu) for top, nu in zip(tops, kernel.nu)]
+    width = (grid.bounds[1] - grid.bounds[0]).to(raw)
+    limits = SHORTEST * math.log(2), raw.new_tensor(longest) * math.log(2)
+    variable = Variable(raw, kernel.raw_lengthscale_constraint, width, None, *limits)
+    if not hasattr(kernel, "lengthscale_prior") and not kernel._extra_points:
+        # An axis with one node has no effect on the likelihood, so it stays where it is.
+        lone = torch.tensor(tops, device=raw.device) == 0
+        variable.lower, variable.upper = (torch.where(lone, variable.get(), end) for end in limits)
+    return variable
+
+
+def _longest_exponent(grid: SparseGrid, top: int, nu: float) -> float:
+    """The largest log₂(λ / width), in halves, at which an axis can be factorised with some margin."""
+    if nu in MARKOV_SMOOTHNESS:
+        return LONGEST
+    axis = SparseGrid(1, top, rule=grid._rule)
+    low, high = 2 * SHORTEST, 2 * LONGEST + 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        try:
+            GridProcess(axis, [nu], torch.tensor([2 ** (middle / 2 + 0.1)], dtype=torch.float64))
+            low = middle
+        except NotPSDError:
+            high = middle
+    return low / 2
+
+
+def snapshot(model: ExactGP) -> Callable[[], None]:
+    """A function that puts the model back as it is now: values, dtypes, ν and mode."""
+    kernel, training = only_kernel(model), model.training
+    nu, inputs, targets = kernel.nu, model.train_inputs, model.train_targets
+    parameters = [(parameter, parameter.data.clone()) for parameter in model.parameters()]
+    buffers = [
+        (module, name, buffer.clone())
+        for module in model.modules()
+        for name, buffer in module.named_buffers(recurse=False)
+    ]
+
+    def restore() -> None:
+        model.train(training)
+        kernel.nu, model.train_inputs, model.train_targets = nu, inputs, targets
+        for parameter, data in parameters:
+            parameter.data = data.clone()
+            if parameter.grad is not None:
+                parameter.grad.data = parameter.grad.data.to(data.dtype)
+        for module, name, buffer in buffers:
+            setattr(module, name, buffer.clone())
+
+    return restore
+
+
+@contextmanager
+def restored(model: ExactGP) -> Iterator[None]:
+    """Whatever happens inside, the model comes out as it went in."""
+    restore = snapshot(model)
+    try:
+        yield
+    finally:
+        restore()
+
+
+def flatten(tensors: list[Tensor]) -> np.ndarray:
+    return torch.cat([tensor.detach().flatten().cpu() for tensor in tensors]).numpy()

@@ -1,0 +1,1 @@
+"""Conditioning a unit-variance process on a design: exact, incomplete, extended or noisy."""

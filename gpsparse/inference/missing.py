@@ -1,0 +1,105 @@
+"""Failed runs: a design with some of its values unknown."""
+
+from functools import cached_property
+
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from gpsparse._checks import require_dense_fits
+from gpsparse.axes.bank import Sites
+from gpsparse.inference.on_grid import DirectSolver, GridSolver
+from gpsparse.inference.solver import Innovations
+from gpsparse.linalg.interpolant import Interpolant
+
+MAX_MISSING = 4096
+
+
+class MissingSolver(GridSolver):
+    """The process given all but k rows, as a rank-k correction. Cost O(N k²).
+
+    With E the missing rows' unit vectors and WE = QR, the missing values have posterior precision
+    RᵀR, and their posterior mean minimises ‖Wy‖. Filling that mean in gives the exact posterior
+    mean everywhere. Entries of `values` in the missing rows are ignored, but must be finite.
+    """
+
+    def __init__(self, complete: DirectSolver, rows: Tensor) -> None:
+        super().__init__(complete.process)
+        size, count = self.process.size, len(rows)
+        if count > MAX_MISSING:
+            raise ValueError(
+                f"At most {MAX_MISSING:,} failed runs can be ignored; got {count:,}. Repeat some of "
+                "them, or shrink the box to where the simulator works."
+            )
+        require_dense_fits(
+            size * count, f"Ignoring {count:,} failed runs", "Repeat some, or use a smaller design."
+        )
+        units = self.factor.log_pivots.new_zeros(size, count)
+        units[rows, torch.arange(count)] = 1
+        columns = complete.whiten(units)
+        del units
+        # Row sizes span many orders of magnitude. Householder QR is accurate row by row only if the
+        # largest rows come first and the columns are pivoted. Most rows are zero, and are left out.
+        sizes = torch.linalg.vector_norm(columns.detach(), torch.inf, dim=1)
+        self._support = sizes.argsort(descending=True)[: int(sizes.count_nonzero())]
+        columns = columns[self._support]
+        triangle = torch.linalg.qr(columns.detach(), mode="r").R.cpu().numpy()
+        pivots = torch.as_tensor(scipy.linalg.qr(triangle, mode="r", pivoting=True)[1]).to(rows)
+        self._q, self._r = torch.linalg.qr(columns[:, pivots])
+        self._complete, self._rows = complete, rows[pivots]
+
+    def _padded(self, on_support: Tensor) -> Tensor:
+        zeros = on_support.new_zeros(self.process.size, on_support.shape[1])
+        return zeros.index_copy(0, self._support, on_support)
+
+    def _filled(self, values: Tensor) -> Tensor:
+        # The first pass starts from a wild guess; the second removes the rounding that this causes.
+        for _ in range(2):
+            excess = self._q.T @ self._complete.whiten(values)[self._support]
+            step = torch.linalg.solve_triangular(self._r, excess, upper=True)
+            values = values.index_add(0, self._rows, -step)
+        return values
+
+    @cached_property
+    def _effects(self) -> Tensor:
+        """The surpluses of k independent changes to the missing values, (N, k)."""
+        return self._complete.surpluses_of_white(self._padded(self._q))
+
+    @cached_property
+    def _effect_functions(self) -> Interpolant:
+        return Interpolant(self.factor, self._effects)
+
+    @cached_property
+    def _duals(self) -> Tensor:
+        """A⁻¹ times those changes."""
+        return self._complete.whiten_transposed(self._padded(self._q))
+
+    @property
+    def point_width(self) -> int:
+        return self._complete.point_width + self._effect_functions.width
+
+    def surpluses(self, values: Tensor) -> Tensor:
+        return self._complete.surpluses(self._filled(values))
+
+    def solve(self, values: Tensor) -> Tensor:
+        return self._complete.solve(self._filled(values)).index_fill(0, self._rows, 0)
+
+    def innovations(self, values: Tensor) -> Innovations:
+        errors, log_variances, shares, logdet = self._complete.innovations(self._filled(values))
+        leverage = self._padded(self._q.square().sum(1, keepdim=True))
+        logdet = logdet + 2 * self._r.diagonal().abs().log().sum()
+        return Innovations(errors, log_variances, shares - leverage, logdet)
+
+    def precision_diagonal(self) -> Tensor:
+        diagonal = self._complete.precision_diagonal() - self._duals.square().sum(1, keepdim=True)
+        return diagonal.index_fill(0, self._rows, 0)
+
+    def weights(self, basis: Tensor) -> Tensor:
+        weights = self._complete.weights(basis) - self._duals @ (self._effects.T @ basis)
+        return weights.index_fill(0, self._rows, 0)
+
+    def spread(self, basis: Tensor) -> Tensor:
+        return torch.cat([self._complete.spread(basis), self._effects.T @ basis])
+
+    def spread_at(self, sites: Sites, count: int) -> Tensor:
+        return torch.cat([self._complete.spread_at(sites, count), self._effect_functions(sites).T])

@@ -1,0 +1,161 @@
+"""Noisy values on the design: A = K + Σ, with Σ diagonal."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpsparse.inference.conjugate_gradients import conjugate_gradients
+from gpsparse.inference.on_grid import DirectSolver, GridSolver
+from gpsparse.inference.preconditioners import Preconditioned, best_preconditioned
+from gpsparse.inference.process import GridProcess
+from gpsparse.inference.solver import Innovations
+
+#: Up to this many noisy observations are factorised densely, so their likelihood is exact.
+DENSE_LIMIT = 4096
+_PROBES = 8
+
+
+class NoisySolver(GridSolver):
+    """Everything that follows from solves with A. `noise`, (N,), is the diagonal of Σ."""
+
+    def __init__(self, process: GridProcess, noise: Tensor) -> None:
+        super().__init__(process)
+        self._noise = process.sorted(noise[:, None])
+
+    @property
+    def point_width(self) -> int:
+        return super().point_width + 2 * self.process.size
+
+    def _solve_sorted(self, values: Tensor) -> Tensor:
+        return self.process.sorted(self.solve(self.process.unsorted(values)))
+
+    def surpluses(self, values: Tensor) -> Tensor:
+        # y − ΣA⁻¹y equals KA⁻¹y, without its cancellation.
+        values = self.process.sorted(values)
+        return self.factor.hierarchize(values - self._noise * self._solve_sorted(values))
+
+    def _split_weights(self, basis: Tensor) -> tuple[Tensor, Tensor]:
+        """The weights w = A⁻¹k, and what they lack of the noise-free weights u = K⁻¹k."""
+        noise_free = self.factor.hierarchize_transposed(basis)
+        lacking = self._solve_sorted(self._noise * noise_free)
+        return noise_free - lacking, lacking
+
+    def weights(self, basis: Tensor) -> Tensor:
+        return self.process.unsorted(self._split_weights(basis)[0])
+
+    def spread(self, basis: Tensor) -> Tensor:
+        # (u − w)ᵀK(u − w) + wᵀΣw is least at the true w, so an error in w enters only squared.
+        weights, lacking = self._split_weights(basis)
+        bias = self.factor.scale(self.factor.dehierarchize_transposed(lacking), 0.5)
+        return torch.cat([bias, self._noise.clamp_min(1e-300).sqrt() * weights])
+
+
+class DenseNoisySolver(NoisySolver, DirectSolver):
+    """By Cholesky of H⁻¹AH⁻ᵀ = D + H⁻¹ΣH⁻ᵀ, which stays accurate for any noise. O(N³)."""
+
+    def __init__(self, process: GridProcess, noise: Tensor) -> None:
+        super().__init__(process, noise)
+        mixed = self.factor.hierarchize(self.factor.hierarchize(self._noise[:, 0].diag()).T)
+        self._cholesky = torch.linalg.cholesky(mixed + self.factor.log_pivots[:, 0].exp().diag())
+
+    def whiten(self, values: Tensor) -> Tensor:
+        surpluses = self.factor.hierarchize(self.process.sorted(values))
+        return torch.linalg.solve_triangular(self._cholesky, surpluses, upper=False)
+
+    def _back_substitute(self, white: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self._cholesky.T, white, upper=True)
+
+    def whiten_transposed(self, white: Tensor) -> Tensor:
+        return self.process.unsorted(self.factor.hierarchize_transposed(self._back_substitute(white)))
+
+    def surpluses_of_white(self, white: Tensor) -> Tensor:
+        return self.factor.scale(self._back_substitute(white), 1)
+
+    def innovations(self, values: Tensor) -> Innovations:
+        ones = torch.ones_like(self._noise)
+        logdet = 2 * self._cholesky.diagonal().log().sum()
+        return Innovations(self.whiten(values), 0 * ones, ones, logdet)
+
+    def precision_diagonal(self) -> Tensor:
+        return self.whiten(torch.eye(self.process.size).to(self._noise)).square().sum(0)[:, None]
+
+
+class IterativeNoisySolver(NoisySolver):
+    """By preconditioned conjugate gradients on the exact O(N) product with K.
+
+    The log-determinant and its gradient are estimates, from fixed random probes.
+    """
+
+    @cached_property
+    def _system(self) -> Preconditioned:
+        with torch.no_grad():
+            return best_preconditioned(self.factor, self._noise)
+
+    def _multiply(self, values: Tensor) -> Tensor:
+        return self.factor.multiply(values) + self._noise * values
+
+    def _iterate(self, values: Tensor, tolerance: float) -> Tensor:
+        with torch.no_grad():
+            system = self._system
+            return system.leave(conjugate_gradients(system, system.enter(values), tolerance)[0])
+
+    def _solve_sorted(self, values: Tensor, tolerance: float = 1e-10) -> Tensor:
+        solution = self._iterate(values, tolerance)
+        if not torch.is_grad_enabled():
+            return solution
+        residual = values - self._multiply(solution)
+        return solution + _ImplicitStep.apply(residual, self)
+
+    def _split_weights(self, basis: Tensor) -> tuple[Tensor, Tensor]:
+        noise_free = self.factor.hierarchize_transposed(basis)
+        lacking = self._solve_sorted(self._noise * noise_free, tolerance=1e-7)
+        return noise_free - lacking, lacking
+
+    def solve(self, values: Tensor) -> Tensor:
+        return self.process.unsorted(self._solve_sorted(self.process.sorted(values)))
+
+    def _energy(self, left: Tensor, right: Tensor) -> Tensor:
+        """leftᵀ A right, column by column."""
+        a, b = (self.factor.dehierarchize_transposed(side) for side in (left, right))
+        return (self.factor.scale(a, 1) * b + self._noise * left * right).sum(0)
+
+    def _logdet(self) -> Tensor:
+        """log det P + tr log(P⁻¹A), with the gradient tr(A⁻¹ dA), for probes z ~ N(0, P)."""
+        with torch.no_grad():
+            system = self._system
+            probes = system.sample(_PROBES)
+            solved, lanczos = conjugate_gradients(system, probes, 1e-4)
+            value = system.logdet + self.process.size * lanczos.log_moment().mean()
+            left, right = system.leave(solved), system.leave(system.precondition(probes))
+        trace = self._energy(left, right).mean()
+        return value + (trace - trace.detach())
+
+    def innovations(self, values: Tensor) -> Innovations:
+        values = self.process.sorted(values)
+        solution = self._iterate(values, 1e-8)
+        # This form of yᵀA⁻¹y is stationary in the solution, so its gradient needs no second solve.
+        quadratic = 2 * (values * solution).sum(0) - self._energy(solution, solution)
+        zero = values.new_zeros(1, 1)
+        errors = quadratic.clamp_min(1e-300).sqrt()[None]
+        return Innovations(errors, zero, zero + self.process.size, self._logdet())
+
+    def precision_diagonal(self) -> Tensor:
+        raise NotImplementedError(
+            f"Leave-one-out with noise needs at most {DENSE_LIMIT:,} points; got "
+            f"{self.process.size:,}. Validate on held-out runs instead."
+        )
+
+
+class _ImplicitStep(torch.autograd.Function):
+    """A⁻¹r for a residual r that has converged to zero: nothing forward, one solve backward."""
+
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, solver: IterativeNoisySolver) -> Tensor:
+        ctx.solver = solver
+        return torch.zeros_like(residual)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return ctx.solver._solve_sorted(grad), None

@@ -1,0 +1,132 @@
+"""K + Σ with a preconditioner P: one for large noise, and one for small."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from gpsparse.linalg.factor import GridFactor
+from gpsparse.linalg.sweeps import SLAB_ENTRIES
+
+_MAX_RANK = 2048
+
+
+class Preconditioned(ABC):
+    """T (K + Σ) Tᵀ for some T of determinant one, and an approximation P to it.
+
+    Attributes:
+        logdet: log det P.
+    """
+
+    logdet: Tensor
+
+    def __init__(self, factor: GridFactor, noise: Tensor) -> None:
+        self._factor, self._noise = factor, noise
+
+    def enter(self, values: Tensor) -> Tensor:
+        """Ty, for a right-hand side."""
+        return values
+
+    def leave(self, solution: Tensor) -> Tensor:
+        """Tᵀx, for a solution."""
+        return solution
+
+    @abstractmethod
+    def multiply(self, values: Tensor) -> Tensor:
+        """T (K + Σ) Tᵀv."""
+
+    @abstractmethod
+    def precondition(self, values: Tensor) -> Tensor:
+        """P⁻¹v."""
+
+    @abstractmethod
+    def sample(self, count: int) -> Tensor:
+        """Fixed random vectors of covariance P, (N, count)."""
+
+    def _signs(self, count: int, seed: int) -> Tensor:
+        generator = torch.Generator().manual_seed(seed)
+        bits = torch.randint(2, (len(self._noise), count), generator=generator)
+        return (2 * bits - 1).to(self._noise)
+
+
+class Hierarchical(Preconditioned):
+    """T = H⁻¹ gives D + H⁻¹ΣH⁻ᵀ, and P is its diagonal. Exact as the noise vanishes."""
+
+    def __init__(self, factor: GridFactor, noise: Tensor) -> None:
+        super().__init__(factor, noise)
+        self._pivots = factor.log_pivots.exp()
+        self._diagonal = self._pivots + factor.hierarchize(noise, squared=True)
+        self.logdet = self._diagonal.log().sum()
+
+    def enter(self, values: Tensor) -> Tensor:
+        return self._factor.hierarchize(values)
+
+    def leave(self, solution: Tensor) -> Tensor:
+        return self._factor.hierarchize_transposed(solution)
+
+    def multiply(self, values: Tensor) -> Tensor:
+        return self._pivots * values + self.enter(self._noise * self.leave(values))
+
+    def precondition(self, values: Tensor) -> Tensor:
+        return values / self._diagonal
+
+    def sample(self, count: int) -> Tensor:
+        return self._diagonal.sqrt() * self._signs(count, 0)
+
+
+class LowRank(Preconditioned):
+    """P = UUᵀ + Λ, where U holds the largest columns of H D^½ and Λ is diagonal.
+
+    U is never stored: products with it are sweeps. Λ is Σ plus the mean variance of the rest.
+    """
+
+    def __init__(self, factor: GridFactor, noise: Tensor) -> None:
+        super().__init__(factor, noise)
+        pivots = factor.log_pivots.exp()
+        norms = factor.dehierarchize_transposed(self._signs(16, 1)).square().mean(1, keepdim=True)
+        energy, order = (pivots * norms)[:, 0].sort(descending=True)
+        rank = int((energy > noise.mean()).sum().clamp(1, _MAX_RANK))
+        self._columns, self._roots = order[:rank], pivots[order[:rank]].sqrt()
+        self._diagonal = noise + energy[rank:].sum() / len(noise)
+        #: Roughly `logdet`, before the costly `factorise`.
+        self.logdet = self._diagonal.log().sum() + (energy[:rank] / self._diagonal.mean()).log1p().sum()
+
+    def factorise(self) -> None:
+        """Form I + UᵀΛ⁻¹U, at the cost of two sweeps per column of U."""
+        identity = torch.eye(len(self._columns)).to(self._noise)
+        slabs = identity.split(max(SLAB_ENTRIES // len(self._noise), 1), dim=1)
+        gram = torch.cat([self._project(self._expand(slab) / self._diagonal) for slab in slabs], 1)
+        self._cholesky = torch.linalg.cholesky(identity + gram)
+        self.logdet = self._diagonal.log().sum() + 2 * self._cholesky.diagonal().log().sum()
+
+    def _expand(self, weights: Tensor) -> Tensor:
+        surpluses = weights.new_zeros(len(self._noise), weights.shape[1])
+        return self._factor.dehierarchize(surpluses.index_copy_(0, self._columns, self._roots * weights))
+
+    def _project(self, values: Tensor) -> Tensor:
+        return self._roots * self._factor.dehierarchize_transposed(values)[self._columns]
+
+    def multiply(self, values: Tensor) -> Tensor:
+        return self._factor.multiply(values) + self._noise * values
+
+    def precondition(self, values: Tensor) -> Tensor:
+        weights = self._project(values / self._diagonal)
+        weights = torch.linalg.solve_triangular(self._cholesky, weights, upper=False)
+        weights = torch.linalg.solve_triangular(self._cholesky.T, weights, upper=True)
+        return (values - self._expand(weights)) / self._diagonal
+
+    def sample(self, count: int) -> Tensor:
+        low_rank = self._expand(self._signs(count, 2)[self._columns])
+        return self._diagonal.sqrt() * self._signs(count, 0) + low_rank
+
+
+def best_preconditioned(factor: GridFactor, noise: Tensor) -> Preconditioned:
+    """The preconditioner nearer to K + Σ.
+
+    Both have tr(P⁻¹A) ≈ N, so the smaller log det P has the smaller Kullback-Leibler divergence.
+    """
+    hierarchical, low_rank = Hierarchical(factor, noise), LowRank(factor, noise)
+    if hierarchical.logdet <= low_rank.logdet or not noise.all():
+        return hierarchical
+    low_rank.factorise()
+    return low_rank

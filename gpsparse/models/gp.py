@@ -1,0 +1,226 @@
+"""The ready-made model."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from os import PathLike
+from typing import Any, Literal, Self
+
+import torch
+from gpytorch import Module, settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.likelihoods import Likelihood, MultitaskGaussianLikelihood
+from gpytorch.means import ConstantMean, Mean
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from gpsparse._checks import as_float64, require_finite, require_points
+from gpsparse.grids.grid import SparseGrid
+from gpsparse.models import storage
+from gpsparse.models.conditioning import Training, should_detach
+from gpsparse.models.distributions import ExactMultitaskNormal, ExactNormal
+from gpsparse.models.history import History
+from gpsparse.models.kernel import SparseGridKernel, log_scale
+from gpsparse.models.likelihood import NoiselessLikelihood, unscaled
+from gpsparse.models.strategy import SparseGridStrategy
+from gpsparse.operators.training import TrainingOperator
+
+
+class SparseGridGP(ExactGP):
+    """An exact GP on a sparse grid. Unfitted, its mean is the paper's interpolant.
+
+    In eval mode, `model(x)` takes points (..., M, d) and gives the posterior. Its `mean` and
+    `variance` are (..., M), or (..., M, outputs). The model is in float64 whatever it is cast to.
+
+    Args:
+        grid: The design.
+        y: (N,) or (N, outputs), the values at `grid.points`. One column counts as (N,). Outputs
+            share their lengthscales, and so one factorisation, but each has its own scale and mean.
+        nu: ν for the default kernel.
+        likelihood: Default: `NoiselessLikelihood()`.
+        mean_module: Default: a `ConstantMean` at 0.
+        covar_module: Default: a `ScaleKernel` at 1 over `SparseGridKernel(grid, nu)`. Give that a
+            `batch_shape` of (outputs,) for each output to have its own lengthscales.
+        missing: "ignore" treats NaN in y as a failed run, and conditions exactly on the rest.
+    """
+
+    #: How `emulate` arrived at this model; None for other models.
+    history: History | None = None
+
+    def __init__(
+        self,
+        grid: SparseGrid,
+        y: Any,
+        *,
+        nu: Any = 2.5,
+        likelihood: Likelihood | None = None,
+        mean_module: Mean | None = None,
+        covar_module: Kernel | None = None,
+        missing: Literal["raise", "ignore"] = "raise",
+    ) -> None:
+        kernel = SparseGridKernel(grid, nu)
+        y = _checked_targets(y, len(grid), missing)
+        outputs = y.shape[1:]
+        likelihood = NoiselessLikelihood() if likelihood is None else likelihood
+        if outputs and not isinstance(likelihood, NoiselessLikelihood | MultitaskGaussianLikelihood):
+            raise TypeError(
+                "Several outputs need NoiselessLikelihood or MultitaskGaussianLikelihood; got "
+                f"{type(likelihood).__name__}. Use one of those, or one model per output."
+            )
+        self.grid, self._missing, self._outputs = grid, missing, outputs
+        super().__init__(grid.points, y, likelihood)
+        self.mean_module = ConstantMean(batch_shape=outputs) if mean_module is None else mean_module
+        if covar_module is None:
+            covar_module = ScaleKernel(kernel, outputscale_constraint=log_scale(), batch_shape=outputs)
+        self.covar_module = covar_module
+        Module._apply(self, lambda t: t.to(y.device, y.dtype if t.is_floating_point() else None))
+        if missing == "ignore" and not self._is_structured():
+            raise TypeError(
+                'missing="ignore" needs a SparseGridKernel, alone or in a ScaleKernel; got '
+                f"{type(unscaled(covar_module)).__name__}. Use the default kernel."
+            )
+
+    @property
+    def train_inputs(self) -> Any:
+        """A sequence of one tensor: the design's points, then any from `get_fantasy_model`."""
+        if self._inputs == "design":
+            return (self.grid.points,)
+        return self._inputs
+
+    @train_inputs.setter
+    def train_inputs(self, inputs: Any) -> None:
+        # Asking the grid each time means that a caller who alters `grid.points` alters nothing here.
+        self._inputs: Any = "design" if inputs and inputs[0] is self.grid.points else inputs
+
+    def _is_structured(self) -> bool:
+        return isinstance(unscaled(self.covar_module), SparseGridKernel)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:
+        def without_cast(tensor: Tensor) -> Tensor:
+            applied = fn(tensor)
+            return applied if applied.dtype == tensor.dtype else tensor.to(applied.device)
+
+        return super()._apply(without_cast)
+
+    def _with_output_axis(self, x: Tensor) -> Tensor:
+        return x.unsqueeze(-3) if self._outputs and x.ndim > 2 else x
+
+    def _distribution(self, mean: Tensor, covariance: Any) -> MultivariateNormal:
+        normal = ExactNormal(mean, covariance)
+        return ExactMultitaskNormal.from_outputs(normal, *self._outputs) if self._outputs else normal
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        """The prior at x."""
+        x = self._with_output_axis(x.double())
+        with settings.lazily_evaluate_kernels(True):
+            covariance = self.covar_module(x)
+        if self._is_structured():
+            covariance = covariance.evaluate_kernel()
+        if isinstance(covariance, TrainingOperator) and self._missing == "ignore":
+            design = replace(covariance._design, allows_missing=True)
+            covariance = type(covariance)(*covariance._args, design=design)
+        return self._distribution(self.mean_module(x), covariance)
+
+    def _checked_points(self, x: Any) -> Tensor:
+        x, dim = as_float64(x, "x").to(self.train_targets.device), self.grid.dim
+        if x.ndim == 1 and (dim == 1 or len(x) in (0, dim)):
+            x = x.view(-1, dim)
+        require_points(x, dim)
+        return x
+
+    def _strategy(self) -> SparseGridStrategy:
+        if self.prediction_strategy is None:
+            with torch.no_grad():
+                self.prediction_strategy = SparseGridStrategy(self.forward(*self.train_inputs))
+        return self.prediction_strategy
+
+    def __call__(self, x: Any) -> MultivariateNormal:
+        x = self._checked_points(x)
+        if self.training or settings.prior_mode.on():
+            return Module.__call__(self, x)
+        if not self._is_structured():
+            return super().__call__(x)
+        # GPyTorch's own route would copy the design once per batch of test points.
+        x, detach = self._with_output_axis(x), should_detach(self, x)
+        mean, covariance = Training.of(self).predict(x, self._strategy().memo, detach)
+        return self._distribution(self.mean_module(x) + mean, covariance)
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        """Replace the targets, or reorder the inputs. For another design, use `with_data`."""
+        if inputs is not None:
+            inputs = self._checked_points(inputs[0] if isinstance(inputs, tuple) else inputs)
+        if targets is not None:
+            targets = as_float64(targets, "targets")
+            targets = targets[:, 0] if targets.shape == (*self.train_targets.shape, 1) else targets
+        super().set_train_data(inputs, targets, strict)
+
+    def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> Self:
+        """A copy that is also conditioned, exactly, on points (k, d) anywhere. O(k³); k ≤ 4,096."""
+        if isinstance(inputs, list) and len(inputs) == 1 and torch.is_tensor(inputs[0]):
+            inputs = inputs[0]
+        inputs, targets = self._checked_points(inputs), as_float64(targets, "targets")
+        shape = (inputs.shape[-2], *self._outputs)
+        if targets.shape == (*inputs.shape[:-1], 1) and not self._outputs:
+            targets = targets[..., 0]
+        if targets.shape[-len(shape) :] != shape:
+            raise ValueError(
+                f"`targets` needs shape {shape}, one row per new point; got {tuple(targets.shape)}."
+            )
+        if self._is_structured():
+            self._strategy()
+        return super().get_fantasy_model(inputs, targets, **kwargs)
+
+    def with_data(self, grid: SparseGrid, y: Any, *, likelihood: Likelihood | None = None) -> Self:
+        """A model with these hyperparameters and this mode, on another design such as `refine`'s.
+
+        Pass a `likelihood` if the present one holds a noise variance per point.
+        """
+        mean, kernel, own = copy.deepcopy((self.mean_module, self.covar_module, self.likelihood))
+        if grid.dim != self.grid.dim:
+            raise ValueError(f"`grid` needs {self.grid.dim} axes, as the model has; got {grid.dim}.")
+        for module in kernel.modules():
+            if isinstance(module, SparseGridKernel):
+                module._set_grid(grid)
+        model = type(self)(
+            grid,
+            y,
+            likelihood=own if likelihood is None else likelihood,
+            mean_module=mean,
+            covar_module=kernel,
+            missing=self._missing,
+        )
+        if model._outputs != self._outputs:
+            raise ValueError(
+                f"`y` needs shape {(len(grid), *self._outputs)}, with the model's outputs; got "
+                f"{tuple(model.train_targets.shape)}."
+            )
+        return model.train(self.training)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the design, data and hyperparameters to one file that holds no code."""
+        storage.save(self, path)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Self:
+        """Read a file from `save`, with `weights_only=True`. The model is in eval mode."""
+        return storage.load(cls, path)
+
+
+def _checked_targets(y: Any, size: int, missing: str) -> Tensor:
+    if missing not in ("raise", "ignore"):
+        raise ValueError(f'`missing` needs to be "raise" or "ignore"; got {missing!r}.')
+    y = as_float64(y, "y")
+    if y.ndim not in (1, 2) or len(y) != size or y.numel() == 0:
+        raise ValueError(
+            f"`y` needs shape ({size},) or ({size}, outputs), one row per point of the design; got "
+            f"{tuple(y.shape)}. Evaluate the simulator at `grid.points`, keeping that order."
+        )
+    y = y[:, 0] if y.shape[1:] == (1,) else y
+    if missing == "raise":
+        require_finite(y, "y", 'Repeat those runs, or mark them NaN and pass missing="ignore".')
+    else:
+        require_finite(y.masked_fill(y.isnan(), 0), "y", "Only NaN marks a failed run.")
+        if y.isnan().all(0).any():
+            raise ValueError("`y` needs at least one value per output; got only NaN. Repeat the runs.")
+    return y

@@ -1,0 +1,204 @@
+"""The separable Matérn kernel, which recognises its design."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from gpytorch import settings
+from gpytorch.constraints import Interval, Positive
+from gpytorch.kernels import Kernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator import LinearOperator
+from torch import Tensor
+
+from gpsparse._checks import as_float64, positive_per_axis, require_points
+from gpsparse.grids.grid import SparseGrid
+from gpsparse.grids.matching import DesignMismatch
+from gpsparse.grids.recogniser import Recogniser
+from gpsparse.inference.batches import distinct
+from gpsparse.inference.systems import Design
+from gpsparse.models.lazy import LazyKernelMatrix
+from gpsparse.models.strategy import SparseGridStrategy, fallback_strategy
+from gpsparse.operators.kronecker import KroneckerCombinationLinearOperator
+from gpsparse.operators.prior import PriorOperator
+
+
+def log_scale() -> Positive:
+    """A constraint under which the raw parameter is a logarithm."""
+    return Positive(transform=torch.exp, inv_transform=torch.log)
+
+
+def interior(constraint: Interval) -> tuple[Tensor, Tensor]:
+    """Bounds a little inside a constraint's, where its raw parameter is still finite."""
+    lower, upper = constraint.lower_bound.double(), constraint.upper_bound.double()
+    room = upper - lower
+    margins = [1e-6 * torch.minimum(bound.abs(), room).nan_to_num(posinf=0) for bound in (lower, upper)]
+    return lower + margins[0], upper - margins[1]
+
+
+class SparseGridKernel(Kernel):
+    """k(x, x′) = ∏ⱼ Matérn(νⱼ; |xⱼ − x′ⱼ| / λⱼ): a product of one-dimensional `MaternKernel`s.
+
+    On any inputs it is an ordinary kernel. On the points of `grid`, in any order and rounded to six
+    digits or mapped to the unit cube, it evaluates to a `KroneckerCombinationLinearOperator`.
+
+    Args:
+        grid: The design. `lengthscale`, (..., 1, d) in input units, starts at 2^p × its width.
+        nu: ν > 0, a scalar or one per axis. 1/2, 3/2, ..., 9/2 are accurate at every lengthscale.
+            Any other value, or `math.inf`, raises `NotPSDError` where float64 is not enough.
+        kwargs: As for any GPyTorch kernel: `lengthscale_prior`, `lengthscale_constraint`,
+            `active_dims`, `batch_shape`. By default, `raw_lengthscale` is log λ.
+    """
+
+    has_lengthscale = True
+
+    def __init__(self, grid: SparseGrid, nu: Any = 2.5, **kwargs: Any) -> None:
+        if not isinstance(grid, SparseGrid):
+            raise TypeError(
+                f"`grid` needs a SparseGrid; got a {type(grid).__name__}. For existing points, use "
+                "SparseGrid.from_points(x)."
+            )
+        active = kwargs.get("active_dims")
+        for count in (kwargs.pop("ard_num_dims", None), None if active is None else len(active)):
+            if count not in (None, grid.dim):
+                raise ValueError(
+                    f"`ard_num_dims` and `active_dims` need to match the grid's {grid.dim} axes; got "
+                    f"{count}. Build the grid on the active inputs alone."
+                )
+        constraint = kwargs.pop("lengthscale_constraint", None) or log_scale()
+        super().__init__(ard_num_dims=grid.dim, lengthscale_constraint=constraint, **kwargs)
+        self._set_grid(grid)
+        self.nu = nu
+        # In float32, this holds what rounding took from `raw_lengthscale`.
+        self.register_buffer("raw_remainder", torch.zeros_like(self.raw_lengthscale))
+        if constraint.initial_value is None:
+            start = 2**grid.penalties * (grid.bounds[1] - grid.bounds[0])
+            self.lengthscale = start.clamp(*interior(constraint))
+
+    def _set_grid(self, grid: SparseGrid) -> None:
+        self._grid, self._recognise = grid, Recogniser(grid)
+        # How many points `get_fantasy_model` has appended. Any other surplus row is a mistake.
+        self._extra_points = 0
+
+    @property
+    def grid(self) -> SparseGrid:
+        """The design."""
+        return self._grid
+
+    @property
+    def nu(self) -> tuple[float, ...]:
+        """ν, one per axis. Settable."""
+        return self._nu
+
+    @nu.setter
+    def nu(self, value: Any) -> None:
+        self._nu = tuple(positive_per_axis(value, self.grid.dim, "nu", finite=False).tolist())
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self.nu, dtype=torch.float64)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.nu = state
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.raw_lengthscale.dtype
+
+    def _raw(self) -> Tensor:
+        return self.raw_lengthscale.double() + self.raw_remainder
+
+    def _set_raw(self, raw: Tensor) -> None:
+        self.raw_lengthscale.data.copy_(raw)
+        self.raw_remainder.copy_(raw.to(self.device) - self.raw_lengthscale.data)
+
+    @property
+    def lengthscale(self) -> Tensor:
+        """λ, (..., 1, d), in input units and in float64. Settable."""
+        return self.raw_lengthscale_constraint.transform(self._raw())
+
+    @lengthscale.setter
+    def lengthscale(self, value: Any) -> None:
+        self._set_lengthscale(value)
+
+    def _set_lengthscale(self, value: Any) -> None:
+        value, shape = as_float64(value, "lengthscale").detach(), self.raw_lengthscale.shape
+        value = value.reshape(shape) if value.numel() == shape.numel() else value
+        if value.ndim and value.shape[-1] not in (1, shape[-1]):
+            raise ValueError(
+                f"`lengthscale` needs one number, or {shape[-1]} (one per axis); got shape "
+                f"{tuple(value.shape)}. Check it against the number of inputs."
+            )
+        constraint = self.raw_lengthscale_constraint
+        raw = constraint.inverse_transform(value.to(self.raw_lengthscale.device))
+        if not ((value > 0).all() and raw.isfinite().all() and constraint.check_raw(raw)):
+            raise ValueError(
+                f"`lengthscale` needs finite, positive values inside {constraint}; got "
+                f"{value.flatten().tolist()}. Change them, or pass another `lengthscale_constraint`."
+            )
+        self._set_raw(raw)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:
+        raw = self._raw().detach()
+        super()._apply(fn)
+        self._set_raw(raw)
+        return self
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Tensor | LinearOperator:
+        result = super().__call__(*args, **kwargs)
+        if isinstance(result, LazyEvaluatedKernelTensor):
+            return LazyKernelMatrix(*result._args, **result._kwargs)
+        return result
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **_: Any
+    ) -> Tensor | LinearOperator:
+        if last_dim_is_batch:
+            raise NotImplementedError("`last_dim_is_batch` is not supported. Use one kernel per axis.")
+        for x in (x1, x2):
+            require_points(x, self.grid.dim)
+        lengthscale = self.lengthscale
+        square = not diag and x1.shape == x2.shape and (x1.is_set_to(x2) or torch.equal(x1, x2))
+        moving = torch.is_grad_enabled() and (x1.requires_grad or x2.requires_grad)
+        size, rows = len(self.grid), x1.shape[-2]
+        if square and (rows == size + self._extra_points > size or (rows == size and not moving)):
+            try:
+                return self._on_design(x1, lengthscale)
+            except DesignMismatch:
+                pass
+        unit = lengthscale.new_ones(1, 1, dtype=torch.promote_types(x1.dtype, self.dtype))
+        diagnose = self._diagnose if square else None
+        matrix = PriorOperator(unit, x1, x2, lengthscale, nu=self.nu, diagnose=diagnose)
+        return matrix.diagonal() if diag else matrix
+
+    def _recognised(self, x: Tensor) -> SparseGrid:
+        members, _ = distinct(x.detach())
+        if not len(members) or not all(torch.equal(members[0], other) for other in members[1:]):
+            raise DesignMismatch("the members of their batch differ")
+        return self._recognise(members[0])
+
+    def _on_design(self, x: Tensor, lengthscale: Tensor) -> KroneckerCombinationLinearOperator:
+        size = len(self.grid)
+        design = Design(self._recognised(x[..., :size, :]), self.nu, x)
+        if settings.observation_nan_policy.value() != "ignore":
+            raise NotImplementedError(
+                "GPyTorch's `observation_nan_policy` would make this model dense and its variances "
+                'wrong. Leave it at "ignore", and use SparseGridGP(..., missing="ignore").'
+            )
+        unit, no_noise = lengthscale.new_ones(1, 1), lengthscale.new_zeros(1, 0)
+        extra = x[..., size:, :].double()
+        return KroneckerCombinationLinearOperator(unit, lengthscale, extra, no_noise, design=design)
+
+    def _diagnose(self, x: Tensor) -> str:
+        try:
+            self._recognised(x[..., : len(self.grid), :] if self._extra_points else x)
+        except DesignMismatch as fault:
+            return str(fault)
+        return "they require gradients, or have rows that `get_fantasy_model` did not add"
+
+    def prediction_strategy(
+        self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
+    ) -> Any:
+        covariance = train_prior_dist.lazy_covariance_matrix.evaluate_kernel()
+        if isinstance(covariance, KroneckerCombinationLinearOperator):
+            return SparseGridStrategy(train_prior_dist)
+        return fallback_strategy(covariance, train_inputs, train_prior_dist, train_labels, likelihood)

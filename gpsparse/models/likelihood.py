@@ -1,0 +1,100 @@
+"""The likelihood of a deterministic simulator."""
+
+import warnings
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.likelihoods import _GaussianLikelihoodBase
+from gpytorch.utils.warnings import NumericalWarning
+from linear_operator import LinearOperator
+from linear_operator.operators import BlockInterleavedLinearOperator, DiagLinearOperator
+from torch import Tensor
+from torch.distributions import Normal
+
+from gpsparse._checks import require_dense_fits
+from gpsparse.models.distributions import ExactMultitaskNormal, ExactNormal
+from gpsparse.operators.base import ScaledOperator
+from gpsparse.operators.dense import StrictDenseOperator
+from gpsparse.operators.training import TrainingOperator
+
+# Autograd keeps about this many copies of a dense kernel matrix.
+_DENSE_COPIES = 8
+
+
+def unscaled(kernel: Kernel) -> Kernel:
+    """A kernel without the `ScaleKernel`s around it."""
+    while isinstance(kernel, ScaleKernel):
+        kernel = kernel.base_kernel
+    return kernel
+
+
+class NoiselessLikelihood(_GaussianLikelihoodBase):
+    """Observations without noise. It has no parameters, and adds nothing, not even jitter.
+
+    `likelihood(distribution)` is the same distribution, with exact `log_prob` and unclamped
+    `variance`. Variances passed as `noise=`, as BoTorch does, are added.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(noise_covar=None)
+
+    @property
+    def noise(self) -> Tensor:
+        """Zero."""
+        return torch.zeros(1, dtype=torch.float64)
+
+    def _shaped_noise_covar(self, base_shape: torch.Size, *_: Any, **kwargs: Any) -> LinearOperator:
+        noise = kwargs.get("noise")
+        return DiagLinearOperator((self.noise if noise is None else noise).expand(base_shape))
+
+    def forward(self, function_samples: Tensor, *_: Any, **kwargs: Any) -> Normal:
+        noise = self._shaped_noise_covar(function_samples.shape, **kwargs).diagonal()
+        return Normal(function_samples, noise.to(function_samples).sqrt(), validate_args=False)
+
+    def log_marginal(
+        self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
+    ) -> Tensor:
+        marginal = self.marginal(function_dist, *args, **kwargs)
+        terms = Normal(marginal.mean, marginal.stddev).log_prob(observations)
+        return terms.sum(-1) if len(marginal.event_shape) > 1 else terms
+
+    def marginal(
+        self, function_dist: MultivariateNormal, *_: Any, noise: Tensor | None = None, **__: Any
+    ) -> MultivariateNormal:
+        mean, covariance = function_dist.mean, function_dist.lazy_covariance_matrix
+        if isinstance(covariance, LazyEvaluatedKernelTensor):
+            if not hasattr(unscaled(covariance.kernel), "_recognise"):
+                require_dense_fits(
+                    _DENSE_COPIES * covariance.shape.numel(),
+                    "A kernel other than a scaled SparseGridKernel has no structure to use, so it",
+                    "Use a smaller design, or ScaleKernel(SparseGridKernel(grid)) alone.",
+                )
+            covariance = covariance.evaluate_kernel()
+        elif not (self.training or isinstance(function_dist, ExactNormal)):
+            _warn_if_eager(covariance)
+        if not isinstance(covariance, ScaledOperator | BlockInterleavedLinearOperator):
+            covariance = StrictDenseOperator(covariance)
+
+        if isinstance(function_dist, MultitaskMultivariateNormal):
+            interleaved = function_dist._interleaved
+            if noise is not None:
+                noise = noise.expand(mean.shape)
+                covariance += DiagLinearOperator((noise if interleaved else noise.mT).flatten(-2))
+            return ExactMultitaskNormal(mean, covariance, interleaved=interleaved)
+        if noise is not None:
+            covariance += self._shaped_noise_covar(mean.shape, noise=noise)
+        return ExactNormal(mean, covariance)
+
+
+def _warn_if_eager(covariance: LinearOperator) -> None:
+    if isinstance(covariance, TrainingOperator) and settings.lazily_evaluate_kernels.off():
+        warnings.warn(
+            "Under lazily_evaluate_kernels(False), GPyTorch predicts with dense formulas that lose "
+            "accuracy by cancellation. Leave that setting on, or use SparseGridGP.",
+            NumericalWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,1 @@
+"""Covariance matrices as LinearOperators. Nothing here knows of GPyTorch."""

@@ -1,0 +1,26 @@
+import linear_operator
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def fast_path_only(monkeypatch):
+    """Fail on CG, Lanczos, jitter, or any dense covariance of the training data."""
+    from gpsparse.operators.training import TrainingOperator
+
+    def forbidden(*args, **kwargs):
+        raise AssertionError("left the fast path")
+
+    monkeypatch.setattr(linear_operator.utils, "linear_cg", forbidden)
+    monkeypatch.setattr(linear_operator.utils.lanczos, "lanczos_tridiag", forbidden)
+    monkeypatch.setattr(linear_operator.utils.cholesky, "_psd_safe_cholesky", forbidden)
+    monkeypatch.setattr(TrainingOperator, "to_dense", forbidden)

@@ -1,0 +1,61 @@
+"""Models and data that several test modules use."""
+
+import gpytorch
+import torch
+
+from gpsparse import NoiselessLikelihood, SparseGridGP, SparseGridKernel
+
+
+class OwnGP(gpytorch.models.ExactGP):
+    """The model of every GPyTorch tutorial, with this package's kernel."""
+
+    def __init__(self, grid, x, y, nu=2.5, likelihood=None, mean=None, kernel=None):
+        super().__init__(x, y, likelihood or NoiselessLikelihood())
+        self.mean_module = mean or gpytorch.means.ConstantMean()
+        self.covar_module = kernel or gpytorch.kernels.ScaleKernel(SparseGridKernel(grid, nu))
+
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+def own_model(grid, y, **arguments):
+    return OwnGP(grid, grid.points, y, **arguments)
+
+
+BOTH_DOORS = [SparseGridGP, own_model]
+
+
+def wave(grid, x):
+    """A smooth function of points in the grid's box."""
+    lower, upper = grid.bounds
+    unit = (x - lower) / (upper - lower)
+    rates = torch.linspace(3, 1, grid.dim, dtype=torch.float64)
+    return torch.sin(unit @ rates + 0.3) + unit[..., 0] * unit[..., -1]
+
+
+def random_points(grid, *shape, margin=0.0):
+    lower, upper = grid.bounds
+    unit = torch.rand(*shape, grid.dim, dtype=torch.float64) * (1 + 2 * margin) - margin
+    return lower + (upper - lower) * unit
+
+
+def log_likelihood(model):
+    model.train()
+    return model.likelihood(model(*model.train_inputs)).log_prob(model.train_targets)
+
+
+def hyperparameters(model):
+    """ν, λ and the output scale, as the oracles take them."""
+    kernel = model.covar_module.base_kernel
+    return kernel.nu, kernel.lengthscale, model.covar_module.outputscale.double()
+
+
+def close(actual, expected, rtol=0.0, atol=0.0):
+    expected = torch.as_tensor(expected, dtype=torch.float64)
+    torch.testing.assert_close(actual.double(), expected, rtol=rtol, atol=atol)
+
+
+def relative_error(model, function, x):
+    truth = function(x)
+    with torch.no_grad():
+        return float((model(x).mean - truth).norm() / truth.norm())
