@@ -101,3 +101,9 @@ def require_points(x: Tensor, dim: int) -> None:
             f"Points need shape (..., M, {dim}), one column per axis of the grid; got "
             f"{tuple(x.shape)}. Pass one point per row."
         )
+
+
+def smoothness_candidates(nu: Any) -> list[float]:
+    """One value of ν, or several to choose from."""
+    count = positive_integer(as_float64(nu, "nu").numel(), "len(nu)")
+    return positive_per_axis(nu, count, "nu", finite=False).tolist()

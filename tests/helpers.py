@@ -2,6 +2,7 @@
 
 import gpytorch
 import torch
+from oracle import dense_posterior
 
 from gpsparse import NoiselessLikelihood, SparseGridGP, SparseGridKernel
 
@@ -59,3 +60,19 @@ def relative_error(model, function, x):
     truth = function(x)
     with torch.no_grad():
         return float((model(x).mean - truth).norm() / truth.norm())
+
+
+def shortened(model):
+    """The model, with lengthscales short enough for float64 Cholesky to be an oracle."""
+    kernel = model.covar_module.base_kernel
+    kernel.lengthscale = 0.25 * (kernel.grid.bounds[1] - kernel.grid.bounds[0])
+    return model
+
+
+def dense_twin(model, x, noise=0.0):
+    """The mean, covariance and log likelihood of the same model, by dense algebra."""
+    seen = ~model.train_targets.isnan()
+    inputs, y = model.train_inputs[0][seen], model.train_targets[seen]
+    residuals = y - model.mean_module(inputs)
+    mean, covariance, likelihood = dense_posterior(inputs, residuals, x, *hyperparameters(model), noise)
+    return mean + model.mean_module(x), covariance, likelihood

@@ -189,13 +189,6 @@ class AxisBank:
         table = ratios[0] if len(ratios) == 1 else torch.cat(ratios)
         return table, torch.cat(firsts)[np.argsort(np.concatenate(self._members))]
 
-    def axis_basis(self, axis: int, x: Tensor) -> Tensor:
-        """φ of every node of one axis at points (M,): (nodes, M)."""
-        members, group = next((m, g) for m, g in zip(self._members, self._groups) if axis in m)
-        head = group.basis(x.expand(len(members), -1)).values[members.tolist().index(axis)]
-        tail = [level.basis(level.locate(x)) for level in self.factors[axis].fine]
-        return torch.cat([head.T[: self._sizes[self.head_tops[axis]]], *tail])
-
     @cached_property
     def _level_weights(self) -> list[Tensor]:
         """Per batch, (A, levels + 1, n): Dᵢ in the row of node i's level, or the row after the top."""

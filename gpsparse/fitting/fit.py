@@ -1,20 +1,20 @@
 """`fit`: the whole procedure."""
 
+import math
 import warnings
 from collections.abc import Sequence
 
-import numpy as np
 from gpytorch.models import ExactGP
 from gpytorch.utils.warnings import NumericalWarning
 
-from gpsparse._checks import as_float64, positive_integer, positive_per_axis
+from gpsparse._checks import positive_integer, smoothness_candidates
 from gpsparse.fitting.objective import Objective
 from gpsparse.fitting.optimiser import choose_nu, maximise, round_to_powers_of_two
 from gpsparse.fitting.result import FitResult
+from gpsparse.fitting.safeguards import allow_for_rounding, hold_at_width, rounding_as_noise
 from gpsparse.fitting.variables import snapshot
+from gpsparse.models.likelihood import NoiselessLikelihood
 
-# Rounding is allowed for only if that gains this much log likelihood per observation.
-_ROUNDING_EVIDENCE = 0.05
 
 
 def fit(
@@ -23,6 +23,7 @@ def fit(
     nu: float | Sequence[float] | None = None,
     per_axis: bool = False,
     powers_of_two: bool = False,
+    safeguards: bool = True,
     names: Sequence[str] | None = None,
     max_iterations: int = 300,
 ) -> FitResult:
@@ -30,7 +31,7 @@ def fit(
 
     The output scale and a constant mean have closed forms, and the rest is bounded L-BFGS, from the
     present lengthscales, in variables that have no units. The mean stays within the range of y, and
-    λ / width within 2⁻⁸ to 2²⁰. Parameters with `requires_grad=False` stay as they are.
+    λ between the node spacing and 2¹² widths. Parameters with `requires_grad=False` are left alone.
 
     The model ends in eval mode and in float64. If the fit raises, the model is as it was.
 
@@ -39,37 +40,51 @@ def fit(
         nu: Values of ν to choose from. Default: keep the kernel's.
         per_axis: Choose ν for each axis, rather than one for all.
         powers_of_two: Restrict λ to 2^p × width, with p an integer.
+        safeguards: Two departures from the plain likelihood, each taken only on clear evidence and
+            reported in the result. Rounding in y is treated as noise if interpolating it would
+            spoil the model. Lengthscales are held at the box's width if shorter ones predict
+            held-out points worse.
         names: The inputs' names, for the table.
         max_iterations: Of each L-BFGS run. If the last does not converge, there is a warning.
     """
     iterations = positive_integer(max_iterations, "max_iterations")
-    candidates = []
-    if nu is not None:
-        count = positive_integer(as_float64(nu, "nu").numel(), "len(nu)")
-        candidates = positive_per_axis(nu, count, "nu", finite=False).tolist()
-    elif per_axis:
+    candidates = [] if nu is None else smoothness_candidates(nu)
+    if per_axis and not candidates:
         raise ValueError("`per_axis` needs values to choose from; got none. Pass nu=[1.5, 2.5, 3.5].")
     restore = snapshot(model)
     try:
+        if isinstance(model.likelihood, NoiselessLikelihood):
+            model.likelihood.log_rounding.fill_(-math.inf)
         objective = Objective(model.double().train())
         dim = objective.grid.dim
         names = tuple(f"x{axis}" for axis in range(dim)) if names is None else tuple(map(str, names))
         if len(names) != dim:
             raise ValueError(f"`names` needs {dim} names, one per axis; got {len(names)}.")
 
-        def search() -> tuple[float, bool]:
-            if candidates:
-                choose_nu(objective, candidates, per_axis, iterations)
-            return maximise(objective, objective.variables, iterations)
 
-        value, converged = search()
-        log_floor, gain = objective.best_floor()
-        if gain > _ROUNDING_EVIDENCE * objective.count:
-            objective.use_floor(log_floor)
-            value, converged = search()
+        def optimise() -> bool:
+            return maximise(objective, objective.variables, iterations).converged
+
+        if safeguards:
+            allow_for_rounding(objective)
+        if candidates:
+            choose_nu(objective, candidates, per_axis, iterations)
+        converged = optimise()
+        log_rounding = rounding_as_noise(objective)
+        if log_rounding is None and objective.rows is not None:
+            objective.rows = None
+            converged = optimise()
+        if held := safeguards and log_rounding is None and hold_at_width(objective):
+            converged = optimise()
+        flags = _flags(objective, held)
         if powers_of_two and objective.lengthscale.parameter.requires_grad:
-            value, _ = round_to_powers_of_two(objective, iterations)
-        rounding = objective.commit()
+            round_to_powers_of_two(objective, iterations)
+        log_likelihood = objective.log_likelihood()
+        profile, rounding = objective.commit(), 0.0
+        if log_rounding is not None:
+            model.likelihood.log_rounding.copy_(log_rounding)
+            deviations = ((log_rounding + profile.log_scale) / 2).exp() * objective.outputs.spread
+            rounding = float(deviations[objective.outputs.varies].max())
         if not converged:
             warnings.warn(
                 f"The fit did not converge in {iterations} iterations. The model holds the best "
@@ -87,27 +102,25 @@ def fit(
         names=names,
         nu=objective.kernel.nu,
         lengthscale=objective.kernel.lengthscale.detach().reshape(-1, dim).amin(0).cpu(),
-        flags=_flags(objective),
-        log_likelihood=objective.log_likelihood(value),
+        flags=flags,
+        log_likelihood=log_likelihood,
         converged=converged,
         estimated=objective.estimated,
-        rounding=0.0 if rounding is None else float(rounding.max()),
+        rounding=rounding,
     )
 
 
-def _flags(objective: Objective) -> tuple[str, ...]:
+def _flags(objective: Objective, held: bool) -> tuple[str, ...]:
     variable, grid = objective.lengthscale, objective.grid
-    value, lower, upper = (
-        part.reshape(-1, grid.dim).amin(0).tolist() for part in (variable.get(), *variable.bounds())
-    )
+    columns = (part.reshape(-1, grid.dim).amin(0) for part in (variable.get(), *variable.bounds()))
     flags = []
-    for axis, size in enumerate(grid._index_set.axis_sizes[grid._index_set.tops]):
-        gap = np.diff(np.sort(grid._nodes[:size])).min(initial=1)
-        # Below a fifth of the spacing, all lengthscales give the same uncorrelated values.
-        if size == 1 or not objective.informative or np.exp(value[axis]) < gap / 5:
+    for top, value, lower, upper in zip(grid._index_set.tops, *columns):
+        if top == 0 or not objective.outputs.varies.any():
             flags.append("not identified")
-        elif value[axis] < lower[axis] + 1e-3:
-            flags.append("lower bound")
+        elif not variable.parameter.requires_grad:
+            flags.append("frozen")
+        elif value < lower + 1e-3:
+            flags.append("held at width" if held and lower == 0 else "lower bound")
         else:
-            flags.append("upper bound" if value[axis] > upper[axis] - 1e-3 else "")
+            flags.append("upper bound" if value > upper - 1e-3 else "")
     return tuple(flags)

@@ -10,22 +10,23 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module, Parameter
 
+from gpsparse.fitting.outputs import Outputs
 from gpsparse.fitting.variables import Variable, lengthscale_variable, only_kernel
 from gpsparse.inference.noisy import DENSE_LIMIT
+from gpsparse.inference.on_grid import GridSolver
 from gpsparse.inference.solver import Solver
 from gpsparse.models.conditioning import Training
 from gpsparse.operators.noisy import NoisyOperator
 
-# The most rounding, as a fraction of an output's spread, that is not called noise.
-_MAX_ROUNDING = 3e-4
-_EPS = torch.finfo(torch.float64).eps
+_LOG_SCALES = -80, 400
 
 
 class Profile(NamedTuple):
     """Per output, in units of its spread: the best log likelihood, and the values that give it."""
 
     log_likelihood: Tensor
-    shift: Tensor
+    mean_change: Tensor
+    log_scale_change: Tensor
     log_scale: Tensor
 
 
@@ -35,175 +36,161 @@ class Objective:
     Attributes:
         lengthscale: log(λ / width).
         variables: Those that the optimiser moves.
-        floor: None, or a variable log ρ that adds ρ × scale to the variance of every surplus. This
-            stands for rounding in y, which would otherwise pass for roughness.
-        count, informative: How many observations belong to outputs that vary; whether any do.
-        estimated: Whether the likelihood is a stochastic estimate.
+        log_rounding: None, or per output the log variance of rounding errors, in units of its
+            spread. It is added to each surplus's variance, lest rounding pass for roughness.
+        rows: None, or (N, 1) ones that select a downward-closed part of the design to fit on.
+        noisy, estimated: Whether there is noise; whether the likelihood is a stochastic estimate.
     """
 
     def __init__(self, model: ExactGP, keep_values: bool = False) -> None:
         self.model, self.kernel = model, only_kernel(model)
         with torch.no_grad():
             training = Training.of(model)
-        self.grid = training.covariance._design.grid
+        design = training.covariance._design
+        self.grid, self.outputs = design.grid, Outputs(training)
         self.noisy = isinstance(training.covariance, NoisyOperator)
         self.estimated = self.noisy and len(self.grid) > DENSE_LIMIT
-        self._summarise(training)
-        self.floor: Variable | None = None
-        self._mean: Variable | None = None
-        self._scale: Variable | None = None
         self.lengthscale = lengthscale_variable(self.kernel, self.grid)
         self.variables: list[Variable] = []
+        self.log_rounding: Tensor | None = None
+        self.rows: Tensor | None = None
+        self._mean: Variable | None = None
+        self._scale: Variable | None = None
+        self._last_log_scale: Tensor | None = None
         for module in model.modules():
             for name, parameter in module.named_parameters(recurse=False):
-                if parameter.requires_grad:
-                    before = parameter.data.clone()
-                    self._add(module, name, parameter)
-                    if keep_values:
-                        parameter.data.copy_(before)
+                if parameter is self.lengthscale.parameter and parameter.requires_grad:
+                    self.variables.append(self.lengthscale)
+                elif parameter.requires_grad:
+                    self._add(module, name, parameter, keep_values)
 
-    def _summarise(self, training: Training) -> None:
-        """The range and spread of each output: the units in which everything is measured."""
-        y = training.targets.detach()
-        self._batch_shape = torch.broadcast_shapes(training.residuals.shape[:-1], training.covariance.batch_shape)
-        y = y.expand(*self._batch_shape, -1)
-        self._least, self._most = y.nan_to_num(math.inf).amin(-1), y.nan_to_num(-math.inf).amax(-1)
-        self._centre = y.nanmedian(-1).values
-        span = self._most - self._least
-        size = torch.where(self._centre == 0, 1, self._centre.abs())
-        self._varies = span > 4 * _EPS * self._centre.abs()
-        deviation = ((y - self._centre[..., None]) / span[..., None]).square().nanmean(-1).sqrt()
-        self._spread = torch.where(self._varies, span * deviation, _EPS * size)
-        self._counts = (~y.isnan()).sum(-1) * self._varies
-        self.count, self.informative = max(int(self._counts.sum()), 1), bool(self._varies.any())
+    def _add(self, module: Module, name: str, parameter: Parameter, keep_value: bool) -> None:
+        variable, start = self._variable(module, name, parameter)
+        if start is not None and not keep_value:
+            variable.set(start)
+        closed_form = not (self.noisy or module.__dict__.get("_priors"))
+        closed_form &= parameter.shape == self.outputs.spread.shape
+        if closed_form and isinstance(module, ScaleKernel) and self._scale is None:
+            self._scale = variable
+        elif closed_form and isinstance(module, ConstantMean) and self._mean is None:
+            self._mean = variable
+        else:
+            self.variables.append(variable)
 
-    def _add(self, module: Module, name: str, parameter: Parameter) -> None:
-        if parameter is self.lengthscale.parameter:
-            self.variables.append(self.lengthscale)
-            return
+    def _variable(self, module: Module, name: str, parameter: Parameter) -> tuple[Variable, float | None]:
+        """A parameter in units of the data, and its starting value if it has a natural one."""
 
-        def fitted_to(values: Tensor, reduce: str = "mean") -> Tensor:
-            """Per-output values, shaped for this parameter."""
+        def shaped(values: Tensor, reduce: str = "mean") -> Tensor:
             own = parameter.shape[: values.ndim] == values.shape
             values = values if own else getattr(values, reduce)()
             return values.view(values.shape + (1,) * (parameter.ndim - values.ndim))
 
-        constraint = getattr(module, f"{name}_constraint", None)
-        spread, zero = fitted_to(self._spread), parameter.new_zeros(())
-        closed_form = not (self.noisy or module.__dict__.get("_priors"))
-        closed_form &= parameter.shape == self._batch_shape
+        constraint, outputs = getattr(module, f"{name}_constraint", None), self.outputs
+        spread, centre, zero = shaped(outputs.spread), shaped(outputs.centre), parameter.new_zeros(())
         if isinstance(module, ScaleKernel):
-            variable = Variable(parameter, constraint, spread**2, None, -80, 400)
-            variable.set(0)
-            if closed_form and self._scale is None:
-                self._scale = variable
-                return
-        elif isinstance(module, ConstantMean):
+            return Variable(parameter, constraint, spread**2, None, *_LOG_SCALES), 0
+        if isinstance(module, ConstantMean):
             # Far outside the data, a free mean and a huge scale can explain each other.
-            centre = fitted_to(self._centre)
-            ends = fitted_to(self._least, "min"), fitted_to(self._most, "max")
-            variable = Variable(parameter, constraint, spread, centre, *((e - centre) / spread for e in ends))
-            variable.set(0)
-            if closed_form and module is getattr(self.model, "mean_module", None):
-                self._mean = variable
-                return
-        elif isinstance(module, LinearMean):
-            width = self.lengthscale.unit[:, None] if parameter.shape[-2:] == (self.grid.dim, 1) and name == "weights" else 1
-            variable = Variable(parameter, constraint, spread / width, zero if name == "weights" else fitted_to(self._centre))
-            variable.set(0)
-        elif "noise" in name and constraint is not None:
-            variable = Variable(parameter, constraint, spread**2, None, -40, 2)
-            variable.set(math.log(1e-3))
-        else:
-            variable = Variable(parameter, None, zero + 1, zero)
-            if constraint is not None and not constraint.enforced:
-                variable.constraint = constraint
-        self.variables.append(variable)
+            ends = shaped(outputs.least, "min"), shaped(outputs.most, "max")
+            lower, upper = ((end - centre) / spread for end in ends)
+            return Variable(parameter, constraint, spread, centre, lower, upper), 0
+        if isinstance(module, LinearMean) and name == "bias":
+            return Variable(parameter, constraint, spread, centre), 0
+        if isinstance(module, LinearMean) and parameter.shape[-2] == self.grid.dim:
+            return Variable(parameter, constraint, spread / self.lengthscale.unit[:, None], zero), 0
+        if "noise" in name and constraint is not None:
+            return Variable(parameter, constraint, spread**2, None, -40, 2), math.log(1e-3)
+        as_bounds = constraint if constraint is not None and not constraint.enforced else None
+        return Variable(parameter, as_bounds, zero + 1, zero), None
 
-    def _innovations(self) -> tuple[Tensor, list[Tensor]]:
-        """The present scale, and the `Innovations` of the residuals and of a constant."""
-        training = Training.of(self.model)
-        columns = training.residuals[..., None]
+    def _innovations(self, solver: Solver, values: Tensor) -> tuple[Tensor, ...]:
+        """`Innovations`, and how much each error amplifies the variance of rounding in y."""
+        errors, log_variances, shares, logdet = solver.innovations(values)
+        gains = torch.ones_like(shares)
+        if self.log_rounding is not None and isinstance(solver, GridSolver):
+            gains = solver.factor.hierarchize(gains, squared=True)
+            if self.rows is not None:
+                errors, shares = errors * self.rows, shares * self.rows
+                logdet = (shares * log_variances).sum()
+        return errors, log_variances, shares, gains.log(), logdet.view(1, 1)
+
+    def profile(self) -> Profile:
+        """The likelihood at the best mean and scale. Those carry no gradient, and need none."""
+        training, spread = Training.of(self.model), self.outputs.spread
+        columns = training.residuals[..., None] / spread[..., None, None]
         if self._mean is not None:
             columns = torch.cat([columns, torch.ones_like(columns)], -1)
+        errors, *others = training.systems().map(self._innovations, columns)
+        log_variances, shares, log_gains, logdet = (part[..., 0] for part in others)
+        present = (training.covariance.scale[..., 0] / spread[..., None] ** 2).log()
+        floor = None if self.log_rounding is None else log_gains + self.log_rounding[..., None]
 
-        def parts(solver: Solver, values: Tensor) -> tuple[Tensor, ...]:
-            *rows, logdet = solver.innovations(values)
-            return (*rows, logdet.view(1, 1))
+        def totals(log_scale: Tensor) -> Tensor:
+            signal = log_variances + log_scale
+            return signal if floor is None else torch.logaddexp(signal, floor)
 
-        scale = training.covariance.scale[..., 0, 0].expand(self._batch_shape)
-        return scale, training.systems().map(parts, columns)
-
-    def _profile(self, scale: Tensor, parts: list[Tensor], log_floor: Tensor | None) -> Profile:
-        errors, log_variances, shares, logdet = parts
-        log_variances, shares, logdet = log_variances[..., 0], shares[..., 0], logdet[..., 0, 0]
-        if log_floor is not None:
-            floored = torch.logaddexp(log_variances, log_floor)
-            log_variances, logdet = floored, logdet + (shares * (floored - log_variances)).sum(-1)
-        weights = (-0.5 * log_variances).clamp_max(300).exp()
-        white, shift = errors[..., 0] * weights / self._spread[..., None], torch.zeros_like(scale)
-        if self._mean is not None:
+        def whitened(log_totals: Tensor) -> tuple[Tensor, Tensor]:
+            weights = (-0.5 * log_totals).clamp_max(300).exp()
+            white, shift = errors[..., 0] * weights, torch.zeros_like(present)
+            if self._mean is None:
+                return white, shift
             constant = errors[..., 1] * weights
             best = (white * constant).sum(-1) / constant.square().sum(-1)
             shift = best.detach().clamp(*(end - self._mean.get() for end in self._mean.bounds()))
-            white = white - shift[..., None] * constant
-        quadratic, count = white.square().sum(-1), shares.detach().sum(-1)
-        log_scale = scale.log() - 2 * self._spread.log()
-        if self._scale is not None:
-            best = (quadratic.detach() / count).log().clamp_min(-80)
-            if log_floor is not None:
-                best = torch.minimum(best, 2 * math.log(_MAX_ROUNDING) - log_floor)
-            # With nested ScaleKernels, only the outermost one is profiled.
-            others = log_scale - log_scale.detach()
-            offset = log_scale.detach() - self._scale.get()
-            log_scale = (best - offset).clamp(*self._scale.bounds()) + offset + others
-        terms = quadratic * (-log_scale).exp() + logdet + count * (log_scale + math.log(2 * math.pi))
-        return Profile(torch.where(self._varies, -terms / 2, 0), shift, log_scale)
+            return white - shift[..., None] * constant, shift[..., None]
 
-    def _log_floor(self) -> Tensor | None:
-        return None if self.floor is None else self.floor.parameter
+        log_scale = present
+        if self._scale is not None:
+            with torch.no_grad():
+                ends = [present + (end - self._scale.get())[..., None] for end in self._scale.bounds()]
+                best = present if self._last_log_scale is None else self._last_log_scale
+                # Fisher scoring. Without rounding, its first step is the closed form.
+                for _ in range(1 if floor is None else 50):
+                    log_totals = totals(best)
+                    signal = (log_variances + best - log_totals).exp()
+                    seen, expected, information = (
+                        (signal * part).sum(-1, keepdim=True).clamp_min(1e-300)
+                        for part in (whitened(log_totals)[0].square(), shares, shares * signal)
+                    )
+                    step = (seen / expected).log() * (expected / information).clamp_max(2)
+                    best, previous = (best + step).clamp(*ends), best
+                    if not (best - previous).abs().max() > 1e-6:
+                        break
+                self._last_log_scale = best if best.isfinite().all() else None
+            log_scale = best + (present - present.detach())
+
+        log_totals = totals(log_scale)
+        white, shift = whitened(log_totals)
+        terms = white.square() + shares * (log_totals - log_variances + math.log(2 * math.pi))
+        varies = self.outputs.varies
+        return Profile(
+            torch.where(varies, -(terms.sum(-1) + logdet[..., 0]) / 2, 0),
+            shift[..., 0],
+            (torch.where(varies[..., None], log_scale, 0) - present)[..., 0],
+            log_scale[..., 0],
+        )
 
     def __call__(self) -> Tensor:
         """The objective, with y in units of its spread."""
-        profile = self._profile(*self._innovations(), self._log_floor())
-        return profile.log_likelihood.sum() + self._log_prior()
+        return self.profile().log_likelihood.sum() + self._log_prior()
 
     def _log_prior(self) -> Tensor | float:
         priors = self.model.named_priors()
         return sum(prior.log_prob(closure(module)).sum() for _, module, prior, closure, _ in priors)
 
     @torch.no_grad()
-    def log_likelihood(self, value: float) -> float:
-        """The present value of the objective, without the priors and in the units of y."""
-        return float(value - self._log_prior() - (self._counts * self._spread.log()).sum())
+    def log_likelihood(self) -> float:
+        """The present log likelihood, without the priors and in the units of y."""
+        counts = self.outputs.counts if self.rows is None else self.rows.sum() * self.outputs.varies
+        change_of_units = counts * self.outputs.spread.log()
+        return float((self.profile().log_likelihood - change_of_units).sum())
 
     @torch.no_grad()
-    def best_floor(self) -> tuple[float, float]:
-        """On a coarse search, the best log ρ, and how much likelihood it gains over none."""
-        if self.noisy or self._scale is None:
-            return 0.0, 0.0
-        scale, parts = self._innovations()
-        exact = self._profile(scale, parts, None).log_likelihood.sum()
-        candidates = torch.linspace(float(parts[1].min()) - 2, -10, 48).to(exact)
-        values = torch.stack([self._profile(scale, parts, c).log_likelihood.sum() for c in candidates])
-        return float(candidates[values.argmax()]), float(values.max() - exact)
-
-    def use_floor(self, log_floor: float) -> None:
-        """Start to allow for rounding."""
-        zero = self._spread.new_zeros(())
-        self.floor = Variable(Parameter(zero + log_floor), None, zero + 1, zero, -700, 0)
-        self.variables.append(self.floor)
-
-    @torch.no_grad()
-    def commit(self) -> Tensor | None:
-        """Write the profiled values into the model. Gives each output's rounding, if allowed for."""
-        scale, parts = self._innovations()
-        profile = self._profile(scale, parts, self._log_floor())
+    def commit(self) -> Profile:
+        """Write the profiled values into the model."""
+        profile = self.profile()
         if self._mean is not None:
-            self._mean.set(self._mean.get() + profile.shift)
+            self._mean.set(self._mean.get() + profile.mean_change)
         if self._scale is not None:
-            change = profile.log_scale - (scale.log() - 2 * self._spread.log())
-            self._scale.set(torch.where(self._varies, self._scale.get() + change, 0))
-        if self.floor is None:
-            return None
-        return ((profile.log_scale + self.floor.parameter) / 2).exp() * self._spread
+            self._scale.set(self._scale.get() + profile.log_scale_change)
+        return profile

@@ -12,8 +12,7 @@ from linear_operator.utils.errors import NotPSDError
 from gpsparse.fitting.objective import Objective
 from gpsparse.fitting.variables import Variable, flatten, lengthscale_variable
 
-# A gradient below this, per observation, counts as a maximum.
-_FLAT = 1e-3
+_OUT_OF_ITERATIONS = 1
 
 
 class Outcome(NamedTuple):
@@ -29,7 +28,7 @@ def maximise(objective: Objective, variables: Sequence[Variable], iterations: in
     lower, upper = (flatten(list(ends)) for ends in zip(*(v.bounds() for v in variables)))
     start = flatten([v.get() for v in variables]).clip(lower, upper)
     parameters = [v.parameter for v in variables]
-    best = (math.inf, start, np.zeros_like(start))
+    best = math.inf, start
 
     def assign(point: np.ndarray) -> tuple[torch.Tensor, list[torch.Tensor]]:
         vector = parameters[0].new_tensor(point).requires_grad_()
@@ -43,32 +42,30 @@ def maximise(objective: Objective, variables: Sequence[Variable], iterations: in
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
         vector, raws = assign(point)
-        value = -objective() / objective.count
+        value = -objective() / objective.outputs.count
         slopes = torch.autograd.grad(value, parameters, materialize_grads=True)
         gradient = torch.autograd.grad(raws, vector, slopes)[0].cpu().numpy()
         if not (value.isfinite() and np.isfinite(gradient).all()):
             if best[0] == math.inf:
                 raise NotPSDError(
                     f"The likelihood and its gradient need to be finite at the start; got "
-                    f"{-value.item() * objective.count:g}. Check that the priors allow the starting "
+                    f"{-value.item() * objective.outputs.count:g}. Check that the priors allow the starting "
                     "values, and that y² is within the range of float64."
                 )
             # A slope that leads back makes the line search retreat.
             return best[0] + 1 + abs(best[0]), point - best[1]
         if value < best[0]:
-            best = value.item(), point.copy(), gradient
+            best = value.item(), point.copy()
         return value.item(), gradient
 
-    options = {"maxiter": iterations, "maxcor": 30, "ftol": 1e-11, "gtol": 1e-6}
+    options = {"maxiter": iterations, "maxcor": 30, "ftol": 1e-10, "gtol": 1e-5}
     if objective.estimated:
-        options |= {"ftol": 1e-5, "gtol": 3 * _FLAT, "maxls": 5}
+        options |= {"ftol": 1e-5, "gtol": 3e-3, "maxls": 5}
     bounds = scipy.optimize.Bounds(lower, upper)
     result = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    value, point, gradient = best
-    assign(point)
-    slope = np.abs((point - gradient).clip(lower, upper) - point).max()
-    flat = slope < _FLAT * (20 if objective.estimated else 1)
-    return Outcome(-value * objective.count, bool(result.success or flat))
+    assign(best[1])
+    # A line search that fails has met the rounding, or the sampling error, in the likelihood itself.
+    return Outcome(-best[0] * objective.outputs.count, result.status != _OUT_OF_ITERATIONS)
 
 
 def _set_nu(objective: Objective, nu: Sequence[float] | float) -> None:

@@ -16,14 +16,14 @@ class FitResult:
 
     Attributes:
         grid: The design that was fitted on.
-        names, nu, flags: One per axis. A flag is "", "lower bound", "upper bound" or
-            "not identified".
+        names, nu, flags: One per axis. A flag is "", "lower bound", "upper bound",
+            "not identified", "frozen" or "held at width".
         lengthscale: (d,) λ. If outputs have their own, the shortest on each axis.
         log_likelihood: The log marginal likelihood, without priors.
         converged: Whether the optimiser reached a maximum.
         estimated: Whether `log_likelihood` is a stochastic estimate, as for large noisy models.
-        rounding: The size of the rounding in y that was allowed for, or 0. If it is not 0,
-            `log_likelihood` includes it.
+        rounding: 0, or the standard deviation of rounding in y that the model treats as noise.
+            `log_likelihood` is then an approximation, on the coarse part of the design.
     """
 
     grid: SparseGrid
@@ -69,5 +69,5 @@ class FitResult:
         summary = f"log likelihood {self.log_likelihood:.2f}{' (estimated)' * self.estimated}"
         summary += f" on {len(self.grid):,} points; {'converged' if self.converged else 'NOT converged'}"
         if self.rounding:
-            summary += f"; allowing for rounding of about {self.rounding:.1g} in y"
+            summary += f"; rounding of about {self.rounding:.1g} in y is treated as noise"
         return "\n".join([*lines, summary])

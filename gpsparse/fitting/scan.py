@@ -43,5 +43,5 @@ def scan_penalties(
             for axis, exponent in zip(axes, exponents):
                 lengthscale[..., axis] = math.pow(2, exponent) * objective.lengthscale.unit[axis]
             kernel.lengthscale = lengthscale
-            values.append(objective.log_likelihood(float(objective())))
+            values.append(objective.log_likelihood())
     return Scan(axes, candidates, candidates.new_tensor(values).view([len(candidates)] * len(axes)))

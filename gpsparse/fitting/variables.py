@@ -15,11 +15,13 @@ from torch.nn import Parameter
 
 from gpsparse.axes.matern import MARKOV_SMOOTHNESS
 from gpsparse.grids.grid import SparseGrid
-from gpsparse.inference.process import GridProcess
+from gpsparse.inference.process import axis_process
 from gpsparse.models.kernel import SparseGridKernel, interior
 
-#: The range of log₂(λ / width) that is searched.
-SHORTEST, LONGEST = -8, 20
+# The largest log₂(λ / width) that is searched, unless the design's penalty is nearly as large. On an
+# input that acts linearly the likelihood rises without end, and inflates the variance as it goes.
+_LONGEST = 12
+_SHORTEST = -8
 
 
 @dataclass
@@ -72,9 +74,13 @@ def lengthscale_variable(kernel: SparseGridKernel, grid: SparseGrid) -> Variable
     """log(λ / width), where `grid` is the design as the kernel sees it."""
     raw = kernel.raw_lengthscale
     tops = grid._index_set.tops.tolist()
-    longest = [_longest_exponent(grid, top, nu) for top, nu in zip(tops, kernel.nu)]
+    ceilings = np.maximum(_LONGEST, grid._penalties + 4).clip(max=100)
+    longest = [_longest_exponent(grid, *axis) for axis in zip(tops, kernel.nu, ceilings)]
+    # Values at nodes further apart than λ are all but independent, whatever λ is.
+    spacing = 1 / (grid._index_set.axis_sizes[tops] + 1)
+    shortest = np.minimum(np.log2(spacing).clip(min=_SHORTEST), longest)
     width = (grid.bounds[1] - grid.bounds[0]).to(raw)
-    limits = SHORTEST * math.log(2), raw.new_tensor(longest) * math.log(2)
+    limits = [raw.new_tensor(ends) * math.log(2) for ends in (shortest, longest)]
     variable = Variable(raw, kernel.raw_lengthscale_constraint, width, None, *limits)
     if not hasattr(kernel, "lengthscale_prior") and not kernel._extra_points:
         # An axis with one node has no effect on the likelihood, so it stays where it is.
@@ -83,16 +89,15 @@ def lengthscale_variable(kernel: SparseGridKernel, grid: SparseGrid) -> Variable
     return variable
 
 
-def _longest_exponent(grid: SparseGrid, top: int, nu: float) -> float:
+def _longest_exponent(grid: SparseGrid, top: int, nu: float, ceiling: float) -> float:
     """The largest log₂(λ / width), in halves, at which an axis can be factorised with some margin."""
     if nu in MARKOV_SMOOTHNESS:
-        return LONGEST
-    axis = SparseGrid(1, top, rule=grid._rule)
-    low, high = 2 * SHORTEST, 2 * LONGEST + 1
+        return ceiling
+    low, high = 2 * _SHORTEST, 2 * _LONGEST + 1
     while high - low > 1:
         middle = (low + high) // 2
         try:
-            GridProcess(axis, [nu], torch.tensor([2 ** (middle / 2 + 0.1)], dtype=torch.float64))
+            axis_process(grid._rule, top, nu, 2 ** (middle / 2 + 0.1))
             low = middle
         except NotPSDError:
             high = middle

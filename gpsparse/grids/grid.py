@@ -184,6 +184,15 @@ class SparseGrid:
         grid._order = order
         return grid
 
+    def _extended(self, levels: NDArray[np.int16]) -> Self:
+        """The design of `levels`, which begin with this one's. Old points keep their rows."""
+        grid = self.__class__.__new__(self.__class__)
+        index_set = IndexSet(levels, self._rule.counts(int(levels.max())))
+        grid._assemble(index_set, self._rule, self._box, self._penalties)
+        if self._order is not None:
+            grid._order = torch.cat([self._order, torch.arange(len(self), len(grid))])
+        return grid
+
     #: Where each of the index set's rows stands in `points`; None if the orders agree.
     _order: Tensor | None = None
 

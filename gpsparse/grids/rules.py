@@ -80,6 +80,9 @@ class PairsRule(Rule):
     name = "pairs"
     max_level = 255
 
+    def count(self, level: int) -> int:
+        return 2 if level else 1
+
     def added(self, level: int) -> NDArray[np.float64]:
         if level == 0:
             return np.zeros(1)

@@ -16,6 +16,10 @@ from gpsparse.inference.preconditioners import Preconditioned
 MAX_ITERATIONS = 20_000
 
 
+class NotConverged(RuntimeError):
+    """An iterative solve stopped short of its tolerance."""
+
+
 class Lanczos(NamedTuple):
     """The step lengths α and direction updates β of a run, (iterations, C). Zero once converged."""
 
@@ -34,20 +38,20 @@ class Lanczos(NamedTuple):
 
 
 def conjugate_gradients(
-    system: Preconditioned, values: Tensor, tolerance: float
+    system: Preconditioned, values: Tensor, tolerance: float, max_iterations: int | None = None
 ) -> tuple[Tensor, Lanczos]:
     """Solve for (N, C) until every column's residual, in the norm of P⁻¹, has fallen by `tolerance`.
 
     Raises:
-        RuntimeError: If that takes more than `MAX_ITERATIONS`.
+        NotConverged: If that takes more than `max_iterations`, by default `MAX_ITERATIONS`.
     """
     solution, residual = torch.zeros_like(values), values.clone()
     direction = system.precondition(residual)
     initial = energy = (residual * direction).sum(0)
     steps, updates = [torch.zeros_like(energy)], [torch.zeros_like(energy)]
     while (active := ~(energy.abs() <= tolerance**2 * initial)).any():
-        if len(steps) > MAX_ITERATIONS or not (energy[active] > 0).all():
-            raise RuntimeError(
+        if len(steps) > (max_iterations or MAX_ITERATIONS) or not (energy[active] > 0).all():
+            raise NotConverged(
                 f"Conjugate gradients did not converge: the residual needs to fall to {tolerance:g}, "
                 f"and is {(energy / initial)[active].abs().max().sqrt():.2g} after {len(steps) - 1:,} "
                 "iterations. Use shorter lengthscales or a larger noise, or NoiselessLikelihood if "

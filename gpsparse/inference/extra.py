@@ -94,6 +94,10 @@ class ExtraSolver(Solver):
         ]
 
     @property
+    def on_grid(self) -> GridSolver:
+        return self._on_grid
+
+    @property
     def point_width(self) -> int:
         return self._on_grid.point_width + len(self._points) * self.pair_width
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsparse.inference.conjugate_gradients import conjugate_gradients
+from gpsparse.inference.conjugate_gradients import NotConverged, conjugate_gradients
 from gpsparse.inference.on_grid import DirectSolver, GridSolver
 from gpsparse.inference.preconditioners import Preconditioned, best_preconditioned
 from gpsparse.inference.process import GridProcess
@@ -92,6 +92,15 @@ class IterativeNoisySolver(NoisySolver):
     def _system(self) -> Preconditioned:
         with torch.no_grad():
             return best_preconditioned(self.factor, self._noise)
+
+    @torch.no_grad()
+    def converges_within(self, iterations: int) -> bool:
+        """Whether a solve with a random right-hand side takes no more iterations than this."""
+        try:
+            conjugate_gradients(self._system, self._system.sample(1), 1e-7, iterations)
+        except NotConverged:
+            return False
+        return True
 
     def _multiply(self, values: Tensor) -> Tensor:
         return self.factor.multiply(values) + self._noise * values

@@ -1,6 +1,7 @@
 """Solvers whose observations all lie on the design, and the noise-free one among them."""
 
 from abc import abstractmethod
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -20,6 +21,10 @@ class GridSolver(Solver):
 
     def __init__(self, process: GridProcess) -> None:
         self.process, self.factor = process, process.factor
+
+    @property
+    def on_grid(self) -> Self:
+        return self
 
     @abstractmethod
     def surpluses(self, values: Tensor) -> Tensor:

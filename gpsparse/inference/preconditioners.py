@@ -88,6 +88,7 @@ class LowRank(Preconditioned):
         rank = int((energy > noise.mean()).sum().clamp(1, _MAX_RANK))
         self._columns, self._roots = order[:rank], pivots[order[:rank]].sqrt()
         self._diagonal = noise + energy[rank:].sum() / len(noise)
+        self._passes = 1 + int(energy[0] > 1e11 * self._diagonal.min())
         #: Roughly `logdet`, before the costly `factorise`.
         self.logdet = self._diagonal.log().sum() + (energy[:rank] / self._diagonal.mean()).log1p().sum()
 
@@ -110,10 +111,14 @@ class LowRank(Preconditioned):
         return self._factor.multiply(values) + self._noise * values
 
     def precondition(self, values: Tensor) -> Tensor:
-        weights = self._project(values / self._diagonal)
-        weights = torch.linalg.solve_triangular(self._cholesky, weights, upper=False)
-        weights = torch.linalg.solve_triangular(self._cholesky.T, weights, upper=True)
-        return (values - self._expand(weights)) / self._diagonal
+        # When UUᵀ dwarfs Λ, Woodbury's subtraction cancels, and a second pass restores the digits.
+        weights: Tensor | float = 0.0
+        for _ in range(self._passes):
+            step = self._project(values / self._diagonal) - weights
+            step = torch.linalg.solve_triangular(self._cholesky, step, upper=False)
+            step = torch.linalg.solve_triangular(self._cholesky.T, step, upper=True)
+            values, weights = values - self._expand(step), weights + step
+        return values / self._diagonal
 
     def sample(self, count: int) -> Tensor:
         low_rank = self._expand(self._signs(count, 2)[self._columns])

@@ -8,6 +8,7 @@ from torch import Tensor
 from gpsparse.axes.bank import AxisBank, Sites
 from gpsparse.axes.matern import matern
 from gpsparse.grids.grid import SparseGrid
+from gpsparse.grids.rules import Rule
 from gpsparse.linalg.factor import GridFactor
 
 
@@ -21,12 +22,13 @@ class GridProcess:
         self._order = None if grid._order is None else grid._order.to(lengthscale.device)
         resolution = 2 * torch.finfo(torch.float64).eps * bounds.abs().amax(0) / self._width
         index_set = grid._index_set
+        self.relative_lengthscale = lengthscale / self._width
         axes = AxisBank(
             grid._nodes,
             index_set.axis_sizes,
             index_set.tops,
             nu,
-            (lengthscale / self._width).log(),
+            self.relative_lengthscale.log(),
             resolution,
         )
         self.factor = GridFactor(index_set, axes)
@@ -44,6 +46,12 @@ class GridProcess:
         if self._order is None:
             return values
         return torch.empty_like(values).index_copy(0, self._order, values)
+
+
+def axis_process(rule: Rule, top: int, nu: float, relative_lengthscale: float) -> GridProcess:
+    """The process on one axis of [-1/2, 1/2], up to level `top`."""
+    lengthscale = torch.tensor([relative_lengthscale], dtype=torch.float64)
+    return GridProcess(SparseGrid(1, top, rule=rule), [nu], lengthscale)
 
 
 def correlation(left: Tensor, right: Tensor, nu: Sequence[float], lengthscale: Tensor) -> Tensor:

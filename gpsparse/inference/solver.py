@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -44,6 +44,11 @@ class Solver(ABC):
         point_width, pair_width: Working memory, in numbers, per point of `variance` and per pair
             of points of `covariance`.
     """
+
+    @property
+    @abstractmethod
+    def on_grid(self) -> Any:
+        """The `GridSolver` for the design's rows alone."""
 
     @property
     @abstractmethod

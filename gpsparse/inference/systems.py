@@ -136,8 +136,9 @@ class Systems:
         """Equal for equal problems."""
         parts = self.problem(label)
         values = tuple(part.detach().double().cpu().numpy().tobytes() for part in parts)
-        design, mode = self.design, torch.is_inference_mode_enabled()
-        return design.grid, design.nu, design.iterative, parts.lengthscale.device, mode, values
+        design, device = self.design, parts.lengthscale.device
+        modes = design.iterative, torch.is_inference_mode_enabled()
+        return design.grid, design.nu, device, modes, values
 
     def constant_solver(self, label: int) -> Solver:
         """A remembered solver that holds no graph."""

@@ -25,7 +25,7 @@ class Training:
 
     Attributes:
         covariance: With any noise.
-        targets: (..., n), in float64.
+        targets, prior_mean: (..., n).
         residuals: (..., n) the targets minus the prior mean; zero for failed runs.
         missing: `Problem.missing`, if any run failed.
         multitask: Whether the model's distributions have their outputs last, as (..., M, outputs).
@@ -33,6 +33,7 @@ class Training:
 
     covariance: TrainingOperator
     targets: Tensor
+    prior_mean: Tensor
     residuals: Tensor
     missing: Tensor | None
     multitask: bool
@@ -62,7 +63,7 @@ class Training:
             )
         targets = as_targets(targets, covariance.shape[-1])
         residuals, missing = covariance._split_missing(targets - marginal.mean)
-        return cls(covariance, targets, residuals, missing, multitask)
+        return cls(covariance, targets, marginal.mean, residuals, missing, multitask)
 
     def systems(self) -> Systems:
         """The distinct conditioning problems."""

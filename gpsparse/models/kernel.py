@@ -109,7 +109,7 @@ class SparseGridKernel(Kernel):
 
     def _set_raw(self, raw: Tensor) -> None:
         self.raw_lengthscale.data.copy_(raw)
-        self.raw_remainder.copy_(raw.to(self.device) - self.raw_lengthscale.data)
+        self.raw_remainder.copy_(raw.to(self.device) - self.raw_lengthscale.data.double())
 
     @property
     def lengthscale(self) -> Tensor:

@@ -1,5 +1,6 @@
 """The likelihood of a deterministic simulator."""
 
+import math
 import warnings
 from typing import Any
 
@@ -19,7 +20,7 @@ from gpsparse._checks import require_dense_fits
 from gpsparse.models.distributions import ExactMultitaskNormal, ExactNormal
 from gpsparse.operators.base import ScaledOperator
 from gpsparse.operators.dense import StrictDenseOperator
-from gpsparse.operators.training import TrainingOperator
+from gpsparse.operators.kronecker import KroneckerCombinationLinearOperator
 
 # Autograd keeps about this many copies of a dense kernel matrix.
 _DENSE_COPIES = 8
@@ -37,10 +38,15 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
 
     `likelihood(distribution)` is the same distribution, with exact `log_prob` and unclamped
     `variance`. Variances passed as `noise=`, as BoTorch does, are added.
+
+    Attributes:
+        log_rounding: −∞, unless `fit` has found outputs so rounded that interpolating them would
+            spoil the model. It is then log(rounding variance / output scale), and acts as noise.
     """
 
     def __init__(self) -> None:
         super().__init__(noise_covar=None)
+        self.register_buffer("log_rounding", torch.tensor(-math.inf))
 
     @property
     def noise(self) -> Tensor:
@@ -76,8 +82,10 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
             covariance = covariance.evaluate_kernel()
         elif not (self.training or isinstance(function_dist, ExactNormal)):
             _warn_if_eager(covariance)
-        if not isinstance(covariance, ScaledOperator | BlockInterleavedLinearOperator):
-            covariance = StrictDenseOperator(covariance)
+        if isinstance(covariance, BlockInterleavedLinearOperator):
+            covariance = BlockInterleavedLinearOperator(self._observed(covariance.base_linear_op))
+        else:
+            covariance = self._observed(covariance)
 
         if isinstance(function_dist, MultitaskMultivariateNormal):
             interleaved = function_dist._interleaved
@@ -89,9 +97,14 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
             covariance += self._shaped_noise_covar(mean.shape, noise=noise)
         return ExactNormal(mean, covariance)
 
+    def _observed(self, covariance: LinearOperator) -> LinearOperator:
+        if isinstance(covariance, KroneckerCombinationLinearOperator) and self.log_rounding > -math.inf:
+            return covariance._with_noise(self.log_rounding.to(covariance.scale).exp().view(1, 1))
+        return covariance if isinstance(covariance, ScaledOperator) else StrictDenseOperator(covariance)
+
 
 def _warn_if_eager(covariance: LinearOperator) -> None:
-    if isinstance(covariance, TrainingOperator) and settings.lazily_evaluate_kernels.off():
+    if isinstance(covariance, KroneckerCombinationLinearOperator) and settings.lazily_evaluate_kernels.off():
         warnings.warn(
             "Under lazily_evaluate_kernels(False), GPyTorch predicts with dense formulas that lose "
             "accuracy by cancellation. Leave that setting on, or use SparseGridGP.",

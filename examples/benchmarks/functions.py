@@ -1,0 +1,26 @@
+"""Standard test functions from `uqtestfuns`, smooth and rough, as `Simulator`s."""
+
+import torch
+import uqtestfuns
+from simulators import ENGINEERING, ISHIGAMI, Simulator
+
+
+def _from_uqtestfuns(function):
+    ranges = {f"x{j}": (m.lower, m.upper) for j, m in enumerate(function.prob_input.marginals)}
+
+    def evaluate(x):
+        return torch.from_numpy(function(x.numpy()))
+
+    return Simulator.on(evaluate, **ranges)
+
+
+FUNCTIONS = ENGINEERING | {
+    "Ishigami": ISHIGAMI,
+    "Friedman": _from_uqtestfuns(uqtestfuns.Friedman6D()),
+    "Franke": _from_uqtestfuns(uqtestfuns.Franke1()),
+    "corner peak": _from_uqtestfuns(uqtestfuns.GenzCornerPeak(input_dimension=6)),
+    "Welch": _from_uqtestfuns(uqtestfuns.Welch20D()),
+    "robot arm": _from_uqtestfuns(uqtestfuns.RobotArm()),
+    "Genz continuous": _from_uqtestfuns(uqtestfuns.GenzContinuous(input_dimension=4)),
+    "Sobol' G": _from_uqtestfuns(uqtestfuns.SobolG(input_dimension=6)),
+}

@@ -1,0 +1,93 @@
+"""The two cases in which `fit` departs from the plain likelihood."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpsparse.fitting.holdout import outer_change
+from gpsparse.fitting.objective import Objective
+from gpsparse.fitting.rounding import rounding_deviation
+from gpsparse.fitting.variables import restored
+from gpsparse.inference.noisy import DENSE_LIMIT, IterativeNoisySolver
+from gpsparse.models.conditioning import Training
+from gpsparse.models.likelihood import NoiselessLikelihood
+
+# The likelihood's choice is overruled only if its held-out error is this many times larger.
+_CLEARLY_WORSE = 1.3
+# Rounding matters once it explains this much of the mean square that the outermost blocks add. The
+# bar is higher for large designs, where noise makes variances slow.
+_ROUNDING_SHARE, _ROUNDING_SHARE_IF_LARGE = 0.01, 0.25
+# Up to this many coarse points fix the lengthscales, when rounding swamps the finer surpluses.
+_COARSE_POINTS = 2500
+# The noise is overstated, by these factors in variance, if solves would take more iterations.
+_FEW_ITERATIONS, _OVERSTATEMENTS = 100, (1, 30, 900)
+
+
+def allow_for_rounding(objective: Objective) -> None:
+    """If the outputs were rounded, tell the objective, and restrict it to the coarse points."""
+    outputs, index_set = objective.outputs, objective.grid._index_set
+    if not (isinstance(objective.model.likelihood, NoiselessLikelihood) and outputs.varies.any()):
+        return
+    deviations = torch.zeros_like(outputs.spread)
+    found = [rounding_deviation(y) for y in outputs.values[outputs.varies]]
+    deviations[outputs.varies] = deviations.new_tensor(found)
+    if not deviations.any():
+        return
+    objective.log_rounding = (2 * (deviations / outputs.spread).log()).clamp_min(-1e4)
+    depths = index_set.levels.sum(1)
+    sizes = np.bincount(depths, index_set.block_sizes).cumsum()
+    coarse = depths <= max((sizes <= _COARSE_POINTS).sum() - 1, 2)
+    if not coarse.all():
+        objective.rows = deviations.new_tensor(np.repeat(coarse, index_set.block_sizes))[:, None]
+
+
+@torch.no_grad()
+def rounding_as_noise(objective: Objective) -> Tensor | None:
+    """The likelihood's `log_rounding`, if interpolation would amplify the rounding too much."""
+    model, outputs, log_rounding = objective.model, objective.outputs, objective.log_rounding
+    large = len(objective.grid) > DENSE_LIMIT
+    if log_rounding is None or (large and outputs.values.isnan().any()):
+        return None
+    with restored(model):
+        log_scale, change = objective.commit().log_scale, outer_change(model)
+        amplified = (change.amplification * log_rounding.exp()).sum()
+        share = _ROUNDING_SHARE_IF_LARGE if large else _ROUNDING_SHARE
+        if amplified < share * (change.seen / outputs.spread**2)[outputs.varies].sum():
+            return None
+        # One ratio for all outputs lets them keep sharing a factorisation.
+        log_ratio = (log_rounding - log_scale)[log_rounding > -1e4].median()
+        for factor in _OVERSTATEMENTS:
+            model.likelihood.log_rounding.copy_(log_ratio + math.log(factor))
+            systems = Training.of(model).systems()
+            solver = systems.solver(systems.labels.flat[0]).on_grid
+            if not isinstance(solver, IterativeNoisySolver) or solver.converges_within(_FEW_ITERATIONS):
+                return log_ratio + math.log(factor)
+    return None
+
+
+def hold_at_width(objective: Objective) -> bool:
+    """Raise the lower bound on λ to the box's width, if that clearly predicts better.
+
+    On a function much smoother than ν says, the many fine points favour a small output scale, and
+    short lengthscales make up for it at the cost of accuracy near the boundary.
+    """
+    variable = objective.lengthscale
+    found, (lower, upper) = variable.get().clone(), variable.bounds()
+    raised = torch.maximum(lower, upper.clamp_max(0))
+    free = variable.parameter.requires_grad and not hasattr(objective.kernel, "lengthscale_prior")
+    if objective.noisy or not free or (found >= raised).all():
+        return False
+
+    def held_out_error(log_lengthscale: Tensor) -> float:
+        with restored(objective.model):
+            variable.set(log_lengthscale)
+            objective.commit()
+            return float((outer_change(objective.model).seen / objective.outputs.spread**2).sum().sqrt())
+
+    if _CLEARLY_WORSE * held_out_error(torch.maximum(found, raised)) >= held_out_error(found):
+        return False
+    variable.lower = raised
+    variable.set(found)
+    return True

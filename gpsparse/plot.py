@@ -1,0 +1,154 @@
+"""Plots. Each function draws on `ax`, or on new axes, and returns them. Needs the `plot` extra."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.models import ExactGP
+
+from gpsparse import analysis
+from gpsparse._checks import per_axis
+from gpsparse.fitting.result import FitResult
+from gpsparse.grids.grid import SparseGrid
+from gpsparse.models.conditioning import Training
+from gpsparse.models.gp import SparseGridGP
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError("gpsparse.plot needs matplotlib. Run `pip install matplotlib`.") from error
+
+__all__ = ["convergence", "design", "leave_one_out", "lengthscales", "scan", "slice", "sobol"]
+
+Names = Sequence[str] | None
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _name(names: Names, axis: int) -> str:
+    return f"x{axis}" if names is None else names[axis]
+
+
+def _label_inputs(ax: Axes, names: Names, dim: int) -> None:
+    shown = range(0, dim, -(-dim // 20))
+    ax.set_xticks(shown, [_name(names, axis) for axis in shown], rotation=90 * (dim > 10))
+
+
+def design(grid: SparseGrid, axes: Sequence[int] = (0, 1), *, names: Names = None, ax: Axes | None = None) -> Axes:
+    """A design's points, projected on two axes."""
+    ax, shown = _axes(ax), list(axes)[: grid.dim]
+    points = grid.points[:, shown].unique(dim=0).numpy()
+    heights = points[:, 1] if len(shown) > 1 else np.zeros(len(points))
+    ax.scatter(points[:, 0], heights, s=np.clip(3000 / len(points), 1, 20), linewidths=0, clip_on=False)
+    ax.set(xlim=grid.bounds[:, shown[0]].tolist(), xlabel=_name(names, shown[0]))
+    if len(shown) > 1:
+        ax.set(ylim=grid.bounds[:, shown[1]].tolist(), ylabel=_name(names, shown[1]))
+    ax.set_title(f"{len(grid):,} points")
+    return ax
+
+
+def lengthscales(result: FitResult, *, ax: Axes | None = None) -> Axes:
+    """Fitted log₂(λ / width) beside the design's penalties and the suggested ones."""
+    ax, positions = _axes(ax), np.arange(result.grid.dim)
+    ax.bar(positions - 0.2, result.grid.penalties, 0.4, color="0.75", label="design's penalty")
+    ax.bar(positions + 0.2, result.penalties, 0.4, label="suggested penalty")
+    flagged = np.array([bool(flag) for flag in result.flags])
+    for shown, marker, label in ((~flagged, "ko", "log₂(λ / width)"), (flagged, "rx", "flagged")):
+        if shown.any():
+            ax.plot(positions[shown] + 0.2, result.exponents.numpy()[shown], marker, label=label)
+    _label_inputs(ax, result.names, result.grid.dim)
+    ax.set_ylabel("p")
+    ax.legend()
+    return ax
+
+
+def scan(result: analysis.Scan, *, names: Names = None, ax: Axes | None = None) -> Axes:
+    """A likelihood scan, as the loss from its best value: a curve, or a map for a pair of axes."""
+    ax, penalties = _axes(ax), result.penalties.numpy()
+    loss = (result.log_likelihood.max() - result.log_likelihood).numpy()
+    labels = [_name(names, axis) for axis in result.axes]
+    if len(result.axes) == 1:
+        ax.plot(penalties, loss, "o-", markersize=3, label=labels[0])
+        ax.set_yscale("symlog", linthresh=1)
+        ax.set(xlabel="p = log₂(λ / width)", ylabel="log likelihood below the best")
+        ax.legend()
+        return ax
+    mesh = ax.pcolormesh(penalties, penalties, 1 + loss.T, norm="log", cmap="viridis_r")
+    ax.plot(*penalties[list(np.unravel_index(loss.argmin(), loss.shape))], "r+", markersize=10)
+    ax.figure.colorbar(mesh, ax=ax, label="1 + log likelihood below the best")
+    ax.set(xlabel=f"p of {labels[0]}", ylabel=f"p of {labels[1]}")
+    return ax
+
+
+@torch.no_grad()
+def slice(
+    model: ExactGP,
+    axis: int,
+    *,
+    through: Any = None,
+    output: int = 0,
+    names: Names = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The posterior mean and 95% band along one axis, `through` a point (default: the centre)."""
+    ax, training, mode = _axes(ax), Training.of(model), model.training
+    grid = training.covariance._design.grid
+    point = grid.bounds.mean(0) if through is None else torch.tensor(per_axis(through, grid.dim, "through"))
+    x = point.repeat(401, 1)
+    x[:, axis] = torch.linspace(*grid.bounds[:, axis], len(x), dtype=x.dtype)
+    posterior = model.likelihood(model.eval()(x))
+    model.train(mode)
+    mean, deviation = (
+        (part.mT if training.multitask else part).reshape(-1, len(x))[output].cpu()
+        for part in (posterior.mean, posterior.stddev)
+    )
+    (line,) = ax.plot(x[:, axis], mean, label="mean")
+    band = mean - 1.96 * deviation, mean + 1.96 * deviation
+    ax.fill_between(x[:, axis], *band, color=line.get_color(), alpha=0.25, linewidth=0, label="95%")
+    others = torch.arange(grid.dim) != axis
+    on_line = (grid.points[:, others] == point[others]).all(1)
+    if on_line.any():
+        values = training.targets.reshape(-1, training.targets.shape[-1])[output, : len(grid)].cpu()
+        ax.plot(grid.points[on_line, axis], values[on_line], "k.", label="runs")
+    ax.set(xlabel=_name(names, axis), ylabel="y")
+    ax.legend()
+    return ax
+
+
+def sobol(indices: analysis.SobolIndices, *, output: int = 0, names: Names = None, ax: Axes | None = None) -> Axes:
+    """First-order and total Sobol' indices."""
+    ax, dim = _axes(ax), indices.total.shape[-1]
+    for shift, values, label in zip((-0.2, 0.2), indices, ("first order", "total")):
+        ax.bar(np.arange(dim) + shift, values.reshape(-1, dim)[output], 0.4, label=label)
+    _label_inputs(ax, names, dim)
+    ax.set_ylabel("share of the variance")
+    ax.legend()
+    return ax
+
+
+def leave_one_out(result: analysis.LeaveOneOut, *, output: int = 0, ax: Axes | None = None) -> Axes:
+    """Leave-one-out errors against their predicted size. About 95% should lie below the line."""
+    ax = _axes(ax)
+    errors, variances = (part.reshape(len(part), -1)[:, output].abs().cpu() for part in result)
+    shown = errors > 0
+    deviations = variances[shown].sqrt()
+    ax.loglog(deviations, errors[shown], ".", markersize=3, alpha=0.6)
+    ends = deviations.sort().values[[0, -1] if shown.any() else []]
+    ax.plot(ends, 1.96 * ends, "k--", label="1.96 standard deviations")
+    ax.set(xlabel="predicted standard deviation", ylabel="|leave-one-out residual|")
+    ax.legend()
+    return ax
+
+
+def convergence(model: SparseGridGP, *, ax: Axes | None = None) -> Axes:
+    """The estimated error against the number of runs, for a model from `emulate`."""
+    if not isinstance(model, SparseGridGP) or model.history is None:
+        raise ValueError("`model` needs a `history`; it has none. Pass a model from `emulate`.")
+    ax = _axes(ax)
+    ax.loglog(model.history.points, model.history.errors, "o-")
+    ax.set(xlabel="runs", ylabel="estimated relative error")
+    return ax

@@ -1,0 +1,111 @@
+"""Dimension-adaptive growth of a design."""
+
+import math
+
+import numpy as np
+import scipy.special
+import torch
+from gpytorch.models import ExactGP
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from gpsparse._checks import positive_integer
+from gpsparse.grids.grid import SparseGrid
+from gpsparse.grids.growth import Block, Frontier
+from gpsparse.grids.validation import SIZE_LIMIT, require_size
+from gpsparse.inference.process import axis_process
+from gpsparse.inference.solver import Solver
+from gpsparse.models.conditioning import Training
+
+# This share of the new points ignores the fit, which cannot know about interactions that vanish on
+# all the present points.
+_EXPLORATION = 0.1
+
+
+def refine(model: ExactGP, max_points: int) -> SparseGrid:
+    """A larger design of at most `max_points` points in all, that begins with the model's own.
+
+    Blocks are added greedily, by the posterior variance that they remove per point, averaged over
+    the box: ∏ⱼ ∫Δⱼ(mⱼ), times how far the surpluses below the block exceed what the prior expects.
+    A tenth of the new points go to the coarsest blocks that are left, whatever the model says.
+
+    Fit the model first. Then run the simulator at `finer.points[len(grid):]`, and pass all values
+    to `model.with_data(finer, y)`. If no further block fits, the design comes back as it is.
+    """
+    with torch.no_grad():
+        training = Training.of(model)
+        design = training.covariance._design
+        grid, budget = design.grid, positive_integer(max_points, "max_points")
+        if budget < len(grid):
+            raise ValueError(
+                f"`max_points` counts the old points too, so it needs to be at least {len(grid):,}; "
+                f"got {budget:,}. Pass len(grid) plus the number of new runs."
+            )
+        require_size(budget, grid.dim, SIZE_LIMIT)
+        width = torch.from_numpy(grid._box[1] - grid._box[0])
+        lengthscale = training.covariance._lengthscale.reshape(-1, grid.dim).amin(0).cpu()
+        gains = _Gains(grid, design.nu, lengthscale / width)
+        frontier = Frontier(grid._index_set, grid._rule)
+        surprises = dict(zip(frontier.blocks, _surprises(training)))
+
+    def variance_removed(block: Block) -> float:
+        below = [surprises[parent] for parent in frontier.parents(block)]
+        surprises[block] = sum(below) / len(below)
+        return gains(block) + surprises[block] - math.log(frontier.size_of(block))
+
+    def coarseness(block: Block) -> tuple[float, float]:
+        score = variance_removed(block)
+        return (-frontier.size_of(block) * sum(level for _, level in block), score) if score > -math.inf else (score, score)
+
+    explored = len(grid) + int(_EXPLORATION * (budget - len(grid)))
+    frontier.grow(coarseness, explored)
+    frontier.grow(lambda block: (variance_removed(block),), budget)
+    return grid._extended(frontier.levels())
+
+
+def _surprises(training: Training) -> list[float]:
+    """Per block, the log mean square of its surpluses over their prior variance."""
+    index_set = training.covariance._design.grid._index_set
+
+    def parts(solver: Solver, values: Tensor) -> tuple[Tensor]:
+        on_grid = solver.on_grid
+        surpluses = on_grid.surpluses(values[: index_set.size])
+        return (on_grid.factor.scale(surpluses, -0.5).square(),)
+
+    (squares,) = training.systems().map(parts, training.residuals[..., None])
+    squares = (squares / training.covariance.scale).reshape(-1, index_set.size).mean(0).cpu().numpy()
+    means = np.add.reduceat(squares, index_set.offsets) / index_set.block_sizes
+    return np.log(means.clip(1e-300, 1e300) + FLOOR * np.median(means)).tolist()
+
+FLOOR = 1e-3
+
+class _Gains:
+    """log ∏ⱼ ∫Δⱼ(mⱼ) / ∫Δⱼ(0) for any block, from one-dimensional factors built as needed."""
+
+    def __init__(self, grid: SparseGrid, nu: tuple[float, ...], relative_lengthscale: Tensor) -> None:
+        self._rule, self._nu, self._lengthscale = grid._rule, nu, relative_lengthscale
+        self._tables = [np.zeros(1) for _ in nu]
+        # Gauss points crowd towards the ends, where most of the variance is.
+        points, weights = scipy.special.roots_sh_legendre(256)
+        self._points, self._weights = torch.from_numpy(points - 0.5), torch.from_numpy(weights)
+
+    def __call__(self, block: Block) -> float:
+        for axis, level in block:
+            if level >= len(self._tables[axis]):
+                self._tables[axis] = self._table(axis, level)
+        return sum(self._tables[axis][level] for axis, level in block)
+
+    def _table(self, axis: int, level: int) -> np.ndarray:
+        """The gains of levels 0, 1, ..., at least as far as `level`; −∞ where one cannot be used."""
+        ahead = level
+        while ahead < self._rule.max_level and self._rule.counts(ahead + 1).sum() <= 16 + 2 * level:
+            ahead += 1
+        for top in dict.fromkeys((ahead, level)):
+            try:
+                process = axis_process(self._rule, top, self._nu[axis], float(self._lengthscale[axis]))
+            except NotPSDError:
+                continue
+            (increments,) = process.factor.axes.variance_increments(process.locate(self._points[:, None]))
+            gains = (increments[:-1] @ self._weights).clamp_min(1e-300).log().numpy()
+            return gains - gains[0]
+        return np.append(self._tables[axis], -math.inf)
