@@ -19,7 +19,11 @@ from gpsparse.models.conditioning import Training
 
 # This share of the new points ignores the fit, which cannot know about interactions that vanish on
 # all the present points.
-_EXPLORATION = 0.1
+_EXPLORATION = 0.05
+# A block whose surpluses happen to vanish counts as this fraction of a typical one.
+_LEAST_SURPRISE = 1e-3
+# A block is worth this many times less for what it unlocks than for what it holds.
+_DETOUR = 3
 
 
 def refine(model: ExactGP, max_points: int) -> SparseGrid:
@@ -27,7 +31,7 @@ def refine(model: ExactGP, max_points: int) -> SparseGrid:
 
     Blocks are added greedily, by the posterior variance that they remove per point, averaged over
     the box: ∏ⱼ ∫Δⱼ(mⱼ), times how far the surpluses below the block exceed what the prior expects.
-    A tenth of the new points go to the coarsest blocks that are left, whatever the model says.
+    A twentieth of the new points go to the coarsest blocks that are left, whatever the model says.
 
     Fit the model first. Then run the simulator at `finer.points[len(grid):]`, and pass all values
     to `model.with_data(finer, y)`. If no further block fits, the design comes back as it is.
@@ -47,6 +51,11 @@ def refine(model: ExactGP, max_points: int) -> SparseGrid:
         gains = _Gains(grid, design.nu, lengthscale / width)
         frontier = Frontier(grid._index_set, grid._rule)
         surprises = dict(zip(frontier.blocks, _surprises(training)))
+    for block in reversed(frontier.blocks):
+        # A function may vanish on a block and not on those above it, which need that block first.
+        for parent in frontier.parents(block):
+            unlocked = surprises[block] + gains(block) - gains(parent) - math.log(_DETOUR)
+            surprises[parent] = max(surprises[parent], unlocked)
 
     def variance_removed(block: Block) -> float:
         below = [surprises[parent] for parent in frontier.parents(block)]
@@ -54,8 +63,8 @@ def refine(model: ExactGP, max_points: int) -> SparseGrid:
         return gains(block) + surprises[block] - math.log(frontier.size_of(block))
 
     def coarseness(block: Block) -> tuple[float, float]:
-        score = variance_removed(block)
-        return (-frontier.size_of(block) * sum(level for _, level in block), score) if score > -math.inf else (score, score)
+        score, depth = variance_removed(block), sum(level for _, level in block)
+        return -frontier.size_of(block) * depth if score > -math.inf else score, score
 
     explored = len(grid) + int(_EXPLORATION * (budget - len(grid)))
     frontier.grow(coarseness, explored)
@@ -75,9 +84,8 @@ def _surprises(training: Training) -> list[float]:
     (squares,) = training.systems().map(parts, training.residuals[..., None])
     squares = (squares / training.covariance.scale).reshape(-1, index_set.size).mean(0).cpu().numpy()
     means = np.add.reduceat(squares, index_set.offsets) / index_set.block_sizes
-    return np.log(means.clip(1e-300, 1e300) + FLOOR * np.median(means)).tolist()
+    return np.log(means.clip(1e-300, 1e300) + _LEAST_SURPRISE * np.median(means)).tolist()
 
-FLOOR = 1e-3
 
 class _Gains:
     """log ∏ⱼ ∫Δⱼ(mⱼ) / ∫Δⱼ(0) for any block, from one-dimensional factors built as needed."""

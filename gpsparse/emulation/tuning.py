@@ -2,26 +2,22 @@
 
 import copy
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 from gpytorch.utils.warnings import NumericalWarning
-from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from gpsparse._checks import smoothness_candidates
 from gpsparse.fitting.fit import fit
 from gpsparse.fitting.holdout import OuterChange, outer_change, spread_points
-from gpsparse.fitting.objective import Objective
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.models.gp import SparseGridGP
 
 # Each fit starts from the last round's, so it need not be run to convergence.
 _ITERATIONS = 20
-# The likelihood follows the many fine points. On smooth functions, longer lengthscales than it
-# chooses often predict better.
-_STRETCHES = (3, 9)
+# Beyond this many points, only the best ν and its neighbours are tried.
+_SETTLED = 300
 # Standard deviations are multiplied by margin × (seen / expected)^power, where seen and expected
 # are the sizes of the outermost blocks. The power is below one because those blocks are outermost
 # for having been small.
@@ -32,43 +28,32 @@ class Tuner:
     """Keeps one maximum-likelihood model per candidate ν, from round to round."""
 
     def __init__(self, nu: Any) -> None:
-        self._models: dict[float, SparseGridGP | None] = dict.fromkeys(smoothness_candidates(nu))
+        self._candidates = self._tried = sorted(set(smoothness_candidates(nu)))
+        self._models: dict[float, SparseGridGP] = {}
 
     def tuned(self, grid: SparseGrid, y: Tensor) -> tuple[SparseGridGP, float]:
-        """The candidate with the least held-out error, calibrated, and its estimated relative error."""
-        scored = [(model, outer_change(model)) for model in self._fitted(grid, y)]
-        best, change = min(scored, key=_held_out_error)
-        best = copy.deepcopy(best)
-        best, change = min([(best, change), *_stretched(best)], key=_held_out_error)
-        return best, _calibrate(best, change)
+        """The candidate with the least held-out error, calibrated, and its estimated relative error.
 
-    def _fitted(self, grid: SparseGrid, y: Tensor) -> Iterator[SparseGridGP]:
-        for nu, earlier in self._models.items():
-            fresh = earlier is None
-            model = SparseGridGP(grid, y, nu=nu, missing="ignore") if earlier is None else earlier.with_data(grid, y)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", NumericalWarning)
-                fit(model, max_iterations=_ITERATIONS * (1 + fresh))
-            self._models[nu] = model
-            yield model
+        The likelihood is a poorer judge of ν, because it follows the many fine points.
+        """
+        changes = {nu: outer_change(self._fitted(nu, grid, y)) for nu in self._tried}
+        best = min(changes, key=lambda nu: float(changes[nu].seen.clamp_min(1e-300).log().sum()))
+        if len(grid) > _SETTLED:
+            position = self._candidates.index(best)
+            self._tried = self._candidates[max(position - 1, 0) : position + 2]
+        model = copy.deepcopy(self._models[best])
+        return model, _calibrate(model, changes[best])
 
-
-def _held_out_error(candidate: tuple[SparseGridGP, OuterChange]) -> float:
-    return float(candidate[1].seen.clamp_min(1e-300).log().sum())
-
-
-def _stretched(fitted: SparseGridGP) -> Iterator[tuple[SparseGridGP, OuterChange]]:
-    if fitted.likelihood.log_rounding.isfinite():
-        return
-    refined = torch.from_numpy(fitted.grid._index_set.tops > 0)
-    for factor in _STRETCHES:
-        model = copy.deepcopy(fitted)
-        model.covar_module.base_kernel.lengthscale *= torch.where(refined, factor, 1)
-        try:
-            Objective(model, keep_values=True).commit()
-        except NotPSDError:
-            return
-        yield model, outer_change(model)
+    def _fitted(self, nu: float, grid: SparseGrid, y: Tensor) -> SparseGridGP:
+        if earlier := self._models.get(nu):
+            model = earlier.with_data(grid, y)
+        else:
+            model = SparseGridGP(grid, y, nu=nu, missing="ignore")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NumericalWarning)
+            fit(model, max_iterations=_ITERATIONS * (1 if earlier else 2))
+        self._models[nu] = model
+        return model
 
 
 @torch.no_grad()

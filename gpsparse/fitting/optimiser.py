@@ -65,7 +65,7 @@ def maximise(objective: Objective, variables: Sequence[Variable], iterations: in
     result = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     assign(best[1])
     # A line search that fails has met the rounding, or the sampling error, in the likelihood itself.
-    return Outcome(-best[0] * objective.outputs.count, result.status != _OUT_OF_ITERATIONS)
+    return Outcome(-best[0] * objective.outputs.count, result.get("status") != _OUT_OF_ITERATIONS)
 
 
 def _set_nu(objective: Objective, nu: Sequence[float] | float) -> None:

@@ -30,7 +30,9 @@ def rounding_deviation(y: Tensor) -> float:
             # Values on a much coarser lattice, as a polynomial's are at dyadic nodes, are exact.
             exact = _multiples(values, 5 * steps) or _multiples(values, 2 * steps)
             return 0.0 if exact else math.sqrt(np.mean(steps**2) / 12)
-    return 0.0
+    # Beside a large offset, the rounding of float64 itself is no longer small.
+    spacing = float(np.spacing(values[-1]))
+    return spacing / math.sqrt(12) if spacing > 1e-11 * np.ptp(values) else 0.0
 
 
 def _multiples(values: np.ndarray, steps: np.ndarray) -> bool:

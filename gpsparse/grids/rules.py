@@ -78,7 +78,7 @@ class PairsRule(Rule):
     """The centre, then one symmetric pair a level, so that a design can grow in small steps."""
 
     name = "pairs"
-    max_level = 255
+    max_level = 127
 
     def count(self, level: int) -> int:
         return 2 if level else 1
@@ -94,18 +94,18 @@ class PairsRule(Rule):
 def _pair_radii(count: int) -> list[float]:
     """Four fixed radii, then bisection of the widest gap.
 
-    Gaps are measured after the map asin(1.9 t), which makes nodes about three times as dense at
+    Gaps are measured after the map asin(1.99 t), which makes nodes ten times as dense at
     the ends, where interpolation errors are largest, as at the centre.
     """
     radii = [0.39, 0.2, 0.48, 0.3]
-    edges = [math.asin(1.9 * radius) for radius in (0.0, *sorted(radii), 0.5)]
+    edges = [math.asin(1.99 * radius) for radius in (0.0, *sorted(radii), 0.5)]
     gaps = [(round(left - right, 12), left, right) for left, right in zip(edges, edges[1:])]
     heapq.heapify(gaps)
     while len(radii) < count:
         width, left, right = heapq.heappop(gaps)
         middle = (left + right) / 2
         # Rounding makes the nodes, which stored designs rely on, the same on every platform.
-        radii.append(round(math.sin(middle) / 1.9, 6))
+        radii.append(round(math.sin(middle) / 1.99, 6))
         heapq.heappush(gaps, (width / 2, left, middle))
         heapq.heappush(gaps, (width / 2, middle, right))
     return radii

@@ -88,6 +88,11 @@ class IterativeNoisySolver(NoisySolver):
     The log-determinant and its gradient are estimates, from fixed random probes.
     """
 
+    def __init__(self, process: GridProcess, noise: Tensor) -> None:
+        super().__init__(process, noise)
+        # The factor builds its parts on first use, which must not be inside the graphless iteration.
+        self._multiply(self._noise)
+
     @cached_property
     def _system(self) -> Preconditioned:
         with torch.no_grad():

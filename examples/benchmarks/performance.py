@@ -1,0 +1,311 @@
+"""Speed and memory beside Tasmanian and dense GPyTorch, on the same points in the same process.
+
+Times are the best of several runs of public calls, on fresh test points or fresh models. Every timed
+result is checked. Rows for Tasmanian are skipped if it is not installed.
+"""
+
+import argparse
+import math
+import multiprocessing
+import resource
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import gpytorch
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+
+from gpsparse import NoiselessLikelihood, SparseGrid, SparseGridGP, SparseGridKernel, fit
+
+try:
+    import Tasmanian
+except ImportError:
+    Tasmanian = None
+
+
+class OwnGP(gpytorch.models.ExactGP):
+    def __init__(self, x, y, kernel, likelihood):
+        super().__init__(x, y, likelihood)
+        self.mean_module = gpytorch.means.ConstantMean()
+        self.covar_module = gpytorch.kernels.ScaleKernel(kernel)
+
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+def f(x):
+    return torch.cos(x @ (1 / torch.arange(1.0, x.shape[1] + 1, dtype=x.dtype)) + 0.3)
+
+
+def random(count, dim):
+    return torch.rand(count, dim, dtype=torch.float64) - 0.5
+
+
+def accurate(values, x, tolerance=0.05):
+    error = (torch.as_tensor(values).detach().flatten() - f(x)).norm() / f(x).norm()
+    assert error < tolerance, f"a timed result has relative error {error:.1e}"
+
+
+def best(work, prepare=tuple, check=None, repeats=5):
+    """The shortest time of `work(*prepare())`, whose result `check` then receives too."""
+    times = []
+    for _ in range(repeats):
+        arguments = prepare()
+        start = time.perf_counter()
+        result = work(*arguments)
+        times.append(time.perf_counter() - start)
+        if check:
+            check(result, *arguments)
+    return min(times)
+
+
+def predicting(predict, count, dim, repeats=5):
+    return best(predict, lambda: (random(count, dim),), accurate, repeats)
+
+
+def row(work, ours, against="", theirs=None):
+    if theirs is None:
+        print(f"| {work} | {ours:.3g} s | {against} | | |", flush=True)
+    else:
+        verdict = f"{theirs / ours:,.1f}× faster" if theirs > ours else f"{ours / theirs:.1f}× slower"
+        print(f"| {work} | {ours:.3g} s | {against} | {theirs:.3g} s | {verdict} |", flush=True)
+
+
+def own_model(grid):
+    return OwnGP(grid.points, f(grid.points), SparseGridKernel(grid), NoiselessLikelihood())
+
+
+def dense_model(x):
+    kernel = gpytorch.kernels.MaternKernel(2.5, ard_num_dims=x.shape[1])
+    return OwnGP(x, f(x), kernel, gpytorch.likelihoods.GaussianLikelihood()).double()
+
+
+def likelihood_step(model):
+    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    value = mll(model(*model.train_inputs), model.train_targets)
+    gradients = torch.autograd.grad(value, list(model.parameters()))
+    assert value.isfinite() and all(gradient.isfinite().all() for gradient in gradients)
+
+
+def tasmanian(dim, level, repeats):
+    """The times to condition and to predict 10,000 means. Its box is twice as wide as ours."""
+
+    def unloaded():
+        grid = Tasmanian.makeLocalPolynomialGrid(dim, 1, level, 3, "localp-zero")
+        return grid, f(torch.from_numpy(grid.getNeededPoints()) / 2)[:, None].numpy()
+
+    loading = best(lambda grid, y: grid.loadNeededPoints(y), unloaded, repeats=repeats)
+    grid, y = unloaded()
+    grid.loadNeededPoints(y)
+    return loading, predicting(lambda x: grid.evaluateBatch(2 * x.numpy()), 10_000, dim, repeats)
+
+
+def against_tasmanian(dim, level, nu):
+    grid, label = SparseGrid(dim, level), f"d = {dim}, level {level}"
+    y = f(grid.points)
+    model = SparseGridGP(grid, y, nu=nu).eval()
+
+    def both(x):
+        posterior = model(x)
+        assert (posterior.variance > 0).all()
+        return posterior.mean
+
+    first = predicting(lambda x: SparseGridGP(grid, y, nu=nu).eval()(x).mean, 1, dim)
+    means = predicting(lambda x: model(x).mean, 10_000, dim)
+    if Tasmanian:
+        loading, evaluating = tasmanian(dim, level, 2 if dim > 2 else 5)
+        row(f"10,000 means, {label} (N = {len(grid):,})", means, "Tasmanian", evaluating)
+        row(f"New model and first prediction, {label}", first, "Tasmanian", loading)
+    if dim > 2:
+        side = math.isqrt(len(grid))
+        a, b = random(10_000, side), random(side, side)
+        row(f"10,000 means, {label}", means, "one GEMM of 2MN flops", best(lambda: a @ b))
+    row(f"Means with variances, {label}", predicting(both, 10_000, dim), "means alone", means)
+
+
+def against_dense():
+    grid = SparseGrid(8, 4)
+    ours, label = best(likelihood_step, lambda: (own_model(grid),), repeats=20), "N = 6,401"
+    with gpytorch.settings.fast_computations(False, False, False):
+        dense = best(likelihood_step, lambda: (dense_model(grid.points),), repeats=1)
+    row(f"Likelihood and gradient, {label}", ours, "dense GPyTorch", dense)
+    matrix = torch.eye(len(grid), dtype=torch.float64) + 0.5
+    row(f"Likelihood and gradient, {label}", ours, "one Cholesky", best(lambda: torch.linalg.cholesky(matrix), repeats=2))
+
+    grid = SparseGrid(6, 5)
+
+    def ask(model):
+        def acquisition(x):
+            posterior = model(x.requires_grad_())
+            torch.autograd.grad((posterior.mean + posterior.stddev).sum(), x)
+            return posterior.mean
+
+        return predicting(acquisition, 1, 6, repeats=10)
+
+    ours = ask(SparseGridGP(grid, f(grid.points)).eval())
+    with gpytorch.settings.fast_computations(False, False, False), gpytorch.settings.fast_pred_var():
+        dense = dense_model(grid.points).eval()
+        dense.likelihood.noise = 2e-4
+        with torch.no_grad():
+            dense(random(1, 6))
+        row(f"One point with its gradient, N = {len(grid):,}", ours, "dense GPyTorch, warm", ask(dense))
+
+
+def against_itself():
+    grid = SparseGrid(8, 6)
+    y = torch.randn(len(grid), dtype=torch.float64)
+
+    def operator():
+        return (SparseGridKernel(grid).requires_grad_(False)(grid.points).evaluate_kernel(),)
+
+    expected = operator()[0].solve(y)
+
+    def agrees(solution, _):
+        assert (solution - expected).norm() < 1e-9 * expected.norm()
+
+    ours = best(lambda matrix: matrix.solve(y), operator, agrees)
+    row("`solve`, d = 8, level 6", ours, "Algorithm 1", best(lambda m: m.combination_solve(y), operator, agrees, 2))
+
+    grid = SparseGrid(8, 4.6, weights=torch.linspace(0.7, 1.15, 8))
+    fitting = best(fit, lambda: (SparseGridGP(grid, f(grid.points)),), repeats=2)
+    row(f"`fit`, d = 8, N = {len(grid):,}", fitting)
+
+
+def step_at(level):
+    grid = SparseGrid(8, level)
+    seconds = best(likelihood_step, lambda: (own_model(grid),), repeats=3)
+    return f"Likelihood and gradient, N = {len(grid):,}: {seconds:.3g} s, {1e9 * seconds / len(grid):.0f} ns a point"
+
+
+def whole_job(dim, level, count, penalties=0, step=True):
+    """A user's own `ExactGP`, from the grid to predictions."""
+    start = time.perf_counter()
+    grid = SparseGrid(dim, level, penalties=penalties)
+    model, x = own_model(grid), random(count, dim)
+    times = [time.perf_counter()]
+    if step:
+        likelihood_step(model)
+    times.append(time.perf_counter())
+    posterior = model.likelihood(model.eval()(x))
+    assert (posterior.variance > 0).all()
+    times.append(time.perf_counter())
+    accurate(posterior.mean, x, 0.2)
+    build, likelihood, predict = np.diff([start, *times])
+    return (
+        f"d = {dim:,}, level {level}, N = {len(grid):,}: grid and y {build:.2g} s, "
+        + f"likelihood and gradient {likelihood:.2g} s, " * step
+        + f"{count:,} means and variances {predict:.2g} s"
+    )
+
+
+def many_points(count, autograd):
+    grid = SparseGrid(8, 4)
+    model, x = SparseGridGP(grid, f(grid.points)).eval(), random(count, 8)
+    start = time.perf_counter()
+    with torch.set_grad_enabled(autograd):
+        posterior = model(x)
+        assert (posterior.variance > 0).all()
+    seconds = time.perf_counter() - start
+    accurate(posterior.mean, x)
+    return f"{count:,} means and variances, N = 6,401, autograd {'on' if autograd else 'off'}: {seconds:.2g} s"
+
+
+def noisy(variance):
+    grid = SparseGrid(7, 6, weights=torch.linspace(0.85, 1, 7))
+    likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=gpytorch.constraints.Positive())
+    likelihood.double().noise = variance
+    y = f(grid.points) + variance**0.5 * torch.randn(len(grid))
+    model, x = SparseGridGP(grid, y, likelihood=likelihood).eval(), random(4, 7)
+    start = time.perf_counter()
+    posterior = model(x)
+    middle = time.perf_counter()
+    assert (posterior.variance > 0).all()
+    each = (time.perf_counter() - middle) / len(x)
+    accurate(posterior.mean, x, 0.2)
+    return f"Noise variance {variance:g}, N = {len(grid):,}: means {middle - start:.2g} s, each variance {each:.2g} s"
+
+
+def with_peak_memory(function, *arguments):
+    return f"| {function(*arguments)} | {peak_gigabytes():.2f} GB |"
+
+
+def peak_gigabytes():
+    # Unlike getrusage, this forgets the parent process.
+    try:
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1e6
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def in_fresh_processes(jobs):
+    print("\n| Work | Peak memory of the process |\n|---|---|")
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        for job in jobs:
+            print(pool.submit(with_peak_memory, *job).result(), flush=True)
+
+
+def speed():
+    print("| Work | gpsparse | Against | Its time | gpsparse is |\n|---|---|---|---|---|")
+    for case in ((8, 6, 2.5), (16, 4, 2.5), (2, 12, 1.5)):
+        against_tasmanian(*case)
+    against_itself()
+    against_dense()
+
+
+def scale():
+    def logarithmic(dim):
+        return [math.ceil(math.log2(j)) for j in range(1, dim + 1)]
+
+    in_fresh_processes(
+        [
+            (whole_job, 8, 6, 50_000),
+            (whole_job, 100, 12, 50_000, range(100)),
+            *((whole_job, d, level, 10_000, logarithmic(d)) for d, level in ((8, 9), (100, 9), (1000, 9))),
+            *((step_at, level) for level in (6, 7, 8)),
+            (whole_job, 8, 9, 1000, 0, False),
+            *((many_points, count, grad) for count in (10**4, 10**6) for grad in (False, True)),
+        ]
+    )
+
+
+def noise():
+    in_fresh_processes([(noisy, variance) for variance in (1e-10, 1e-7, 1e-4, 1e-1)])
+
+
+def plot(path="time_against_n.png"):
+    """Conditioning and 10,000 means, at d = 8."""
+    times = {"gpsparse": {}, "Tasmanian": {}, "dense GPyTorch": {}}
+    for level in range(2, 9):
+        grid = SparseGrid(8, level)
+        y, size = f(grid.points), len(grid)
+        times["gpsparse"][size] = predicting(
+            lambda x, grid=grid, y=y: SparseGridGP(grid, y).eval()(x).mean, 10_000, 8, 2
+        )
+        if Tasmanian and level <= 6:
+            times["Tasmanian"][size] = sum(tasmanian(8, level, 1))
+        if level <= 4:
+            exact = gpytorch.settings.fast_computations(False, False, False)
+            with exact, gpytorch.settings.skip_posterior_variances(), torch.no_grad():
+                model = dense_model(grid.points).eval()
+                model.likelihood.noise = 2e-4
+                times["dense GPyTorch"][size] = best(model, lambda: (random(10_000, 8),), repeats=1)
+    figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
+    for label, series in times.items():
+        ax.loglog(list(series), list(series.values()), "o-", label=label)
+    ax.set(xlabel="N", ylabel="seconds", title="Condition and predict 10,000 means, d = 8")
+    ax.legend()
+    figure.savefig(path, dpi=100)
+    print(f"\nWrote {path}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (speed, scale, noise, plot)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    chosen = parser.parse_args().only
+    torch.manual_seed(0)
+    for name in [chosen] if chosen else parts:
+        parts[name]()

@@ -1,0 +1,228 @@
+"""`refine` and `emulate`."""
+
+import json
+import math
+import multiprocessing
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import close, own_model, random_points, relative_error
+from simulators import ENGINEERING, ISHIGAMI
+
+from gpsparse import SparseGrid, SparseGridGP, emulate, fit, refine
+
+QUIET = {"progress": False, "nu": 2.5}
+BOX = [0, 0, 0], [1, 2, 1]
+
+
+def smooth(x):
+    return torch.sin(4 * x[:, 0]) * torch.exp(x[:, 1] / 3) + 0.01 * x[:, 2] ** 2
+
+
+class Counted:
+    def __init__(self, function=smooth, interrupt_at=None):
+        self.function, self.interrupt_at, self.points = function, interrupt_at, []
+
+    def __call__(self, x):
+        if len(self.points) == self.interrupt_at:
+            raise KeyboardInterrupt
+        self.points += map(tuple, x.tolist())
+        return self.function(x)
+
+
+@pytest.mark.parametrize("rule", ["uniform", "boundary", "pairs"])
+@pytest.mark.parametrize("door", [SparseGridGP, own_model])
+def test_refine_keeps_old_rows_and_follows_the_function(rule, door):
+    grid = SparseGrid(3, 2, lower=BOX[0], upper=BOX[1], rule=rule)
+    grid = SparseGrid.from_points(grid.points[torch.randperm(len(grid))], rule=rule)
+    model = door(grid, smooth(grid.points))
+    fit(model)
+    finer = refine(model, max_points=150)
+    assert 130 < len(finer) <= 150 and len(finer.points.unique(dim=0)) == len(finer)
+    assert torch.equal(finer.points[: len(grid)], grid.points)
+    assert finer.levels[:, 0].max() > finer.levels[:, 2].max()
+    SparseGrid.from_levels(finer.levels, rule=rule)
+    if door is SparseGridGP:
+        carried, x = model.with_data(finer, smooth(finer.points)), random_points(grid, 300)
+        close(carried.covar_module.base_kernel.lengthscale, model.covar_module.base_kernel.lengthscale)
+        assert relative_error(carried, smooth, x) < relative_error(model, smooth, x) / 5
+
+
+def test_refine_at_its_limits():
+    grid = SparseGrid(2, 1, rule=[[0], [-0.3, 0.3]])
+    model = SparseGridGP(grid, grid.points.sum(1))
+    assert [len(refine(model, budget)) for budget in (5, 8, 100)] == [5, 5, 9]
+    with pytest.raises(ValueError, match="at least 5"):
+        refine(model, 4)
+
+
+@pytest.mark.parametrize(("name", "target"), list(zip(ENGINEERING, [2e-4, 1e-3, 3e-6, 3e-5])))
+def test_accuracy_and_error_bars_at_2000_runs(name, target):
+    simulator = ENGINEERING[name]
+    model = emulate(simulator.function, simulator.lower, simulator.upper, 2000, progress=False)
+    x = simulator.sample(2000)
+    scores = (model(x).mean - simulator.function(x)).abs() / (1.96 * model(x).stddev)
+    assert simulator.error(model) <= target
+    assert (scores <= 1).double().mean() >= 0.85 and scores.quantile(0.95) > 0.1
+
+
+def test_an_interaction_that_vanishes_at_the_centre_is_found():
+    model = emulate(ISHIGAMI.function, ISHIGAMI.lower, ISHIGAMI.upper, 300, **QUIET)
+    assert ISHIGAMI.error(model) < 0.01
+
+
+@pytest.mark.parametrize("budget", [1, 2, 6, 100])
+def test_budget_and_history(budget, capsys):
+    f = Counted()
+    model = emulate(f, *BOX, max_points=budget, nu=2.5)
+    assert len(f.points) == len(set(f.points)) == len(model.grid) == model.history.points[-1] <= budget
+    assert len(model.history.errors) == len(model.history.points) and not model.training
+    assert f"{len(f.points)}/{budget} runs" in capsys.readouterr().err
+
+
+def test_tolerance_stops_early():
+    model = emulate(smooth, *BOX, max_points=3000, tol=1e-3, **QUIET)
+    assert len(model.grid) < 1000 and model.history.errors[-1] <= 1e-3
+    assert relative_error(model, smooth, random_points(model.grid, 500)) < 2e-3
+
+
+def test_several_outputs_in_batches(tmp_path):
+    def field(x):
+        return torch.stack([smooth(x), 1e3 + 50 * x[:, 1].cos(), 0 * x[:, 0]], 1).numpy()
+
+    model = emulate(field, *BOX, 200, batch_size=16, **QUIET)
+    x = random_points(model.grid, 100)
+    close(model(x).mean, torch.from_numpy(field(x)), atol=0.02)
+    model.save(tmp_path / "model.pt")
+    assert SparseGridGP.load(tmp_path / "model.pt").history == model.history
+
+
+def test_failed_runs_are_recorded_reported_and_left_out():
+    def fragile(x):
+        if x[0, 0] > 0.95 and x[0, 1] > 1.5:
+            raise ArithmeticError("diverged")
+        return smooth(x) * (math.nan if x[0].tolist() == [0.5, 1, 0.5] else 1)
+
+    f = Counted(fragile)
+    with pytest.warns(RuntimeWarning, match="runs failed"):
+        model = emulate(f, *BOX, 200, **QUIET)
+    failures = model.history.failures
+    assert set(failures.values()) == {"returned NaN or infinity", "ArithmeticError: diverged"}
+    assert model.train_targets.isnan().nonzero().flatten().tolist() == list(failures)
+    assert len(f.points) == len(set(f.points))
+    assert relative_error(model, smooth, random_points(model.grid, 300)) < 0.01
+
+
+def test_if_every_run_fails_the_simulators_error_is_raised_and_a_fixed_one_can_resume(tmp_path):
+    with pytest.raises(KeyError, match="licence"):
+        emulate(lambda x: {}["licence"], *BOX, 30, checkpoint=tmp_path / "runs", **QUIET)
+    assert not emulate(smooth, *BOX, 30, checkpoint=tmp_path / "runs", **QUIET).history.failures
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"f": lambda x: torch.zeros(2, 2)}, r"needs to return shape \(1,\)"),
+        ({"f": lambda x: x[:, 0] * math.nan}, "finite values"),
+        ({"max_points": 0}, "positive integer"),
+        ({"tol": -1}, "`tol` needs positive"),
+        ({"upper": [1, 0, 1]}, "lower < upper"),
+        ({"nu": []}, "positive integer"),
+    ],
+)
+def test_bad_input(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        emulate(**{"f": smooth, "lower": BOX[0], "upper": BOX[1], "max_points": 20} | QUIET | arguments)
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return emulate(smooth, *BOX, 80, **QUIET)
+
+
+def same_model(model, reference):
+    assert torch.equal(model.grid.points, reference.grid.points)
+    x = random_points(model.grid, 5)
+    close(model(x).mean, reference(x).mean, atol=1e-6)
+
+
+def test_thread_and_process_pools(reference):
+    context = multiprocessing.get_context("spawn")
+    for pool in (ThreadPoolExecutor(3), ProcessPoolExecutor(1, mp_context=context)):
+        with pool:
+            same_model(emulate(smooth, *BOX, 80, executor=pool, **QUIET), reference)
+
+
+def test_a_dask_cluster(reference):
+    from distributed import Client, LocalCluster
+
+    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with LocalCluster(n_workers=2, processes=False, **settings) as cluster, Client(cluster) as client:
+        same_model(emulate(smooth, *BOX, 80, executor=client.get_executor(), **QUIET), reference)
+
+
+def test_resuming_after_ctrl_c_and_with_other_budgets(reference, tmp_path):
+    options = QUIET | {"checkpoint": tmp_path / "runs.jsonl"}
+    first, second, third = Counted(interrupt_at=40), Counted(), Counted()
+    with pytest.raises(KeyboardInterrupt):
+        emulate(first, *BOX, 80, **options)
+    same_model(emulate(second, *BOX, 80, **options), reference)
+    assert first.points + second.points == list(map(tuple, reference.grid.points.tolist()))
+    assert len(emulate(third, *BOX, 50, **options).grid) <= 50 and not third.points
+    assert len(emulate(third, *BOX, 120, **options).grid) == len(reference.grid) + len(third.points)
+
+
+KILLED = """
+import os, sys
+from gpsparse import emulate
+from test_emulate import BOX, QUIET, smooth
+
+def f(x, calls=[]):
+    calls.append(x)
+    if len(calls) == 45:
+        os.kill(os.getpid(), 9)
+    return smooth(x)
+
+emulate(f, *BOX, 80, checkpoint=sys.argv[1], **QUIET)
+"""
+
+
+def test_resuming_after_a_kill(reference, tmp_path):
+    path, f = tmp_path / "runs.jsonl", Counted()
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    killed = subprocess.run([sys.executable, "-c", KILLED, path], env=environment)
+    assert killed.returncode == -signal.SIGKILL
+    with path.open("a") as file:
+        file.write('{"row": 44, "x": [0.')
+    same_model(emulate(f, *BOX, 80, checkpoint=path, **QUIET), reference)
+    assert len(f.points) == len(reference.grid) - 44
+    assert json.loads(path.read_text().splitlines()[0])["version"] == 1
+
+
+def test_a_checkpoint_of_format_1_still_opens(tmp_path):
+    path, f = shutil.copy(Path(__file__).parent / "fixtures" / "checkpoint_v1.jsonl", tmp_path), Counted()
+    model = emulate(f, *BOX, 31, checkpoint=path, **QUIET)
+    assert not f.points and len(model.grid) == 31
+    close(model.train_targets, smooth(model.grid.points), atol=1e-14)
+
+
+def test_other_files_and_other_problems_are_refused(tmp_path):
+    path = tmp_path / "runs.jsonl"
+    emulate(smooth, *BOX, 7, checkpoint=path, name="v1", **QUIET)
+    contents = path.read_bytes()
+    for change in ({"upper": 3}, {"rule": "uniform"}, {"name": "v2"}):
+        arguments = {"lower": BOX[0], "upper": BOX[1], "name": "v1"} | change
+        with pytest.raises(ValueError, match="another problem"):
+            emulate(smooth, checkpoint=path, **arguments, **QUIET)
+    assert path.read_bytes() == contents
+    path.write_text("my notes")
+    with pytest.raises(ValueError, match="left untouched"):
+        emulate(smooth, *BOX, checkpoint=path, **QUIET)
+    assert path.read_text() == "my notes"
