@@ -28,7 +28,12 @@ print(f"{len(grid)} design points: {best - MINIMUM:.1e} above the minimum")
 for step in range(1, 13):
     improvement = LogExpectedImprovement(model, best_f=best, maximize=False)
     x, _ = optimize_acqf(
-        improvement, grid.bounds, q=1, num_restarts=4, raw_samples=512, retry_on_optimization_warning=False
+        improvement,
+        grid.bounds,
+        q=1,
+        num_restarts=4,
+        raw_samples=512,
+        retry_on_optimization_warning=False,
     )
     y = branin(x)
     model = model.condition_on_observations(x, y[:, None])

@@ -66,4 +66,6 @@ mean, variance = analysis.integral(model)
 print(f"expected output {mean:.7f} ± {variance.sqrt():.1e}")
 indices = analysis.sobol_indices(model)
 for k in indices.total.argsort(descending=True)[:5].tolist():
-    print(f"mode {waves[k]}: first order {indices.first_order[k]:.4f}, total {indices.total[k]:.4f}")
+    print(
+        f"mode {waves[k]}: first order {indices.first_order[k]:.4f}, total {indices.total[k]:.4f}"
+    )

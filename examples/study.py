@@ -29,7 +29,9 @@ if len(sys.argv) > 1:
     plot.lengthscales(result, ax=axes[0, 0])
     for axis in (0, 1, 6):
         plot.scan(analysis.scan_penalties(pilot_model, axis), names=names, ax=axes[0, 1])
-    plot.scan(analysis.scan_penalties(pilot_model, (0, 6), range(-2, 7)), names=names, ax=axes[0, 2])
+    plot.scan(
+        analysis.scan_penalties(pilot_model, (0, 6), range(-2, 7)), names=names, ax=axes[0, 2]
+    )
     plot.slice(pilot_model, 1, names=names, ax=axes[0, 3])
     plot.design(result.next_grid(max_points=600), (0, 6), names=names, ax=axes[1, 0])
     plot.design(anisotropic, (6, 3), names=names, ax=axes[1, 1])

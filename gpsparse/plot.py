@@ -38,12 +38,16 @@ def _label_inputs(ax: Axes, names: Names, dim: int) -> None:
     ax.set_xticks(shown, [_name(names, axis) for axis in shown], rotation=90 * (dim > 10))
 
 
-def design(grid: SparseGrid, axes: Sequence[int] = (0, 1), *, names: Names = None, ax: Axes | None = None) -> Axes:
+def design(
+    grid: SparseGrid, axes: Sequence[int] = (0, 1), *, names: Names = None, ax: Axes | None = None
+) -> Axes:
     """A design's points, projected on two axes."""
     ax, shown = _axes(ax), list(axes)[: grid.dim]
     points = grid.points[:, shown].unique(dim=0).numpy()
     heights = points[:, 1] if len(shown) > 1 else np.zeros(len(points))
-    ax.scatter(points[:, 0], heights, s=np.clip(3000 / len(points), 1, 20), linewidths=0, clip_on=False)
+    ax.scatter(
+        points[:, 0], heights, s=np.clip(3000 / len(points), 1, 20), linewidths=0, clip_on=False
+    )
     ax.set(xlim=grid.bounds[:, shown[0]].tolist(), xlabel=_name(names, shown[0]))
     if len(shown) > 1:
         ax.set(ylim=grid.bounds[:, shown[1]].tolist(), ylabel=_name(names, shown[1]))
@@ -97,7 +101,11 @@ def slice(
     """The posterior mean and 95% band along one axis, `through` a point (default: the centre)."""
     ax, training, mode = _axes(ax), Training.of(model), model.training
     grid = training.covariance._design.grid
-    point = grid.bounds.mean(0) if through is None else torch.tensor(per_axis(through, grid.dim, "through"))
+    point = (
+        grid.bounds.mean(0)
+        if through is None
+        else torch.tensor(per_axis(through, grid.dim, "through"))
+    )
     x = point.repeat(401, 1)
     x[:, axis] = torch.linspace(*grid.bounds[:, axis], len(x), dtype=x.dtype)
     posterior = model.likelihood(model.eval()(x))
@@ -119,7 +127,9 @@ def slice(
     return ax
 
 
-def sobol(indices: analysis.SobolIndices, *, output: int = 0, names: Names = None, ax: Axes | None = None) -> Axes:
+def sobol(
+    indices: analysis.SobolIndices, *, output: int = 0, names: Names = None, ax: Axes | None = None
+) -> Axes:
     """First-order and total Sobol' indices."""
     ax, dim = _axes(ax), indices.total.shape[-1]
     for shift, values, label in zip((-0.2, 0.2), indices, ("first order", "total")):

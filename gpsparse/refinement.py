@@ -82,7 +82,9 @@ def _surprises(training: Training) -> list[float]:
         return (on_grid.factor.scale(surpluses, -0.5).square(),)
 
     (squares,) = training.systems().map(parts, training.residuals[..., None])
-    squares = (squares / training.covariance.scale).reshape(-1, index_set.size).mean(0).cpu().numpy()
+    squares = (
+        (squares / training.covariance.scale).reshape(-1, index_set.size).mean(0).cpu().numpy()
+    )
     means = np.add.reduceat(squares, index_set.offsets) / index_set.block_sizes
     return np.log(means.clip(1e-300, 1e300) + _LEAST_SURPRISE * np.median(means)).tolist()
 
@@ -90,7 +92,9 @@ def _surprises(training: Training) -> list[float]:
 class _Gains:
     """log ∏ⱼ ∫Δⱼ(mⱼ) / ∫Δⱼ(0) for any block, from one-dimensional factors built as needed."""
 
-    def __init__(self, grid: SparseGrid, nu: tuple[float, ...], relative_lengthscale: Tensor) -> None:
+    def __init__(
+        self, grid: SparseGrid, nu: tuple[float, ...], relative_lengthscale: Tensor
+    ) -> None:
         self._rule, self._nu, self._lengthscale = grid._rule, nu, relative_lengthscale
         self._tables = [np.zeros(1) for _ in nu]
         # Gauss points crowd towards the ends, where most of the variance is.
@@ -110,10 +114,14 @@ class _Gains:
             ahead += 1
         for top in dict.fromkeys((ahead, level)):
             try:
-                process = axis_process(self._rule, top, self._nu[axis], float(self._lengthscale[axis]))
+                process = axis_process(
+                    self._rule, top, self._nu[axis], float(self._lengthscale[axis])
+                )
             except NotPSDError:
                 continue
-            (increments,) = process.factor.axes.variance_increments(process.locate(self._points[:, None]))
+            (increments,) = process.factor.axes.variance_increments(
+                process.locate(self._points[:, None])
+            )
             gains = (increments[:-1] @ self._weights).clamp_min(1e-300).log().numpy()
             return gains - gains[0]
         return np.append(self._tables[axis], -math.inf)

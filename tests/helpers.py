@@ -74,5 +74,7 @@ def dense_twin(model, x, noise=0.0):
     seen = ~model.train_targets.isnan()
     inputs, y = model.train_inputs[0][seen], model.train_targets[seen]
     residuals = y - model.mean_module(inputs)
-    mean, covariance, likelihood = dense_posterior(inputs, residuals, x, *hyperparameters(model), noise)
+    mean, covariance, likelihood = dense_posterior(
+        inputs, residuals, x, *hyperparameters(model), noise
+    )
     return mean + model.mean_module(x), covariance, likelihood

@@ -98,4 +98,8 @@ def dense_posterior(x, y, test, nu, lengthscale, scale=1.0, noise=0.0):
     both = torch.linalg.solve_triangular(factor, torch.cat([y[:, None], cross], 1), upper=False)
     white, cross = both[:, 0], both[:, 1:]
     likelihood = -white @ white / 2 - factor.diag().log().sum() - len(x) * math.log(2 * math.pi) / 2
-    return cross.T @ white, scale * dense_kernel(test, test, nu, lengthscale) - cross.T @ cross, likelihood
+    return (
+        cross.T @ white,
+        scale * dense_kernel(test, test, nu, lengthscale) - cross.T @ cross,
+        likelihood,
+    )

@@ -48,7 +48,9 @@ def test_moments_match_quadrature(model, noise):
     fine = np.polynomial.legendre.leggauss(40)
     lags, cross, prior = torch.tensor(fine[0][:, None] + 1) / 2, scale, scale
     for j, width in enumerate(GRID.bounds[1] - GRID.bounds[0]):
-        cross = cross * (dense_kernel(seen[:, [j]], line[:, [j]], nu[j], lengthscale[:, [j]]) @ weights)
+        cross = cross * (
+            dense_kernel(seen[:, [j]], line[:, [j]], nu[j], lengthscale[:, [j]]) @ weights
+        )
         profile = dense_kernel(lags * width, 0 * lags[:1], nu[j], lengthscale[:, [j]])
         prior = prior * torch.tensor(fine[1]) @ (profile * (1 - lags))[:, 0]
     gram = scale * dense_kernel(seen, seen, nu, lengthscale) + noise * torch.eye(len(seen)).double()
@@ -88,12 +90,16 @@ def extended(door):
     return model.get_fantasy_model(extra, wave(GRID, extra))
 
 
-@pytest.mark.parametrize(("model", "noise"), [*variants(), *((extended(door), 0.0) for door in BOTH_DOORS)])
+@pytest.mark.parametrize(
+    ("model", "noise"), [*variants(), *((extended(door), 0.0) for door in BOTH_DOORS)]
+)
 def test_leave_one_out(model, noise):
     nu, lengthscale, scale = hyperparameters(shortened(model))
     seen = ~model.train_targets.isnan()
     x, y = model.train_inputs[0][seen], model.train_targets[seen]
-    precision = (scale * dense_kernel(x, x, nu, lengthscale) + noise * torch.eye(len(x)).double()).inverse()
+    precision = (
+        scale * dense_kernel(x, x, nu, lengthscale) + noise * torch.eye(len(x)).double()
+    ).inverse()
     residuals, variances = analysis.leave_one_out(model)
     close(residuals[seen], precision @ y / precision.diag(), atol=1e-9)
     close(variances[seen], 1 / precision.diag(), rtol=1e-8)

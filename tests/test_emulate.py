@@ -51,7 +51,9 @@ def test_refine_keeps_old_rows_and_follows_the_function(rule, door):
     SparseGrid.from_levels(finer.levels, rule=rule)
     if door is SparseGridGP:
         carried, x = model.with_data(finer, smooth(finer.points)), random_points(grid, 300)
-        close(carried.covar_module.base_kernel.lengthscale, model.covar_module.base_kernel.lengthscale)
+        close(
+            carried.covar_module.base_kernel.lengthscale, model.covar_module.base_kernel.lengthscale
+        )
         assert relative_error(carried, smooth, x) < relative_error(model, smooth, x) / 5
 
 
@@ -82,7 +84,9 @@ def test_an_interaction_that_vanishes_at_the_centre_is_found():
 def test_budget_and_history(budget, capsys):
     f = Counted()
     model = emulate(f, *BOX, max_points=budget, nu=2.5)
-    assert len(f.points) == len(set(f.points)) == len(model.grid) == model.history.points[-1] <= budget
+    assert (
+        len(f.points) == len(set(f.points)) == len(model.grid) == model.history.points[-1] <= budget
+    )
     assert len(model.history.errors) == len(model.history.points) and not model.training
     assert f"{len(f.points)}/{budget} runs" in capsys.readouterr().err
 
@@ -139,7 +143,9 @@ def test_if_every_run_fails_the_simulators_error_is_raised_and_a_fixed_one_can_r
 )
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
-        emulate(**{"f": smooth, "lower": BOX[0], "upper": BOX[1], "max_points": 20} | QUIET | arguments)
+        emulate(
+            **{"f": smooth, "lower": BOX[0], "upper": BOX[1], "max_points": 20} | QUIET | arguments
+        )
 
 
 @pytest.fixture(scope="module")
@@ -164,7 +170,10 @@ def test_a_dask_cluster(reference):
     from distributed import Client, LocalCluster
 
     settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
-    with LocalCluster(n_workers=2, processes=False, **settings) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, processes=False, **settings) as cluster,
+        Client(cluster) as client,
+    ):
         same_model(emulate(smooth, *BOX, 80, executor=client.get_executor(), **QUIET), reference)
 
 
@@ -207,7 +216,10 @@ def test_resuming_after_a_kill(reference, tmp_path):
 
 
 def test_a_checkpoint_of_format_1_still_opens(tmp_path):
-    path, f = shutil.copy(Path(__file__).parent / "fixtures" / "checkpoint_v1.jsonl", tmp_path), Counted()
+    path, f = (
+        shutil.copy(Path(__file__).parent / "fixtures" / "checkpoint_v1.jsonl", tmp_path),
+        Counted(),
+    )
     model = emulate(f, *BOX, 31, checkpoint=path, **QUIET)
     assert not f.points and len(model.grid) == 31
     close(model.train_targets, smooth(model.grid.points), atol=1e-14)

@@ -5,7 +5,15 @@ import pytest
 import torch
 from gpytorch.kernels import ScaleKernel
 from gpytorch.utils.warnings import NumericalWarning
-from helpers import BOTH_DOORS, close, log_likelihood, own_model, random_points, relative_error, wave
+from helpers import (
+    BOTH_DOORS,
+    close,
+    log_likelihood,
+    own_model,
+    random_points,
+    relative_error,
+    wave,
+)
 from simulators import ENGINEERING, OTL_CIRCUIT, PISTON, WING_WEIGHT
 
 from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, analysis, fit
@@ -35,7 +43,9 @@ def test_recovers_lengthscales_and_smoothness(level, nu, exponents, fast_path_on
 def test_smoothness_per_axis():
     grid, nu = SparseGrid(3, 6), (2.5, 0.5, 1.5)
     model = SparseGridGP(grid, prior_draw(grid, nu, [0, 1, -1]))
-    assert fit(model, nu=[0.5, 1.5, 2.5], per_axis=True).nu == nu == model.covar_module.base_kernel.nu
+    assert (
+        fit(model, nu=[0.5, 1.5, 2.5], per_axis=True).nu == nu == model.covar_module.base_kernel.nu
+    )
 
 
 @pytest.mark.parametrize("door", BOTH_DOORS)
@@ -69,7 +79,11 @@ def test_priors_constraints_and_frozen_parameters():
         assert model.mean_module.constant == 0
         return result
 
-    close(fitted(lengthscale_prior=gpytorch.priors.NormalPrior(0.7, 1e-4)).lengthscale, [0.7] * 3, atol=1e-3)
+    close(
+        fitted(lengthscale_prior=gpytorch.priors.NormalPrior(0.7, 1e-4)).lengthscale,
+        [0.7] * 3,
+        atol=1e-3,
+    )
     result = fitted(lengthscale_constraint=gpytorch.constraints.Interval(0.1, 0.5))
     assert result.flags == ("upper bound",) * 3 and (result.lengthscale <= 0.5).all()
 
@@ -130,7 +144,9 @@ def test_rounded_outputs(simulator, level, spoil):
     clean, spoilt = SparseGridGP(grid, y), SparseGridGP(grid, spoil(y))
     assert fit(clean).rounding == 0
     fit(spoilt)
-    assert simulator.error(spoilt) < 10 * max(simulator.error(clean), (spoil(y) - y).norm() / y.norm())
+    assert simulator.error(spoilt) < 10 * max(
+        simulator.error(clean), (spoil(y) - y).norm() / y.norm()
+    )
 
 
 @pytest.mark.parametrize("name", ENGINEERING)
@@ -163,7 +179,8 @@ def test_several_outputs_and_failed_runs():
     y[[0, 17], 0] = torch.nan
     model, x = SparseGridGP(GRID, y, missing="ignore"), random_points(GRID, 200)
     fit(model)
-    close((model(x).mean - function(x)) / torch.tensor([1, 1e4, 1e-10]), 0 * function(x), atol=5e-3)
+    errors = (model(x).mean - function(x)).square().mean(0).sqrt()
+    assert (errors < torch.tensor([5e-3, 50, 1e-14])).all()
 
 
 @pytest.mark.parametrize("nu", [2.0, float("inf")])

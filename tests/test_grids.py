@@ -83,7 +83,13 @@ def test_a_budget_gives_the_largest_level_that_fits(budget):
 
 def test_rules():
     assert SparseGrid(1, 1).points.flatten().tolist() == [0, -0.25, 0.25]
-    assert SparseGrid(1, 2, rule="boundary").points.flatten().tolist() == [0, -0.5, 0.5, -0.25, 0.25]
+    assert SparseGrid(1, 2, rule="boundary").points.flatten().tolist() == [
+        0,
+        -0.5,
+        0.5,
+        -0.25,
+        0.25,
+    ]
     assert SparseGrid(1, 2, rule="pairs").points.flatten().tolist() == [0, -0.39, 0.39, -0.2, 0.2]
     for own in ([[0.1], [-0.3], [0.4, 0.0]], [[0.1], [0.1, -0.3], [0.1, -0.3, 0, 0.4]]):
         assert SparseGrid(1, 2, rule=own).points.flatten().tolist() == [0.1, -0.3, 0, 0.4]

@@ -88,7 +88,12 @@ def test_operator_and_its_gradients_match_dense_algebra(batch_shape, shuffled, f
     ]:
         close(actual, expected, rtol=1e-9, atol=1e-9)
         inputs = kernel.raw_lengthscale, y
-        for pair in zip(*(torch.autograd.grad(v.square().sum(), inputs, retain_graph=True) for v in (actual, expected))):
+        for pair in zip(
+            *(
+                torch.autograd.grad(v.square().sum(), inputs, retain_graph=True)
+                for v in (actual, expected)
+            )
+        ):
             close(*pair, rtol=1e-8, atol=1e-9 * pair[1].abs().max().item())
 
 

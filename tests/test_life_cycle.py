@@ -34,7 +34,9 @@ def same_posterior(first, second):
 
 @pytest.mark.parametrize("door", BOTH_DOORS)
 @pytest.mark.parametrize("predicted", [False, True])
-@pytest.mark.parametrize("clone", [copy.deepcopy, through_torch_save, lambda m: pickle.loads(pickle.dumps(m))])
+@pytest.mark.parametrize(
+    "clone", [copy.deepcopy, through_torch_save, lambda m: pickle.loads(pickle.dumps(m))]
+)
 def test_copies(door, predicted, clone):
     model = shortened(door(GRID, Y)).eval()
     if predicted:
@@ -53,7 +55,9 @@ CHANGES = {
     "targets": lambda m: setattr(m, "train_targets", Y**2),
     "targets in place": lambda m: m.train_targets.mul_(3),
     "set_train_data": lambda m: m.set_train_data(GRID.points.flip(0), Y),
-    "kernel's state": lambda m: m.covar_module.base_kernel.load_state_dict(SparseGridKernel(GRID, 0.5).state_dict()),
+    "kernel's state": lambda m: m.covar_module.base_kernel.load_state_dict(
+        SparseGridKernel(GRID, 0.5).state_dict()
+    ),
     "double": lambda m: m.double(),
     "float": lambda m: m.float().double(),
 }
@@ -132,8 +136,13 @@ def test_save_and_load(build, tmp_path):
     loaded = SparseGridGP.load(tmp_path / "model.pt")
     same_posterior(loaded, model)
     assert torch.equal(loaded.train_inputs[0], model.train_inputs[0])
-    assert [p.requires_grad for p in loaded.parameters()] == [p.requires_grad for p in model.parameters()]
-    priors = ([p.log_prob(get(m)).sum() for _, m, p, get, _ in one.named_priors()] for one in (loaded, model))
+    assert [p.requires_grad for p in loaded.parameters()] == [
+        p.requires_grad for p in model.parameters()
+    ]
+    priors = (
+        [p.log_prob(get(m)).sum() for _, m, p, get, _ in one.named_priors()]
+        for one in (loaded, model)
+    )
     assert next(priors) == next(priors)
 
 
@@ -174,7 +183,9 @@ def test_a_state_dict_and_a_pickle_of_format_1_still_open():
 
 def test_the_private_hooks_are_where_they_are_expected():
     exact = gpytorch.models.ExactGP
-    assert {"self", "inputs", "kwargs"} <= set(exact.__call__.__code__.co_varnames + exact.__call__.__code__.co_cellvars)
+    assert {"self", "inputs", "kwargs"} <= set(
+        exact.__call__.__code__.co_varnames + exact.__call__.__code__.co_cellvars
+    )
     assert "new_model" in exact.get_fantasy_model.__code__.co_varnames
     assert callable(exact._get_train_prior_distribution)
     with pytest.raises(RuntimeError, match="only inside"):

@@ -9,7 +9,17 @@ import pytest
 import torch
 from gpytorch import settings
 from gpytorch.kernels import RBFKernel, ScaleKernel
-from helpers import BOTH_DOORS, OwnGP, close, dense_twin, log_likelihood, own_model, random_points, shortened, wave
+from helpers import (
+    BOTH_DOORS,
+    OwnGP,
+    close,
+    dense_twin,
+    log_likelihood,
+    own_model,
+    random_points,
+    shortened,
+    wave,
+)
 from linear_operator.utils.warnings import PerformanceWarning
 from oracle import dense_kernel, dense_posterior
 
@@ -87,8 +97,14 @@ def test_second_derivatives_in_x(monkeypatch):
 
 def test_autograd_keeps_nothing_of_size_n_by_m():
     grid = SparseGrid(8, 4)
-    model, x, saved = SparseGridGP(grid, wave(grid, grid.points)).eval(), random_points(grid, 20_000), []
-    with torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t.numel()) or t, lambda t: t):
+    model, x, saved = (
+        SparseGridGP(grid, wave(grid, grid.points)).eval(),
+        random_points(grid, 20_000),
+        [],
+    )
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda t: saved.append(t.numel()) or t, lambda t: t
+    ):
         posterior = model(x.requires_grad_())
         assert (posterior.mean + posterior.variance).requires_grad
     assert sum(saved) < 5 * x.numel()
@@ -112,13 +128,18 @@ def test_samples_at_repeated_points_and_design_points(door, fast_path_only):
     x = torch.cat([random_points(GRID, 3).repeat(2, 1), GRID.points[:2]])
     posterior = model.likelihood(model(x))
     assert posterior.variance.max() < 1e-12
-    for samples in (model(x).rsample(torch.Size([4000])), posterior.rsample(base_samples=torch.randn(4000, 8).double())):
+    for samples in (
+        model(x).rsample(torch.Size([4000])),
+        posterior.rsample(base_samples=torch.randn(4000, 8).double()),
+    ):
         errors = samples - posterior.mean
         close(errors[:, :3], errors[:, 3:6], atol=1e-15)
         close(errors.std(0), posterior.stddev, rtol=0.06)
 
 
-@pytest.mark.parametrize("convert", [torch.Tensor.tolist, np.array, torch.Tensor.float, lambda y: y[:, None]])
+@pytest.mark.parametrize(
+    "convert", [torch.Tensor.tolist, np.array, torch.Tensor.float, lambda y: y[:, None]]
+)
 def test_forms_of_y(convert):
     model = SparseGridGP(GRID, convert(Y) if convert is not np.array else Y.numpy()).eval()
     close(model(GRID.points[:5].tolist()).mean, Y[:5], atol=1e-6)
@@ -171,10 +192,16 @@ def test_skipping_variances_and_inference_mode():
     ("build", "message"),
     [
         (lambda: SparseGridGP(GRID, Y[:-1]), r"needs shape \(111,\).*got \(110,\)"),
-        (lambda: SparseGridGP(GRID, Y.index_fill(0, torch.tensor(4), math.nan)), r"nan at index \[4\]"),
+        (
+            lambda: SparseGridGP(GRID, Y.index_fill(0, torch.tensor(4), math.nan)),
+            r"nan at index \[4\]",
+        ),
         (lambda: SparseGridGP(GRID, Y / 0, missing="ignore"), "Only NaN"),
         (lambda: SparseGridGP(GRID, Y * math.nan, missing="ignore"), "only NaN"),
-        (lambda: SparseGridGP(GRID, Y).eval()(torch.zeros(4, 2)), r"\(\.\.\., M, 3\).*got \(4, 2\)"),
+        (
+            lambda: SparseGridGP(GRID, Y).eval()(torch.zeros(4, 2)),
+            r"\(\.\.\., M, 3\).*got \(4, 2\)",
+        ),
         (lambda: SparseGridGP(GRID, Y).eval()([[0, 1, math.nan]]), "`x` needs finite"),
         (lambda: log_likelihood(own_model(GRID, Y[:-1])), "need 111 values"),
         (lambda: log_likelihood(own_model(GRID, Y * math.nan)), "`y` needs finite"),
@@ -202,13 +229,18 @@ def test_training_inputs_that_are_not_the_design(x, message):
         log_likelihood(model)
     with pytest.raises(ValueError, match=message):
         model.eval()(x[:2])
-    noisy = OwnGP(GRID, x, wave(GRID, x), likelihood=gpytorch.likelihoods.GaussianLikelihood()).double()
+    noisy = OwnGP(
+        GRID, x, wave(GRID, x), likelihood=gpytorch.likelihoods.GaussianLikelihood()
+    ).double()
     with pytest.warns(PerformanceWarning, match=message):
         log_likelihood(noisy)
 
 
 def test_gpytorchs_nan_policy_is_refused():
-    with settings.observation_nan_policy("mask"), pytest.raises(NotImplementedError, match="missing="):
+    with (
+        settings.observation_nan_policy("mask"),
+        pytest.raises(NotImplementedError, match="missing="),
+    ):
         log_likelihood(own_model(GRID, Y))
 
 
@@ -227,7 +259,9 @@ def test_sums_and_products(combine, own):
         ours, other = SparseGridKernel(grid, 1.5), RBFKernel()
         ours.lengthscale = 0.4
         kernel, y = combine(ScaleKernel(ours), other).double(), wave(grid, grid.points)
-        return own_model(grid, y, kernel=kernel) if own else SparseGridGP(grid, y, covar_module=kernel)
+        return (
+            own_model(grid, y, kernel=kernel) if own else SparseGridGP(grid, y, covar_module=kernel)
+        )
 
     model, x = build(GRID).double(), random_points(GRID, 6)
     (scaled, other), both = model.covar_module.kernels, torch.cat([GRID.points, x])
@@ -257,7 +291,9 @@ class TestSeveralOutputs:
         for t, y in enumerate(model.train_targets.T):
             seen = ~y.isnan()
             data = model.train_inputs[0][seen], y[seen] - constants[t]
-            mean, covariance, likelihood = dense_posterior(*data, x, 2.5, lengthscales[t], scales[t])
+            mean, covariance, likelihood = dense_posterior(
+                *data, x, 2.5, lengthscales[t], scales[t]
+            )
             close(posterior.mean[:, t], mean + constants[t], atol=1e-8)
             close(posterior.variance[:, t], covariance.diag(), rtol=1e-7)
             close(posterior.covariance_matrix[t::3, t::3], covariance, atol=1e-9)
@@ -277,7 +313,9 @@ class TestSeveralOutputs:
 
     def test_own_lengthscales(self):
         batch = {"batch_shape": torch.Size([3])}
-        model = self.model(self.y, covar_module=ScaleKernel(SparseGridKernel(GRID, **batch), **batch))
+        model = self.model(
+            self.y, covar_module=ScaleKernel(SparseGridKernel(GRID, **batch), **batch)
+        )
         model.covar_module.base_kernel.lengthscale = 0.3 + torch.rand(3, 1, 3)
         self.check(model, random_points(GRID, 5))
 
@@ -348,7 +386,10 @@ def test_a_thousand_extra_points_and_the_limit():
 def test_batches_of_fantasies():
     model, x = shortened(SparseGridGP(GRID, Y)).eval(), random_points(GRID, 5)
     extra, values = random_points(GRID, 2, 3), torch.randn(4, 2, 3).double()
-    batched, single = model.get_fantasy_model(extra, values), model.get_fantasy_model(extra[1], values[2, 1])
+    batched, single = (
+        model.get_fantasy_model(extra, values),
+        model.get_fantasy_model(extra[1], values[2, 1]),
+    )
     close(batched(x).mean[2, 1], single(x).mean, atol=1e-11)
     close(batched(x).variance[2, 1], single(x).variance, rtol=1e-10)
 
@@ -358,5 +399,9 @@ def test_an_extra_point_that_repeats_an_earlier_one(shift):
     model, x = SparseGridGP(GRID, Y).eval(), random_points(GRID, 3)
     extra = torch.cat([x[:1], GRID.points[5:6], x[:1]])
     extended = model.get_fantasy_model(extra, wave(GRID, extra) + shift * torch.arange(3))
-    with pytest.raises(ValueError, match="repeats an earlier") if shift else contextlib.nullcontext():
-        close(extended(x).mean, model.get_fantasy_model(x[:1], wave(GRID, x[:1]))(x).mean, atol=1e-12)
+    with (
+        pytest.raises(ValueError, match="repeats an earlier") if shift else contextlib.nullcontext()
+    ):
+        close(
+            extended(x).mean, model.get_fantasy_model(x[:1], wave(GRID, x[:1]))(x).mean, atol=1e-12
+        )

@@ -3,8 +3,21 @@
 import gpytorch
 import pytest
 import torch
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, MultitaskGaussianLikelihood
-from helpers import BOTH_DOORS, close, dense_twin, hyperparameters, log_likelihood, random_points, shortened, wave
+from gpytorch.likelihoods import (
+    FixedNoiseGaussianLikelihood,
+    GaussianLikelihood,
+    MultitaskGaussianLikelihood,
+)
+from helpers import (
+    BOTH_DOORS,
+    close,
+    dense_twin,
+    hyperparameters,
+    log_likelihood,
+    random_points,
+    shortened,
+    wave,
+)
 from oracle import PreciseGP
 
 from gpsparse import SparseGrid, SparseGridGP, fit
@@ -16,7 +29,9 @@ Y = wave(GRID, GRID.points)
 
 
 def gaussian(variance):
-    likelihood = GaussianLikelihood(noise_constraint=gpytorch.constraints.Positive(torch.exp, torch.log))
+    likelihood = GaussianLikelihood(
+        noise_constraint=gpytorch.constraints.Positive(torch.exp, torch.log)
+    )
     likelihood.double().noise = variance
     return likelihood
 
@@ -36,10 +51,15 @@ def iterative(monkeypatch):
 def test_small_designs_are_exact(door, fast):
     model, x = door(GRID, Y, likelihood=gaussian(1e-3)).double(), random_points(GRID, 6)
     mean, covariance, likelihood = dense_twin(model, x, model.likelihood.noise)
-    with gpytorch.settings.fast_computations(fast, fast, fast), gpytorch.settings.max_cholesky_size(5):
+    with (
+        gpytorch.settings.fast_computations(fast, fast, fast),
+        gpytorch.settings.max_cholesky_size(5),
+    ):
         actual, parameters = log_likelihood(model), list(model.parameters())
         close(actual, likelihood, rtol=1e-9)
-        for pair in zip(*(torch.autograd.grad(value, parameters) for value in (actual, likelihood))):
+        for pair in zip(
+            *(torch.autograd.grad(value, parameters) for value in (actual, likelihood))
+        ):
             close(*pair, rtol=1e-6)
         posterior = model.likelihood(model.eval()(x))
         close(posterior.mean, mean, atol=1e-9)
@@ -57,7 +77,9 @@ def test_conjugate_gradients_match_high_precision(variance, fixed, iterative, fa
     model, x = SparseGridGP(grid, y, likelihood=likelihood).eval(), random_points(grid, 5)
     model.covar_module.base_kernel.lengthscale = [1, 4, 16]
     x[0] = grid.points[7]
-    mean, covariance = PreciseGP(grid.points, y, *hyperparameters(model)[:2], noise=noise).predict(x)
+    mean, covariance = PreciseGP(grid.points, y, *hyperparameters(model)[:2], noise=noise).predict(
+        x
+    )
     close(model(x).mean, mean, atol=1e-8)
     close(model(x).variance, covariance.diag(), rtol=1e-6)
     close(model(x).covariance_matrix, covariance, atol=1e-6 * covariance.max().item())
@@ -112,8 +134,14 @@ def test_noise_with_failed_runs_and_extra_points():
 def test_noise_on_several_outputs():
     likelihood = MultitaskGaussianLikelihood(2, has_global_noise=False).double()
     likelihood.task_noises = torch.tensor([1e-3, 1e-2]).double()
-    model, x = shortened(SparseGridGP(GRID, torch.stack([Y, -Y], 1), likelihood=likelihood)), random_points(GRID, 4)
-    twins = [dense_twin(shortened(SparseGridGP(GRID, y)), x, v) for y, v in zip((Y, -Y), likelihood.task_noises)]
+    model, x = (
+        shortened(SparseGridGP(GRID, torch.stack([Y, -Y], 1), likelihood=likelihood)),
+        random_points(GRID, 4),
+    )
+    twins = [
+        dense_twin(shortened(SparseGridGP(GRID, y)), x, v)
+        for y, v in zip((Y, -Y), likelihood.task_noises)
+    ]
     close(log_likelihood(model), twins[0][2] + twins[1][2], rtol=1e-9)
     close(model.eval()(x).mean[:, 1], twins[1][0], atol=1e-10)
     with pytest.raises(TypeError, match="MultitaskGaussianLikelihood"):

@@ -2,7 +2,6 @@
 
 import unittest
 
-import pytest
 import torch
 from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
 from linear_operator.test.linear_operator_test_case import LinearOperatorTestCase

@@ -1,7 +1,12 @@
 """Standard test functions from `uqtestfuns`, smooth and rough, as `Simulator`s."""
 
+import sys
+from pathlib import Path
+
 import torch
 import uqtestfuns
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
 from simulators import ENGINEERING, ISHIGAMI, Simulator
 
 

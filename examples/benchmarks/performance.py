@@ -68,7 +68,9 @@ def row(work, ours, against="", theirs=None):
     if theirs is None:
         print(f"| {work} | {ours:.3g} s | {against} | | |", flush=True)
     else:
-        verdict = f"{theirs / ours:,.1f}× faster" if theirs > ours else f"{ours / theirs:.1f}× slower"
+        verdict = (
+            f"{theirs / ours:,.1f}× faster" if theirs > ours else f"{ours / theirs:.1f}× slower"
+        )
         print(f"| {work} | {ours:.3g} s | {against} | {theirs:.3g} s | {verdict} |", flush=True)
 
 
@@ -98,7 +100,12 @@ def tasmanian(dim, level, repeats):
     loading = best(lambda grid, y: grid.loadNeededPoints(y), unloaded, repeats=repeats)
     grid, y = unloaded()
     grid.loadNeededPoints(y)
-    return loading, predicting(lambda x: grid.evaluateBatch(2 * x.numpy()), 10_000, dim, repeats)
+    # This rule assumes zero boundary values, so it is checked where it must agree: at its points.
+    nodes = grid.getLoadedPoints()[:50]
+    accurate(grid.evaluateBatch(nodes), torch.from_numpy(nodes) / 2, 1e-10)
+    return loading, best(
+        grid.evaluateBatch, lambda: (2 * random(10_000, dim).numpy(),), repeats=repeats
+    )
 
 
 def against_tasmanian(dim, level, nu):
@@ -131,7 +138,12 @@ def against_dense():
         dense = best(likelihood_step, lambda: (dense_model(grid.points),), repeats=1)
     row(f"Likelihood and gradient, {label}", ours, "dense GPyTorch", dense)
     matrix = torch.eye(len(grid), dtype=torch.float64) + 0.5
-    row(f"Likelihood and gradient, {label}", ours, "one Cholesky", best(lambda: torch.linalg.cholesky(matrix), repeats=2))
+    row(
+        f"Likelihood and gradient, {label}",
+        ours,
+        "one Cholesky",
+        best(lambda: torch.linalg.cholesky(matrix), repeats=2),
+    )
 
     grid = SparseGrid(6, 5)
 
@@ -144,12 +156,20 @@ def against_dense():
         return predicting(acquisition, 1, 6, repeats=10)
 
     ours = ask(SparseGridGP(grid, f(grid.points)).eval())
-    with gpytorch.settings.fast_computations(False, False, False), gpytorch.settings.fast_pred_var():
+    with (
+        gpytorch.settings.fast_computations(False, False, False),
+        gpytorch.settings.fast_pred_var(),
+    ):
         dense = dense_model(grid.points).eval()
         dense.likelihood.noise = 2e-4
         with torch.no_grad():
             dense(random(1, 6))
-        row(f"One point with its gradient, N = {len(grid):,}", ours, "dense GPyTorch, warm", ask(dense))
+        row(
+            f"One point with its gradient, N = {len(grid):,}",
+            ours,
+            "dense GPyTorch, warm",
+            ask(dense),
+        )
 
 
 def against_itself():
@@ -165,9 +185,14 @@ def against_itself():
         assert (solution - expected).norm() < 1e-9 * expected.norm()
 
     ours = best(lambda matrix: matrix.solve(y), operator, agrees)
-    row("`solve`, d = 8, level 6", ours, "Algorithm 1", best(lambda m: m.combination_solve(y), operator, agrees, 2))
+    row(
+        "`solve`, d = 8, level 6",
+        ours,
+        "Algorithm 1",
+        best(lambda m: m.combination_solve(y), operator, agrees, 2),
+    )
 
-    grid = SparseGrid(8, 4.6, weights=torch.linspace(0.7, 1.15, 8))
+    grid = SparseGrid(8, 4.2, weights=torch.linspace(0.7, 1.15, 8))
     fitting = best(fit, lambda: (SparseGridGP(grid, f(grid.points)),), repeats=2)
     row(f"`fit`, d = 8, N = {len(grid):,}", fitting)
 
@@ -212,11 +237,13 @@ def many_points(count, autograd):
 
 
 def noisy(variance):
-    grid = SparseGrid(7, 6, weights=torch.linspace(0.85, 1, 7))
-    likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=gpytorch.constraints.Positive())
+    grid = SparseGrid(7, 6, weights=torch.linspace(0.75, 1, 7))
+    likelihood = gpytorch.likelihoods.GaussianLikelihood(
+        noise_constraint=gpytorch.constraints.Positive()
+    )
     likelihood.double().noise = variance
     y = f(grid.points) + variance**0.5 * torch.randn(len(grid))
-    model, x = SparseGridGP(grid, y, likelihood=likelihood).eval(), random(4, 7)
+    model, x = SparseGridGP(grid, y, likelihood=likelihood).eval(), random(2, 7)
     start = time.perf_counter()
     posterior = model(x)
     middle = time.perf_counter()
@@ -263,7 +290,10 @@ def scale():
         [
             (whole_job, 8, 6, 50_000),
             (whole_job, 100, 12, 50_000, range(100)),
-            *((whole_job, d, level, 10_000, logarithmic(d)) for d, level in ((8, 9), (100, 9), (1000, 9))),
+            *(
+                (whole_job, d, level, 10_000, logarithmic(d))
+                for d, level in ((8, 11), (100, 10), (1000, 10))
+            ),
             *((step_at, level) for level in (6, 7, 8)),
             (whole_job, 8, 9, 1000, 0, False),
             *((many_points, count, grad) for count in (10**4, 10**6) for grad in (False, True)),

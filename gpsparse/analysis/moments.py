@@ -84,7 +84,9 @@ def sobol_indices(model: ExactGP) -> SobolIndices:
         for top, nu, length in zip(tops, design.nu, solver.process.relative_lengthscale.tolist()):
             factor = axis_process(rule, top, nu, length).factor
             moments.append(axis_moments(factor, rule.nodes(top), nu, length))
-        first, total, whole = variance_parts(solver.factor.index_set, moments, solver.surpluses(values).cpu())
+        first, total, whole = variance_parts(
+            solver.factor.index_set, moments, solver.surpluses(values).cpu()
+        )
         return tuple(torch.where(whole > 0, part / whole, 0).clamp(0, 1) for part in (first, total))
 
     first, total = training.systems().map(decompose, training.residuals[..., None])

@@ -253,7 +253,9 @@ class AxisBank:
             tail, rest = level.integrals()
             means[axis] = torch.cat([means[axis], tail])
             fine.append(rest)
-        explained = [(w * head.square()[:, None]).sum(-1) for w, head in zip(self._level_weights, heads)]
+        explained = [
+            (w * head.square()[:, None]).sum(-1) for w, head in zip(self._level_weights, heads)
+        ]
         increments = self._increments(explained, list(remaining), fine)
         return [means[axis] for axis in range(len(self._tops))], increments
 

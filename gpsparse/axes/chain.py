@@ -84,7 +84,11 @@ class Chain:
             behind = self._weigh(derivative_errors(self._nodes, self._order, False), ~ahead)
             weights, loadings = weights + behind[0], loadings + behind[1]
         cross = self._loadings @ loadings.mT
-        return weights, loadings, torch.linalg.solve_triangular(self._cholesky, cross, upper=False).mT
+        return (
+            weights,
+            loadings,
+            torch.linalg.solve_triangular(self._cholesky, cross, upper=False).mT,
+        )
 
     @cached_property
     def smoother(self) -> Tensor:
@@ -100,5 +104,7 @@ class Chain:
         """The posterior covariance of z₁..z_q at all nodes (z₀ is known): (A, n q, n q)."""
         _, loadings, cross = self._derivatives
         gains = torch.linalg.solve_triangular(self._cholesky, cross, upper=False, left=False)
-        errors = (loadings - gains @ self._loadings) * (self._log_intensity / 2).exp()[:, None, None]
+        errors = (loadings - gains @ self._loadings) * (self._log_intensity / 2).exp()[
+            :, None, None
+        ]
         return errors @ errors.mT

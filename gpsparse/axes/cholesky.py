@@ -64,7 +64,9 @@ class CholeskyAxes(AxisGroup):
 
     def basis(self, x: Tensor) -> Basis:
         cross = self._kernel(x[..., None] - self._nodes)
-        return Basis(torch.einsum("aij,a...j->a...i", self.hierarchizer, cross) / self._pivots(x), x)
+        return Basis(
+            torch.einsum("aij,a...j->a...i", self.hierarchizer, cross) / self._pivots(x), x
+        )
 
     def _pivots(self, x: Tensor) -> Tensor:
         return self.log_pivots.exp().view(len(x), *[1] * (x.ndim - 1), -1)
@@ -79,7 +81,9 @@ class CholeskyAxes(AxisGroup):
     def integrals(self) -> tuple[Tensor, Tensor]:
         rate = float(self._inverse_lengthscale.max()) * math.sqrt(2 * min(self._nu, 8))
         edges = np.unique(np.append(self._nodes.cpu().numpy(), [-0.5, 0.5]))
-        points, weights = (self._nodes.new_tensor(a).flatten() for a in cell_rule(edges, rate, True))
+        points, weights = (
+            self._nodes.new_tensor(a).flatten() for a in cell_rule(edges, rate, True)
+        )
         means = weights @ self.basis(points.expand(len(self.log_pivots), -1)).values
         lags = points + 0.5
         prior = self._kernel(lags[None]) @ (2 * weights * (1 - lags))

@@ -139,6 +139,8 @@ class FineLevel:
         means = self._basis_states.transpose() @ weights.reshape(-1, 1)
         if self._order:
             unknown = weights[..., 1:].reshape(-1, 1)
-            states = Stretched(self._chain.state_covariance[0], self._order, self._order, self._extra)
+            states = Stretched(
+                self._chain.state_covariance[0], self._order, self._order, self._extra
+            )
             variance = variance + (unknown * (states @ unknown)).sum()
         return means[:, 0] * self._spacing, variance[0] * self._spacing**2

@@ -15,7 +15,9 @@ class Progress:
     def _draw(self, done: int) -> None:
         self._drawn = time.monotonic()
         bar = ("#" * (24 * done // self._total)).ljust(24, "-")
-        line = f"[{bar}] {done:,}/{self._total:,} runs, {self._drawn - self._start:.0f} s{self._note}"
+        line = (
+            f"[{bar}] {done:,}/{self._total:,} runs, {self._drawn - self._start:.0f} s{self._note}"
+        )
         print(f"\r{line}" if self._redraws else f"{line}\n", end="", file=sys.stderr, flush=True)
 
     def ran(self, done: int) -> None:

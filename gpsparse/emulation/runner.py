@@ -33,27 +33,39 @@ class Runner:
     ) -> None:
         self._f, self._executor, self._batch_size = f, executor, batch_size
         self._checkpoint, self._progress = checkpoint, progress
-        self._outputs = next((len(run["y"]) for run in checkpoint.runs.values() if "y" in run), None)
+        self._outputs = next(
+            (len(run["y"]) for run in checkpoint.runs.values() if "y" in run), None
+        )
         self._first_error: Exception | None = None
 
     def values(self, points: Tensor) -> Tensor:
         """The outputs at all these points, (N, outputs), with NaN for failed runs."""
         x, runs = points.numpy(), self._checkpoint.runs
         pending = [row for row in range(len(x)) if row not in runs]
-        batches = [pending[i : i + self._batch_size] for i in range(0, len(pending), self._batch_size)]
+        batches = [
+            pending[i : i + self._batch_size] for i in range(0, len(pending), self._batch_size)
+        ]
         if self._executor is None:
             for rows in batches:
                 self._record(x, rows, partial(_simulate, self._f, x[rows]))
         else:
             self._run_on(self._executor, x, batches)
         if not any("y" in runs[row] for row in range(len(x))):
-            error = self._first_error or ValueError("`f` needs to return finite values; it gave none.")
-            error.add_note(f"All of the first {len(x)} runs failed, so there is nothing to emulate.")
+            error = self._first_error or ValueError(
+                "`f` needs to return finite values; it gave none."
+            )
+            error.add_note(
+                f"All of the first {len(x)} runs failed, so there is nothing to emulate."
+            )
             raise error
         if not np.allclose([runs[row]["x"] for row in range(len(x))], x, rtol=1e-12, atol=0):
-            raise ValueError("The checkpoint's runs are not at its design's points. Choose another path.")
+            raise ValueError(
+                "The checkpoint's runs are not at its design's points. Choose another path."
+            )
         failed = [np.nan] * (self._outputs or 1)
-        return torch.tensor([runs[row].get("y", failed) for row in range(len(x))], dtype=torch.float64)
+        return torch.tensor(
+            [runs[row].get("y", failed) for row in range(len(x))], dtype=torch.float64
+        )
 
     def failures(self, size: int) -> dict[int, str]:
         """What went wrong, for each failed run among the first `size` rows."""

@@ -16,7 +16,6 @@ from gpsparse.fitting.variables import snapshot
 from gpsparse.models.likelihood import NoiselessLikelihood
 
 
-
 def fit(
     model: ExactGP,
     *,
@@ -50,17 +49,20 @@ def fit(
     iterations = positive_integer(max_iterations, "max_iterations")
     candidates = [] if nu is None else smoothness_candidates(nu)
     if per_axis and not candidates:
-        raise ValueError("`per_axis` needs values to choose from; got none. Pass nu=[1.5, 2.5, 3.5].")
+        raise ValueError(
+            "`per_axis` needs values to choose from; got none. Pass nu=[1.5, 2.5, 3.5]."
+        )
     restore = snapshot(model)
     try:
         if isinstance(model.likelihood, NoiselessLikelihood):
             model.likelihood.log_rounding.fill_(-math.inf)
         objective = Objective(model.double().train())
         dim = objective.grid.dim
-        names = tuple(f"x{axis}" for axis in range(dim)) if names is None else tuple(map(str, names))
+        names = (
+            tuple(f"x{axis}" for axis in range(dim)) if names is None else tuple(map(str, names))
+        )
         if len(names) != dim:
             raise ValueError(f"`names` needs {dim} names, one per axis; got {len(names)}.")
-
 
         def optimise() -> bool:
             return maximise(objective, objective.variables, iterations).converged

@@ -77,7 +77,9 @@ class Objective:
         else:
             self.variables.append(variable)
 
-    def _variable(self, module: Module, name: str, parameter: Parameter) -> tuple[Variable, float | None]:
+    def _variable(
+        self, module: Module, name: str, parameter: Parameter
+    ) -> tuple[Variable, float | None]:
         """A parameter in units of the data, and its starting value if it has a natural one."""
 
         def shaped(values: Tensor, reduce: str = "mean") -> Tensor:
@@ -86,7 +88,11 @@ class Objective:
             return values.view(values.shape + (1,) * (parameter.ndim - values.ndim))
 
         constraint, outputs = getattr(module, f"{name}_constraint", None), self.outputs
-        spread, centre, zero = shaped(outputs.spread), shaped(outputs.centre), parameter.new_zeros(())
+        spread, centre, zero = (
+            shaped(outputs.spread),
+            shaped(outputs.centre),
+            parameter.new_zeros(()),
+        )
         if isinstance(module, ScaleKernel):
             return Variable(parameter, constraint, spread**2, None, *_LOG_SCALES), 0
         if isinstance(module, ConstantMean):
@@ -142,7 +148,9 @@ class Objective:
         log_scale = present
         if self._scale is not None:
             with torch.no_grad():
-                ends = [present + (end - self._scale.get())[..., None] for end in self._scale.bounds()]
+                ends = [
+                    present + (end - self._scale.get())[..., None] for end in self._scale.bounds()
+                ]
                 best = present if self._last_log_scale is None else self._last_log_scale
                 # Fisher scoring. Without rounding, its first step is the closed form.
                 for _ in range(1 if floor is None else 50):

@@ -62,7 +62,9 @@ def maximise(objective: Objective, variables: Sequence[Variable], iterations: in
     if objective.estimated:
         options |= {"ftol": 1e-5, "gtol": 3e-3, "maxls": 5}
     bounds = scipy.optimize.Bounds(lower, upper)
-    result = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    result = scipy.optimize.minimize(
+        loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
     assign(best[1])
     # A line search that fails has met the rounding, or the sampling error, in the likelihood itself.
     return Outcome(-best[0] * objective.outputs.count, result.get("status") != _OUT_OF_ITERATIONS)
@@ -74,7 +76,9 @@ def _set_nu(objective: Objective, nu: Sequence[float] | float) -> None:
     objective.lengthscale.lower, objective.lengthscale.upper = fresh.lower, fresh.upper
 
 
-def choose_nu(objective: Objective, candidates: list[float], per_axis: bool, iterations: int) -> None:
+def choose_nu(
+    objective: Objective, candidates: list[float], per_axis: bool, iterations: int
+) -> None:
     """Leave the model at the best common ν, then, if asked, improve it one axis at a time."""
 
     def values() -> list[torch.Tensor]:

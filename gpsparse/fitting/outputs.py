@@ -21,7 +21,9 @@ class Outputs:
     """
 
     def __init__(self, training: Training) -> None:
-        shape = torch.broadcast_shapes(training.residuals.shape[:-1], training.covariance.batch_shape)
+        shape = torch.broadcast_shapes(
+            training.residuals.shape[:-1], training.covariance.batch_shape
+        )
         y = training.targets.detach().expand(*shape, -1)
         self.least, self.most = y.nan_to_num(math.inf).amin(-1), y.nan_to_num(-math.inf).amax(-1)
         self.centre = y.nanmedian(-1).values

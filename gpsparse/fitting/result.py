@@ -59,15 +59,23 @@ class FitResult:
     def __repr__(self) -> str:
         rows = [("input", "nu", "lengthscale", "log2(l/width)", "design p", "suggested p", "")]
         numbers = self.lengthscale, self.exponents, self.grid.penalties, self.penalties
-        for name, nu, flag, length, exponent, old, new in zip(self.names, self.nu, self.flags, *numbers):
-            rows.append((name, f"{nu:g}", f"{length:.4g}", f"{exponent:.2f}", f"{old:g}", f"{new:g}", flag))
+        for name, nu, flag, length, exponent, old, new in zip(
+            self.names, self.nu, self.flags, *numbers
+        ):
+            rows.append(
+                (name, f"{nu:g}", f"{length:.4g}", f"{exponent:.2f}", f"{old:g}", f"{new:g}", flag)
+            )
         widths = [max(map(len, column)) for column in zip(*rows)]
         lines = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:]), row[-1]]).rstrip()
+            "  ".join(
+                [row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:]), row[-1]]
+            ).rstrip()
             for row in rows
         ]
         summary = f"log likelihood {self.log_likelihood:.2f}{' (estimated)' * self.estimated}"
-        summary += f" on {len(self.grid):,} points; {'converged' if self.converged else 'NOT converged'}"
+        summary += (
+            f" on {len(self.grid):,} points; {'converged' if self.converged else 'NOT converged'}"
+        )
         if self.rounding:
             summary += f"; rounding of about {self.rounding:.1g} in y is treated as noise"
         return "\n".join([*lines, summary])

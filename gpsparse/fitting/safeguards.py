@@ -62,7 +62,9 @@ def rounding_as_noise(objective: Objective) -> Tensor | None:
             model.likelihood.log_rounding.copy_(log_ratio + math.log(factor))
             systems = Training.of(model).systems()
             solver = systems.solver(systems.labels.flat[0]).on_grid
-            if not isinstance(solver, IterativeNoisySolver) or solver.converges_within(_FEW_ITERATIONS):
+            if not isinstance(solver, IterativeNoisySolver) or solver.converges_within(
+                _FEW_ITERATIONS
+            ):
                 return log_ratio + math.log(factor)
     return None
 
@@ -84,7 +86,9 @@ def hold_at_width(objective: Objective) -> bool:
         with restored(objective.model):
             variable.set(log_lengthscale)
             objective.commit()
-            return float((outer_change(objective.model).seen / objective.outputs.spread**2).sum().sqrt())
+            return float(
+                (outer_change(objective.model).seen / objective.outputs.spread**2).sum().sqrt()
+            )
 
     if _CLEARLY_WORSE * held_out_error(torch.maximum(found, raised)) >= held_out_error(found):
         return False

@@ -36,7 +36,9 @@ def scan_penalties(
         objective = Objective(model.double().train(), keep_values=True)
         kernel, dim = objective.kernel, objective.grid.dim
         if not (1 <= len(set(axes)) == len(axes) <= 2 and all(0 <= axis < dim for axis in axes)):
-            raise ValueError(f"`axes` needs one or two distinct axes from 0 to {dim - 1}; got {axes}.")
+            raise ValueError(
+                f"`axes` needs one or two distinct axes from 0 to {dim - 1}; got {axes}."
+            )
         values = []
         for exponents in itertools.product(candidates.tolist(), repeat=len(axes)):
             lengthscale = kernel.lengthscale.clone()

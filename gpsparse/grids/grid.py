@@ -107,9 +107,13 @@ class SparseGrid:
                 f"Exactly one of `level` and `max_points` is needed; got level={level} and "
                 f"max_points={max_points}."
             )
-        dim = positive_integer(as_float64(lengthscales, "lengthscales").numel(), "len(lengthscales)")
+        dim = positive_integer(
+            as_float64(lengthscales, "lengthscales").numel(), "len(lengthscales)"
+        )
         box = checked_box(lower, upper, dim)
-        penalties = penalties_for(positive_per_axis(lengthscales, dim, "lengthscales") / (box[1] - box[0]))
+        penalties = penalties_for(
+            positive_per_axis(lengthscales, dim, "lengthscales") / (box[1] - box[0])
+        )
         excess = positive_per_axis(nu, dim, "nu") - per_axis(alpha, dim, "alpha")
         weights = positive_per_axis(excess + 1, dim, "nu - alpha + 1")
         if level is None:

@@ -87,7 +87,9 @@ def _axis_fits(
             continue
         nodes = rule.nodes(top)
         for lower, upper in _boxes(values, counts, np.sort(nodes)) if box is None else [box]:
-            matched = nearest_nodes(values, place(nodes, np.array([[lower], [upper]]))[0].numpy(), _SLACK)
+            matched = nearest_nodes(
+                values, place(nodes, np.array([[lower], [upper]]))[0].numpy(), _SLACK
+            )
             unseen = size - len(np.unique(matched[matched >= 0]))
             # The first node is the most frequent one.
             misplaced = counts[matched == 0].sum() < counts.max() - 1

@@ -36,7 +36,9 @@ class ExtraSolver(Solver):
         observed: (k,) False where a run failed.
     """
 
-    def __init__(self, on_grid: GridSolver, points: Tensor, noise: Tensor, observed: Tensor) -> None:
+    def __init__(
+        self, on_grid: GridSolver, points: Tensor, noise: Tensor, observed: Tensor
+    ) -> None:
         self._on_grid, self._size, self._all_points = on_grid, on_grid.process.size, points
         self._schur = self._cross(points, points) + noise.diag()
         kept = observed & (self._schur.diagonal() > 0)
@@ -56,7 +58,9 @@ class ExtraSolver(Solver):
         rows = max(WORKING_NUMBERS // (max(len(right), 1) * self._on_grid.pair_width), 1)
         if not len(left):
             return left.new_zeros(0, len(right))
-        return torch.cat([self._on_grid.covariance(a[None], right[None])[0] for a in left.split(rows)])
+        return torch.cat(
+            [self._on_grid.covariance(a[None], right[None])[0] for a in left.split(rows)]
+        )
 
     def _whiten(self, values: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._cholesky, values, upper=False)

@@ -68,7 +68,9 @@ class DenseNoisySolver(NoisySolver, DirectSolver):
         return torch.linalg.solve_triangular(self._cholesky.T, white, upper=True)
 
     def whiten_transposed(self, white: Tensor) -> Tensor:
-        return self.process.unsorted(self.factor.hierarchize_transposed(self._back_substitute(white)))
+        return self.process.unsorted(
+            self.factor.hierarchize_transposed(self._back_substitute(white))
+        )
 
     def surpluses_of_white(self, white: Tensor) -> Tensor:
         return self.factor.scale(self._back_substitute(white), 1)

@@ -90,7 +90,9 @@ class LowRank(Preconditioned):
         self._diagonal = noise + energy[rank:].sum() / len(noise)
         self._passes = 1 + int(energy[0] > 1e11 * self._diagonal.min())
         #: Roughly `logdet`, before the costly `factorise`.
-        self.logdet = self._diagonal.log().sum() + (energy[:rank] / self._diagonal.mean()).log1p().sum()
+        self.logdet = (
+            self._diagonal.log().sum() + (energy[:rank] / self._diagonal.mean()).log1p().sum()
+        )
 
     def factorise(self) -> None:
         """Form I + UᵀΛ⁻¹U, at the cost of two sweeps per column of U."""
@@ -102,7 +104,9 @@ class LowRank(Preconditioned):
 
     def _expand(self, weights: Tensor) -> Tensor:
         surpluses = weights.new_zeros(len(self._noise), weights.shape[1])
-        return self._factor.dehierarchize(surpluses.index_copy_(0, self._columns, self._roots * weights))
+        return self._factor.dehierarchize(
+            surpluses.index_copy_(0, self._columns, self._roots * weights)
+        )
 
     def _project(self, values: Tensor) -> Tensor:
         return self._roots * self._factor.dehierarchize_transposed(values)[self._columns]

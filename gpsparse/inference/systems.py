@@ -144,7 +144,9 @@ class Systems:
         """A remembered solver that holds no graph."""
         return self.memo.get(
             self.key(label),
-            lambda: build_solver(self.design, Problem(*(p.detach().clone() for p in self.problem(label)))),
+            lambda: build_solver(
+                self.design, Problem(*(p.detach().clone() for p in self.problem(label)))
+            ),
         )
 
     def solver(self, label: int) -> Solver:

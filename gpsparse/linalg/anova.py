@@ -28,7 +28,9 @@ class AxisMoments(NamedTuple):
     means: Tensor
 
 
-def axis_moments(factor: GridFactor, nodes: NDArray[np.float64], nu: float, lengthscale: float) -> AxisMoments:
+def axis_moments(
+    factor: GridFactor, nodes: NDArray[np.float64], nu: float, lengthscale: float
+) -> AxisMoments:
     """For the factor of a one-axis design, by Gauss quadrature on each cell."""
     if len(nodes) > MAX_DENSE_NODES:
         raise NotImplementedError(
@@ -37,7 +39,8 @@ def axis_moments(factor: GridFactor, nodes: NDArray[np.float64], nu: float, leng
         )
     edges, rate = np.unique(np.append(nodes, [-0.5, 0.5])), math.sqrt(2 * min(nu, 8)) / lengthscale
     points, weights = (
-        torch.from_numpy(part.ravel()) for part in cell_rule(edges, 2 * rate, nu not in MARKOV_SMOOTHNESS)
+        torch.from_numpy(part.ravel())
+        for part in cell_rule(edges, 2 * rate, nu not in MARKOV_SMOOTHNESS)
     )
     basis = torch.cat([factor.basis(factor.axes.locate(x[None])).T for x in points.split(2048)])
     # The constant, as a last column, leaves its inner products with ψ in the last column of R.

@@ -88,7 +88,9 @@ class GridFactor:
         def multiply(axis: int, x: Tensor) -> Tensor:
             return x.view(len(x), -1, count) * ratios[axis][: len(x), None]
 
-        return sweep(self.index_set, table.new_ones(self.index_set.size, count), multiply) * first.prod(0)
+        return sweep(
+            self.index_set, table.new_ones(self.index_set.size, count), multiply
+        ) * first.prod(0)
 
     def variance(self, sites: Sites) -> Tensor:
         """The noise-free posterior variance at M points, (M,)."""

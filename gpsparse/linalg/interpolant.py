@@ -10,6 +10,9 @@ from gpsparse.grids.index_set import IndexSet
 from gpsparse.linalg.factor import GridFactor
 from gpsparse.linalg.tiling import Tiling
 
+# Products are formed for about this many numbers at a time, so that they stay in the cache.
+_BLOCK_NUMBERS = 2**21
+
 _TILINGS: WeakKeyDictionary[IndexSet, dict[bytes, Tiling]] = WeakKeyDictionary()
 
 
@@ -51,6 +54,7 @@ class Interpolant:
         outer_sizes += [tile.factors.shape[1] for tile in plan.fine_tiles]
         #: Working memory per point, in numbers.
         self.width = plan.width + 2 * max(outer_sizes) * columns
+        self._block = max(_BLOCK_NUMBERS // plan.width, 64)
 
     def __call__(self, sites: Sites) -> Tensor:
         """The values at M points: (M, C)."""
@@ -58,24 +62,29 @@ class Interpolant:
         table, first = self._factor.basis_ratios(sites)
         if plan.extra_levels:
             extra = [
-                axes.fine[key].basis(sites.fine[key]) / first[key[0]]
-                for key in plan.extra_levels
+                axes.fine[key].basis(sites.fine[key]) / first[key[0]] for key in plan.extra_levels
             ]
             table = torch.cat([table, *extra])
         count = table.shape[1]
 
-        products = [_multiply_rows(table, factors) for factors in plan.factors]
-        terms = []
-        for (outer, inner), matrix in zip(plan.tiles, self._matrices):
-            partial = matrix @ products[inner.table][inner.start : inner.stop]
-            weights = products[outer.table][outer.start : outer.stop, None]
-            terms.append((partial.view(outer.size, self._columns, count) * weights).sum(0))
+        blocks = table.split(self._block, dim=1)
+        terms = [torch.cat([self._contract(block.contiguous()) for block in blocks], dim=1)]
         for (axis, level, _, factors), states in zip(plan.fine_tiles, self._states):
             partial = axes.fine[axis, level].interpolate(sites.fine[axis, level], states)
             weights = _multiply_rows(table, factors).T[..., None]
             term = (partial.view(count, weights.shape[1], self._columns) * weights).sum(1)
             terms.append(term.T / first[axis])
         return (torch.stack(terms).sum(0) * first.prod(0)).T
+
+    def _contract(self, table: Tensor) -> Tensor:
+        """The sum over the dense tiles, (C, M)."""
+        products = [_multiply_rows(table, factors) for factors in self._plan.factors]
+        terms = []
+        for (outer, inner), matrix in zip(self._plan.tiles, self._matrices):
+            partial = matrix @ products[inner.table][inner.start : inner.stop]
+            weights = products[outer.table][outer.start : outer.stop, None]
+            terms.append((partial.view(outer.size, self._columns, -1) * weights).sum(0))
+        return torch.stack(terms).sum(0)
 
 
 def _multiply_rows(table: Tensor, factors: Tensor) -> Tensor:

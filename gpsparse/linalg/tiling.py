@@ -79,7 +79,7 @@ def _factor_rows(axes: Integers, levels: Integers, added: Integers, first_row: I
 
 def _tile_cost(height: Integers, width: Integers) -> Integers:
     """Per test point, in multiply-adds: the product, its memory traffic, and a call's overhead."""
-    return height * width + 40 * np.minimum(height, width) + 8 * np.maximum(height, width) + 1500
+    return height * width + 40 * np.minimum(height, width) + 8 * np.maximum(height, width) + 4000
 
 
 def _cover(members: Integers, low: Integers, high: Integers) -> Iterator[Integers]:
@@ -133,7 +133,9 @@ class Tiling:
 
         is_fine = fine_levels.any(1)
         self._plan_tiles(index_set, np.flatnonzero(~is_fine))
-        self.fine_tiles = list(self._plan_fine_tiles(index_set, np.flatnonzero(is_fine), finest[is_fine]))
+        self.fine_tiles = list(
+            self._plan_fine_tiles(index_set, np.flatnonzero(is_fine), finest[is_fine])
+        )
         products = [*self.factors, *(tile.factors for tile in self.fine_tiles)]
         self.width = int(width) + sum(factors.shape[1] for factors in products)
 
@@ -158,7 +160,9 @@ class Tiling:
         for pair in np.unique(pairs):
             for members in _cover(np.flatnonzero(pairs == pair), low, high):
                 start, stop = low[:, members].min(1), high[:, members].max(1)
-                head, tail = map(Span, tables[:, members[0]].tolist(), start.tolist(), stop.tolist())
+                head, tail = map(
+                    Span, tables[:, members[0]].tolist(), start.tolist(), stop.tolist()
+                )
                 flipped = head.size > tail.size
                 self.tiles.append(Tile(tail, head) if flipped else Tile(head, tail))
                 stride = np.array([1, head.size] if flipped else [tail.size, 1])
@@ -173,7 +177,9 @@ class Tiling:
             corners[block] + in_heads * strides[0][block] + in_tails * strides[1][block]
         )
 
-    def _plan_fine_tiles(self, index_set: IndexSet, blocks: Integers, finest: np.ndarray) -> Iterator[FineTile]:
+    def _plan_fine_tiles(
+        self, index_set: IndexSet, blocks: Integers, finest: np.ndarray
+    ) -> Iterator[FineTile]:
         axes, levels = index_set.refined_axes[blocks], index_set.refined_levels[blocks]
         added = index_set.added
         strides = np.where(finest.cumsum(1) > finest, added[levels], 1).prod(1)

@@ -22,7 +22,9 @@ _TRANSFORMS = {
 _NOISE = {"noise_prior": "{}.noise_prior", "noise_constraint": "{}.raw_noise_constraint"}
 _ARGUMENTS: dict[type, dict[str, str]] = {
     NoiselessLikelihood: {},
-    likelihoods.GaussianLikelihood: {key: path.format("noise_covar") for key, path in _NOISE.items()},
+    likelihoods.GaussianLikelihood: {
+        key: path.format("noise_covar") for key, path in _NOISE.items()
+    },
     likelihoods.FixedNoiseGaussianLikelihood: {
         "noise": "noise_covar.noise",
         **{key: path.format("second_noise_covar") for key, path in _NOISE.items()},
@@ -93,7 +95,11 @@ def describe(module: Module) -> dict[str, Any]:
         raise _unsupported("a prior with a transform")
     elif isinstance(module, means.LinearMean):
         *batch_shape, size, _ = module.weights.shape
-        arguments = {"input_size": size, "batch_shape": batch_shape, "bias": module.bias is not None}
+        arguments = {
+            "input_size": size,
+            "batch_shape": batch_shape,
+            "bias": module.bias is not None,
+        }
     elif isinstance(module, likelihoods.FixedNoiseGaussianLikelihood):
         arguments["learn_additional_noise"] = module.second_noise_covar is not None
     return {"class": type(module).__name__, "arguments": arguments}

@@ -85,7 +85,9 @@ class Training:
         memo.age()
         mean = posterior_mean(Systems(design, Problem(*problem), memo), residuals, x)
         if settings.skip_posterior_variances.on():
-            return mean, ZeroLinearOperator(*mean.shape, x.shape[-2], dtype=x.dtype, device=x.device)
+            return mean, ZeroLinearOperator(
+                *mean.shape, x.shape[-2], dtype=x.dtype, device=x.device
+            )
         x = x.expand(*mean.shape, x.shape[-1])
         return mean, PosteriorOperator(scale, x, x, *problem, design=design, memo=memo)
 

@@ -84,7 +84,9 @@ class ExactMultitaskNormal(MultitaskMultivariateNormal):
             return flat.log_prob((value if self._interleaved else value.mT).flatten(-2))
         return outputs.log_prob(value.mT).sum(-1)
 
-    def rsample(self, sample_shape: tuple[int, ...] = (), base_samples: Tensor | None = None) -> Tensor:
+    def rsample(
+        self, sample_shape: tuple[int, ...] = (), base_samples: Tensor | None = None
+    ) -> Tensor:
         outputs, sample_shape = self.by_output(), torch.Size(sample_shape)
         if outputs is None:
             return super().rsample(sample_shape, base_samples)

@@ -63,7 +63,9 @@ class SparseGridGP(ExactGP):
         y = _checked_targets(y, len(grid), missing)
         outputs = y.shape[1:]
         likelihood = NoiselessLikelihood() if likelihood is None else likelihood
-        if outputs and not isinstance(likelihood, NoiselessLikelihood | MultitaskGaussianLikelihood):
+        if outputs and not isinstance(
+            likelihood, NoiselessLikelihood | MultitaskGaussianLikelihood
+        ):
             raise TypeError(
                 "Several outputs need NoiselessLikelihood or MultitaskGaussianLikelihood; got "
                 f"{type(likelihood).__name__}. Use one of those, or one model per output."
@@ -72,7 +74,9 @@ class SparseGridGP(ExactGP):
         super().__init__(grid.points, y, likelihood)
         self.mean_module = ConstantMean(batch_shape=outputs) if mean_module is None else mean_module
         if covar_module is None:
-            covar_module = ScaleKernel(kernel, outputscale_constraint=log_scale(), batch_shape=outputs)
+            covar_module = ScaleKernel(
+                kernel, outputscale_constraint=log_scale(), batch_shape=outputs
+            )
         self.covar_module = covar_module
         Module._apply(self, lambda t: t.to(y.device, y.dtype if t.is_floating_point() else None))
         if missing == "ignore" and not self._is_structured():
@@ -108,7 +112,9 @@ class SparseGridGP(ExactGP):
 
     def _distribution(self, mean: Tensor, covariance: Any) -> MultivariateNormal:
         normal = ExactNormal(mean, covariance)
-        return ExactMultitaskNormal.from_outputs(normal, *self._outputs) if self._outputs else normal
+        return (
+            ExactMultitaskNormal.from_outputs(normal, *self._outputs) if self._outputs else normal
+        )
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior at x."""
@@ -178,7 +184,9 @@ class SparseGridGP(ExactGP):
         """
         mean, kernel, own = copy.deepcopy((self.mean_module, self.covar_module, self.likelihood))
         if grid.dim != self.grid.dim:
-            raise ValueError(f"`grid` needs {self.grid.dim} axes, as the model has; got {grid.dim}.")
+            raise ValueError(
+                f"`grid` needs {self.grid.dim} axes, as the model has; got {grid.dim}."
+            )
         for module in kernel.modules():
             if isinstance(module, SparseGridKernel):
                 module._set_grid(grid)
@@ -222,5 +230,7 @@ def _checked_targets(y: Any, size: int, missing: str) -> Tensor:
     else:
         require_finite(y.masked_fill(y.isnan(), 0), "y", "Only NaN marks a failed run.")
         if y.isnan().all(0).any():
-            raise ValueError("`y` needs at least one value per output; got only NaN. Repeat the runs.")
+            raise ValueError(
+                "`y` needs at least one value per output; got only NaN. Repeat the runs."
+            )
     return y

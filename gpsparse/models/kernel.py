@@ -32,7 +32,9 @@ def interior(constraint: Interval) -> tuple[Tensor, Tensor]:
     """Bounds a little inside a constraint's, where its raw parameter is still finite."""
     lower, upper = constraint.lower_bound.double(), constraint.upper_bound.double()
     room = upper - lower
-    margins = [1e-6 * torch.minimum(bound.abs(), room).nan_to_num(posinf=0) for bound in (lower, upper)]
+    margins = [
+        1e-6 * torch.minimum(bound.abs(), room).nan_to_num(posinf=0) for bound in (lower, upper)
+    ]
     return lower + margins[0], upper - margins[1]
 
 
@@ -153,7 +155,9 @@ class SparseGridKernel(Kernel):
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **_: Any
     ) -> Tensor | LinearOperator:
         if last_dim_is_batch:
-            raise NotImplementedError("`last_dim_is_batch` is not supported. Use one kernel per axis.")
+            raise NotImplementedError(
+                "`last_dim_is_batch` is not supported. Use one kernel per axis."
+            )
         for x in (x1, x2):
             require_points(x, self.grid.dim)
         lengthscale = self.lengthscale
@@ -201,4 +205,6 @@ class SparseGridKernel(Kernel):
         covariance = train_prior_dist.lazy_covariance_matrix.evaluate_kernel()
         if isinstance(covariance, KroneckerCombinationLinearOperator):
             return SparseGridStrategy(train_prior_dist)
-        return fallback_strategy(covariance, train_inputs, train_prior_dist, train_labels, likelihood)
+        return fallback_strategy(
+            covariance, train_inputs, train_prior_dist, train_labels, likelihood
+        )

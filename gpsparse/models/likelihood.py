@@ -98,13 +98,23 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
         return ExactNormal(mean, covariance)
 
     def _observed(self, covariance: LinearOperator) -> LinearOperator:
-        if isinstance(covariance, KroneckerCombinationLinearOperator) and self.log_rounding > -math.inf:
+        if (
+            isinstance(covariance, KroneckerCombinationLinearOperator)
+            and self.log_rounding > -math.inf
+        ):
             return covariance._with_noise(self.log_rounding.to(covariance.scale).exp().view(1, 1))
-        return covariance if isinstance(covariance, ScaledOperator) else StrictDenseOperator(covariance)
+        return (
+            covariance
+            if isinstance(covariance, ScaledOperator)
+            else StrictDenseOperator(covariance)
+        )
 
 
 def _warn_if_eager(covariance: LinearOperator) -> None:
-    if isinstance(covariance, KroneckerCombinationLinearOperator) and settings.lazily_evaluate_kernels.off():
+    if (
+        isinstance(covariance, KroneckerCombinationLinearOperator)
+        and settings.lazily_evaluate_kernels.off()
+    ):
         warnings.warn(
             "Under lazily_evaluate_kernels(False), GPyTorch predicts with dense formulas that lose "
             "accuracy by cancellation. Leave that setting on, or use SparseGridGP.",

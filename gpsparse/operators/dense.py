@@ -5,7 +5,11 @@ from typing import Any, Self
 import scipy.linalg.lapack
 import torch
 from linear_operator import LinearOperator
-from linear_operator.operators import CholLinearOperator, RootLinearOperator, TriangularLinearOperator
+from linear_operator.operators import (
+    CholLinearOperator,
+    RootLinearOperator,
+    TriangularLinearOperator,
+)
 from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.memoize import cached
 from torch import Tensor

@@ -51,7 +51,9 @@ class PairwiseOperator(ScaledOperator):
             diagonal = self.scale[..., 0] * self._variances()
         else:
             scale, left, right, *parameters = (tensor.unsqueeze(-3) for tensor in self._args)
-            pairs = self._rebuilt(scale, left.transpose(-3, -2), right.transpose(-3, -2), *parameters)
+            pairs = self._rebuilt(
+                scale, left.transpose(-3, -2), right.transpose(-3, -2), *parameters
+            )
             diagonal = pairs._dense()[..., 0, 0]
         return diagonal.expand(self.shape[:-1]).to(self.dtype).contiguous()
 
@@ -74,4 +76,8 @@ class PairwiseOperator(ScaledOperator):
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         root = self.root_decomposition().root.to_dense()
-        return (root @ root.new_empty(*root.shape[:-1], num_samples).normal_()).movedim(-1, 0).contiguous()
+        return (
+            (root @ root.new_empty(*root.shape[:-1], num_samples).normal_())
+            .movedim(-1, 0)
+            .contiguous()
+        )

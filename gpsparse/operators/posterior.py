@@ -12,7 +12,13 @@ class PosteriorOperator(PairwiseOperator, StrictSolves):
     """Holds the points and the tensors of a `Problem`. Its diagonal costs O(M), not O(M²)."""
 
     def __init__(
-        self, scale: Tensor, left: Tensor, right: Tensor, *problem: Tensor, design: Design, memo: Memo
+        self,
+        scale: Tensor,
+        left: Tensor,
+        right: Tensor,
+        *problem: Tensor,
+        design: Design,
+        memo: Memo,
     ) -> None:
         super().__init__(scale, left, right, *problem, design=design, memo=memo)
         self._design, self._memo = design, memo

@@ -25,7 +25,9 @@ class RootOperator(ScaledOperator):
         transposed: bool = False,
         inverted: bool = False,
     ) -> None:
-        super().__init__(scale, lengthscale, design=design, transposed=transposed, inverted=inverted)
+        super().__init__(
+            scale, lengthscale, design=design, transposed=transposed, inverted=inverted
+        )
         self._design, self._transposed, self._inverted = design, transposed, inverted
         self._memo = Memo()
 

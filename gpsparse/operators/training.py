@@ -75,7 +75,9 @@ class TrainingOperator(ScaledOperator):
         def multiply(solver: Any, values: Tensor) -> tuple[Tensor]:
             return (solver.process.unsorted(solver.factor.multiply(solver.process.sorted(values))),)
 
-        (product,) = Systems(self._design, on_grid, self._memo).map(multiply, columns[..., :size, :])
+        (product,) = Systems(self._design, on_grid, self._memo).map(
+            multiply, columns[..., :size, :]
+        )
         product = self.scale * product
         if self._extra.shape[-2]:
             border = self._entries()._getitem(slice(size, None), EVERYTHING)

@@ -1,0 +1,126 @@
+"""Accuracy per simulator run: `emulate` beside a dense GP on as many Sobol' points.
+
+Errors are relative L² errors at 4,000 random points. "Width" is the median half-width of the 95%
+intervals over the 95th percentile of the absolute error.
+"""
+
+import argparse
+import math
+import statistics
+
+import scipy.optimize
+import torch
+from functions import ENGINEERING, FUNCTIONS
+
+from gpsparse import emulate
+
+TEST_POINTS = 4000
+
+
+def emulated(simulator, runs, **arguments):
+    return emulate(
+        simulator.function, **simulator.box, max_points=runs, progress=False, **arguments
+    )
+
+
+def matern(squared):
+    r = (5 * squared).clamp_min(1e-30).sqrt()
+    return (1 + r + r * r / 3) * torch.exp(-r)
+
+
+def gaussian(squared):
+    return torch.exp(-squared / 2)
+
+
+def dense_errors(simulator, budgets):
+    """The better of two kernels. Lengthscales and a nugget are fitted on the first 500 points."""
+    lower, upper = torch.tensor([simulator.lower, simulator.upper], dtype=torch.float64)
+    x = torch.quasirandom.SobolEngine(len(lower), True, 0).draw(max(budgets), dtype=torch.float64)
+    y, test = simulator.function(lower + (upper - lower) * x), simulator.sample(TEST_POINTS)
+    truth, test, centre = simulator.function(test), (test - lower) / (upper - lower), y[:500].mean()
+
+    def covariance(kernel, logs, a, b):
+        a, b = ((points - 0.5) / logs[1:].exp() for points in (a, b))
+        return kernel(a.square().sum(1)[:, None] + b.square().sum(1) - 2 * a @ b.T)
+
+    def conditioned(kernel, logs, count):
+        gram = covariance(kernel, logs, x[:count], x[:count])
+        factor = torch.linalg.cholesky(gram + logs[0].exp() * torch.eye(count, dtype=x.dtype))
+        return factor, torch.cholesky_solve((y[:count] - centre)[:, None], factor)[:, 0]
+
+    def loss(values, kernel):
+        logs = torch.tensor(values, requires_grad=True)
+        factor, weights = conditioned(kernel, logs, 500)
+        value = ((y[:500] - centre) @ weights).log() + 2 * factor.diag().log().mean()
+        return value.item(), torch.autograd.grad(value, logs)[0].numpy()
+
+    errors = []
+    for kernel in (matern, gaussian):
+        start, bounds = (
+            [-12.0] + [0.0] * len(lower),
+            [(math.log(1e-11), 0)] + [(-3, 7)] * len(lower),
+        )
+        found = scipy.optimize.minimize(
+            loss, start, (kernel,), jac=True, bounds=bounds, options={"maxiter": 80}
+        )
+        logs = torch.tensor(found.x)
+        means = (
+            covariance(kernel, logs, test, x[:n]) @ conditioned(kernel, logs, n)[1] for n in budgets
+        )
+        errors.append([float((centre + mean - truth).norm() / truth.norm()) for mean in means])
+    return list(map(min, *errors))
+
+
+def table():
+    print(
+        "| Function | d | 500 runs | dense | 2,000 runs | dense | Coverage | Width |\n"
+        + "|---" * 8
+        + "|"
+    )
+    rows = []
+    for name, simulator in FUNCTIONS.items():
+        models = [emulated(simulator, runs) for runs in (500, 2000)]
+        ours = [simulator.error(model, TEST_POINTS) for model in models]
+        rows.append(
+            [error for pair in zip(ours, dense_errors(simulator, (500, 2000))) for error in pair]
+        )
+        x = simulator.sample(TEST_POINTS)
+        with torch.no_grad():
+            posterior = models[1](x)
+            errors, widths = (posterior.mean - simulator.function(x)).abs(), 1.96 * posterior.stddev
+        cells = [name, x.shape[1], *(f"{error:.1e}" for error in rows[-1])]
+        cells += [
+            f"{(errors <= widths).double().mean():.0%}",
+            f"{widths.median() / errors.quantile(0.95):.2g}",
+        ]
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
+    print(
+        "| geometric mean | |",
+        *(f"{statistics.geometric_mean(column):.1e} |" for column in zip(*rows)),
+        "| |",
+    )
+
+
+def large():
+    for name, simulator in ENGINEERING.items():
+        error = simulator.error(emulated(simulator, 10_000), TEST_POINTS)
+        print(f"{name}, 10,000 runs: {error:.1e}", flush=True)
+
+
+def defaults():
+    print("| Arguments | Geometric mean error at 1,000 runs |\n|---|---|")
+    for arguments in ({}, {"nu": 2.5}, {"nu": 4.5}, {"rule": "boundary"}, {"rule": "uniform"}):
+        errors = [s.error(emulated(s, 1000, **arguments), TEST_POINTS) for s in FUNCTIONS.values()]
+        print(
+            f"| {arguments or 'the defaults'} | {statistics.geometric_mean(errors):.1e} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (table, large, defaults)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    chosen = parser.parse_args().only
+    for name in [chosen] if chosen else parts:
+        parts[name]()

@@ -1,0 +1,119 @@
+"""The layers, the public names, the manual and the examples."""
+
+import ast
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+import torch
+
+import gpsparse
+
+matplotlib.use("Agg")
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    {"_checks"},
+    {"grids", "axes"},
+    {"linalg"},
+    {"inference"},
+    {"operators"},
+    {"models"},
+    {"fitting", "refinement", "botorch"},
+    {"analysis", "emulation"},
+    {"plot"},
+    {"__init__"},
+]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
+EXAMPLES = {
+    "quickstart.py": ([], "intervals cover"),
+    "study.py": (["study.png"], "suggested design"),
+    "paper_experiment.py": (["--quick"], "Wrote"),
+    "diffusion.py": (["--runs", "160"], "first order"),
+}
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_run_one_way():
+    height = {name: index for index, layer in enumerate(LAYERS) for name in layer}
+    for path in (ROOT / "gpsparse").rglob("*.py"):
+        own = path.relative_to(ROOT / "gpsparse").parts[0].removesuffix(".py")
+        for package, *rest in imports_of(path):
+            assert package != "gpsparse" or rest[0] == own or height[rest[0]] < height[own], path
+            assert package != "gpytorch" or height[own] >= height["models"], path
+
+
+def test_every_public_name_is_in_the_reference():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    for module in (gpsparse, gpsparse.analysis, gpsparse.plot):
+        assert [name for name in module.__all__ if name not in reference] == []
+    assert torch.get_default_dtype() == torch.float32
+
+
+def run_in_a_process(script, directory):
+    """For code that imports BoTorch."""
+    flags = ["-W", "error", "-W", "ignore:`torch.jit.script` is deprecated"]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    run = subprocess.run(
+        [sys.executable, *flags, script],
+        cwd=directory,
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stderr
+    return run.stdout
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manual_runs(page, tmp_path, monkeypatch):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    (tmp_path / "page.py").write_text(code)
+    monkeypatch.chdir(tmp_path)
+    if "botorch" in code:
+        run_in_a_process("page.py", tmp_path)
+    else:
+        assert "gpsparse" in code and runpy.run_path("page.py")
+
+
+def test_links_in_the_manual_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_examples(name, tmp_path, monkeypatch, capsys):
+    arguments, expected = EXAMPLES[name]
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    assert expected in capsys.readouterr().out
+
+
+def test_the_optimisation_example_finds_the_minimum(tmp_path):
+    last = run_in_a_process(ROOT / "examples" / "bayesian_optimisation.py", tmp_path).splitlines()[
+        -1
+    ]
+    assert float(last.split()[2]) < 0.1
+
+
+def test_no_example_is_left_out():
+    scripts = {path.name for path in ROOT.glob("examples/*.py")}
+    assert scripts == {*EXAMPLES, "bayesian_optimisation.py", "simulators.py"}
