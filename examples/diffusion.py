@@ -1,8 +1,8 @@
 """A surrogate of a diffusion solver with 50 random inputs.
 
--div(a grad u) = 1 on the unit square, with u = 0 on the boundary, by finite volumes. The coefficient
-is log a(s) = Σₖ xₖ k^-1.5 cos(π iₖ s₁) cos(π jₖ s₂), with x uniform on [-1, 1]^50. The output is
-the mean of u.
+-div(a grad u) = 1 on the unit square, with u = 0 on the boundary, by finite volumes. The
+coefficient is log a(s) = Σₖ xₖ k^-1.5 cos(π iₖ s₁) cos(π jₖ s₂), with x uniform on [-1, 1]^50. The
+output is the mean of u.
 """
 
 import argparse

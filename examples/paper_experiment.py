@@ -91,8 +91,8 @@ def main():
             draw(ax, label, rows)
             reached = max(size for size, _, failed in rows if not failed)
             print(
-                f"[{time.perf_counter() - start:3.0f} s] d = {dim:2}, nu = {pair}, {label:4}: error "
-                f"{rows[-1][1]:.1e} at N = {rows[-1][0]:,}; Cholesky reaches N = {reached:,}",
+                f"[{time.perf_counter() - start:3.0f} s] d = {dim:2}, nu = {pair}, {label:4}: "
+                f"error {rows[-1][1]:.1e} at N = {rows[-1][0]:,}; Cholesky reaches N = {reached:,}",
                 flush=True,
             )
         ax.set(title=f"d = {dim}, ν = {pair}", xlabel="N")

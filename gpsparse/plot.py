@@ -58,8 +58,10 @@ def design(
 def lengthscales(result: FitResult, *, ax: Axes | None = None) -> Axes:
     """Fitted log₂(λ / width) beside the design's penalties and the suggested ones."""
     ax, positions = _axes(ax), np.arange(result.grid.dim)
-    ax.bar(positions - 0.2, result.grid.penalties, 0.4, color="0.75", label="design's penalty")
-    ax.bar(positions + 0.2, result.penalties, 0.4, label="suggested penalty")
+    ax.bar(
+        positions - 0.2, result.grid.penalties.numpy(), 0.4, color="0.75", label="design's penalty"
+    )
+    ax.bar(positions + 0.2, result.penalties.numpy(), 0.4, label="suggested penalty")
     flagged = np.array([bool(flag) for flag in result.flags])
     for shown, marker, label in ((~flagged, "ko", "log₂(λ / width)"), (flagged, "rx", "flagged")):
         if shown.any():
@@ -107,7 +109,7 @@ def slice(
         else torch.tensor(per_axis(through, grid.dim, "through"))
     )
     x = point.repeat(401, 1)
-    x[:, axis] = torch.linspace(*grid.bounds[:, axis], len(x), dtype=x.dtype)
+    x[:, axis] = torch.linspace(grid.bounds[0, axis], grid.bounds[1, axis], len(x), dtype=x.dtype)
     posterior = model.likelihood(model.eval()(x))
     model.train(mode)
     mean, deviation = (
@@ -133,7 +135,7 @@ def sobol(
     """First-order and total Sobol' indices."""
     ax, dim = _axes(ax), indices.total.shape[-1]
     for shift, values, label in zip((-0.2, 0.2), indices, ("first order", "total")):
-        ax.bar(np.arange(dim) + shift, values.reshape(-1, dim)[output], 0.4, label=label)
+        ax.bar(np.arange(dim) + shift, values.reshape(-1, dim)[output].numpy(), 0.4, label=label)
     _label_inputs(ax, names, dim)
     ax.set_ylabel("share of the variance")
     ax.legend()

@@ -42,8 +42,8 @@ def refine(model: ExactGP, max_points: int) -> SparseGrid:
         grid, budget = design.grid, positive_integer(max_points, "max_points")
         if budget < len(grid):
             raise ValueError(
-                f"`max_points` counts the old points too, so it needs to be at least {len(grid):,}; "
-                f"got {budget:,}. Pass len(grid) plus the number of new runs."
+                "`max_points` counts the old points too, so it needs to be at least "
+                f"{len(grid):,}; got {budget:,}. Pass len(grid) plus the number of new runs."
             )
         require_size(budget, grid.dim, SIZE_LIMIT)
         width = torch.from_numpy(grid._box[1] - grid._box[0])
@@ -82,10 +82,8 @@ def _surprises(training: Training) -> list[float]:
         return (on_grid.factor.scale(surpluses, -0.5).square(),)
 
     (squares,) = training.systems().map(parts, training.residuals[..., None])
-    squares = (
-        (squares / training.covariance.scale).reshape(-1, index_set.size).mean(0).cpu().numpy()
-    )
-    means = np.add.reduceat(squares, index_set.offsets) / index_set.block_sizes
+    squares = (squares / training.covariance.scale).reshape(-1, index_set.size).mean(0)
+    means = np.add.reduceat(squares.cpu().numpy(), index_set.offsets) / index_set.block_sizes
     return np.log(means.clip(1e-300, 1e300) + _LEAST_SURPRISE * np.median(means)).tolist()
 
 
@@ -108,7 +106,7 @@ class _Gains:
         return sum(self._tables[axis][level] for axis, level in block)
 
     def _table(self, axis: int, level: int) -> np.ndarray:
-        """The gains of levels 0, 1, ..., at least as far as `level`; −∞ where one cannot be used."""
+        """The gains of levels 0 to `level` or beyond; −∞ for one that cannot be used."""
         ahead = level
         while ahead < self._rule.max_level and self._rule.counts(ahead + 1).sum() <= 16 + 2 * level:
             ahead += 1

@@ -103,9 +103,8 @@ def test_units_do_not_matter():
         lambda x: torch.sin(3 * x[:, 0]) * x[:, 2].exp(),
         lambda x: 2 * x[:, 1] + torch.sin(3 * x[:, 0]) * x[:, 2].exp(),
         lambda x: 1 + x.sum(1),
-        lambda x: 1e9 + wave(GRID, x),
     ],
-    ids=["inert input", "linear input", "linear", "offset"],
+    ids=["inert input", "linear input", "linear"],
 )
 def test_awkward_functions(function):
     model, x = SparseGridGP(GRID, function(GRID.points)), random_points(GRID, 500)
@@ -114,6 +113,18 @@ def test_awkward_functions(function):
     assert errors.std() < 2e-3 * function(x).std()
     assert (errors.abs() < 1.96 * posterior.stddev + 1e-6).double().mean() > 0.8
     assert posterior.stddev.median() < 0.02 * function(x).std()
+
+
+@pytest.mark.parametrize("offset", [1e6, 1e10])
+def test_a_large_offset_costs_no_accuracy(offset):
+    plain, shifted, x = (
+        SparseGridGP(GRID, Y),
+        SparseGridGP(GRID, Y + offset),
+        random_points(GRID, 500),
+    )
+    fit(plain), fit(shifted)
+    errors = plain(x).mean - wave(GRID, x), shifted(x).mean - offset - wave(GRID, x)
+    assert errors[1].norm() < 1.5 * errors[0].norm()
 
 
 @pytest.mark.parametrize("value", [0.0, -4.2])

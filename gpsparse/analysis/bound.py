@@ -29,7 +29,8 @@ def error_bound(
     """
     if grid.rule != "uniform":
         raise ValueError(
-            f'The bound needs the "uniform" rule; got {grid._rule.name!r}. For other rules, compare '
+            f'The bound needs the "uniform" rule; got {grid._rule.name!r}. For other rules, '
+            "compare "
             "the posterior variances of models with y = 0."
         )
     nu, alpha, constants = (

@@ -79,7 +79,7 @@ def sobol_indices(model: ExactGP) -> SobolIndices:
     design = training.covariance._design
     rule, tops = design.grid._rule, design.grid._index_set.tops.tolist()
 
-    def decompose(solver: GridSolver, values: Tensor) -> tuple[Tensor, Tensor]:
+    def decompose(solver: GridSolver, values: Tensor) -> tuple[Tensor, ...]:
         moments: list[AxisMoments] = []
         for top, nu, length in zip(tops, design.nu, solver.process.relative_lengthscale.tolist()):
             factor = axis_process(rule, top, nu, length).factor

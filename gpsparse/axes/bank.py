@@ -27,7 +27,7 @@ _MAX_PADDING = 256
 
 @dataclass
 class Sites:
-    """Points as each axis sees them: a basis per batch of axes, and a location per fine (axis, level)."""
+    """Points as the axes see them: a basis per batch, and a location per fine (axis, level)."""
 
     bases: list[Basis]
     fine: dict[tuple[int, int], Location]
@@ -106,8 +106,8 @@ class AxisBank:
             axis = int(((self._nu == nu) & (self._tops >= level)).argmax())
             raise NotPSDError(
                 f"An axis of more than {MAX_DENSE_NODES} nodes needs ν in {MARKOV_SMOOTHNESS} and "
-                f"the uniform or boundary rule; axis {axis} has {self._sizes[level]} nodes at level "
-                f"{level} with ν = {nu:g}. Change one of those, or lower the level."
+                f"the uniform or boundary rule; axis {axis} has {self._sizes[level]} nodes at "
+                f"level {level} with ν = {nu:g}. Change one of those, or lower the level."
             )
         return level
 
@@ -191,7 +191,7 @@ class AxisBank:
 
     @cached_property
     def _level_weights(self) -> list[Tensor]:
-        """Per batch, (A, levels + 1, n): Dᵢ in the row of node i's level, or the row after the top."""
+        """Per batch, (A, levels + 1, n): Dᵢ in the row of node i's level, or after the top."""
         weights = []
         for members, group in zip(self._members, self._groups):
             tops, size = self.head_tops[members], group.log_pivots.shape[1]

@@ -75,7 +75,7 @@ class Chain:
 
     @cached_property
     def _derivatives(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Local estimates of z₁..z_q, their errors' loadings, and those errors' covariance with Wy."""
+        """Estimates of z₁..z_q, their errors' loadings, and the errors' covariance with Wy."""
         nodes = self._rate.new_tensor(self._nodes)
         reach = (nodes[min(self._order, len(nodes) - 1)] - nodes).clamp_min(0)
         ahead = self._rate * reach < _LOOK_AHEAD_LIMIT

@@ -23,7 +23,7 @@ def template_size(order: int) -> int:
 
 
 def bisects_evenly(nodes: NDArray[np.float64], old: int) -> bool:
-    """Whether `nodes` are evenly spaced, and those after the first `old` alternate with the rest."""
+    """Whether `nodes` are evenly spaced, and the first `old` alternate with the rest."""
     order = np.argsort(nodes)
     gaps = np.diff(nodes[order])
     return bool(len(nodes) % 2 and (gaps == gaps[0]).all() and np.diff(order >= old).all())

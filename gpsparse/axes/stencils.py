@@ -57,7 +57,7 @@ class _Windows:
         return coefficients
 
     def loadings(self, weights: np.ndarray, order: int) -> np.ndarray:
-        """How Σⱼ weights[i, r, j] g(tⱼ) loads on the gap that ends at each slot: [i, r, slot, p]."""
+        """How Σⱼ weights[i, r, j] g(tⱼ) loads on the gap ending at each slot: [i, r, slot, p]."""
         ahead = self.offsets[:, None, :] - self.offsets[:, :, None]
         return np.einsum("irj,isjp->irsp", weights, _one_sided_powers(ahead, order))
 

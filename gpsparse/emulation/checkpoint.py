@@ -41,8 +41,8 @@ class Checkpoint:
         found = _parse(lines[0]) if lines else None
         if found is None or found.get("format") != FORMAT:
             raise ValueError(
-                f"`checkpoint` needs a new path or a file from `emulate`; {path} is something else. "
-                "It was left untouched. Choose another path."
+                f"`checkpoint` needs a new path or a file from `emulate`; {path} is something "
+                "else. It was left untouched. Choose another path."
             )
         if found["version"] > VERSION:
             raise ValueError(

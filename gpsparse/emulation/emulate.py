@@ -43,8 +43,8 @@ def emulate(
 ) -> SparseGridGP:
     """A fitted surrogate of `f` on a box, from an adaptive design.
 
-    No point is run twice. A run that raises, or returns NaN or infinity, is left out exactly, listed
-    in `model.history.failures` and reported in a warning.
+    No point is run twice. A run that raises, or returns NaN or infinity, is left out exactly,
+    listed in `model.history.failures` and reported in a warning.
 
     Args:
         f: Maps a float64 tensor (n, d) to values (n,) or (n, outputs).
@@ -143,8 +143,8 @@ def _report_failures(history: History) -> None:
     if history.failures:
         row, reason = next(iter(history.failures.items()))
         warnings.warn(
-            f"{len(history.failures):,} of {history.points[-1]:,} runs failed and were left out; the "
-            f"first was row {row} ({reason}). `model.history.failures` lists them all.",
+            f"{len(history.failures):,} of {history.points[-1]:,} runs failed and were left out; "
+            f"the first was row {row} ({reason}). `model.history.failures` lists them all.",
             RuntimeWarning,
             stacklevel=3,
         )

@@ -32,7 +32,7 @@ class Tuner:
         self._models: dict[float, SparseGridGP] = {}
 
     def tuned(self, grid: SparseGrid, y: Tensor) -> tuple[SparseGridGP, float]:
-        """The candidate with the least held-out error, calibrated, and its estimated relative error.
+        """The candidate with the least held-out error, calibrated, and its estimated error.
 
         The likelihood is a poorer judge of ν, because it follows the many fine points.
         """

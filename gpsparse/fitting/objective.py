@@ -68,7 +68,8 @@ class Objective:
         variable, start = self._variable(module, name, parameter)
         if start is not None and not keep_value:
             variable.set(start)
-        closed_form = not (self.noisy or module.__dict__.get("_priors"))
+        has_prior = any(owner is module for _, owner, *_ in self.model.named_priors())
+        closed_form = not (self.noisy or has_prior)
         closed_form &= parameter.shape == self.outputs.spread.shape
         if closed_form and isinstance(module, ScaleKernel) and self._scale is None:
             self._scale = variable

@@ -49,8 +49,8 @@ def maximise(objective: Objective, variables: Sequence[Variable], iterations: in
             if best[0] == math.inf:
                 raise NotPSDError(
                     f"The likelihood and its gradient need to be finite at the start; got "
-                    f"{-value.item() * objective.outputs.count:g}. Check that the priors allow the starting "
-                    "values, and that y² is within the range of float64."
+                    f"{-value.item() * objective.outputs.count:g}. Check that the priors allow the "
+                    "starting values, and that y² is within the range of float64."
                 )
             # A slope that leads back makes the line search retreat.
             return best[0] + 1 + abs(best[0]), point - best[1]
@@ -66,7 +66,8 @@ def maximise(objective: Objective, variables: Sequence[Variable], iterations: in
         loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
     assign(best[1])
-    # A line search that fails has met the rounding, or the sampling error, in the likelihood itself.
+    # A line search that fails has met the rounding, or the sampling error, in the likelihood
+    # itself.
     return Outcome(-best[0] * objective.outputs.count, result.get("status") != _OUT_OF_ITERATIONS)
 
 

@@ -61,7 +61,7 @@ def rounding_as_noise(objective: Objective) -> Tensor | None:
         for factor in _OVERSTATEMENTS:
             model.likelihood.log_rounding.copy_(log_ratio + math.log(factor))
             systems = Training.of(model).systems()
-            solver = systems.solver(systems.labels.flat[0]).on_grid
+            solver = systems.solver(int(systems.labels.flat[0])).on_grid
             if not isinstance(solver, IterativeNoisySolver) or solver.converges_within(
                 _FEW_ITERATIONS
             ):

@@ -18,15 +18,16 @@ from gpsparse.grids.grid import SparseGrid
 from gpsparse.inference.process import axis_process
 from gpsparse.models.kernel import SparseGridKernel, interior
 
-# The largest log₂(λ / width) that is searched, unless the design's penalty is nearly as large. On an
-# input that acts linearly the likelihood rises without end, and inflates the variance as it goes.
+# The largest log₂(λ / width) that is searched, unless the design's penalty is nearly as large. On
+# an input that acts linearly the likelihood rises without end, and inflates the variance as it
+# goes.
 _LONGEST = 12
 _SHORTEST = -8
 
 
 @dataclass
 class Variable:
-    """A parameter's constrained value is offset + unit × v, or unit × exp(v) if `offset` is None."""
+    """A parameter whose value is offset + unit × v, or unit × exp(v) if `offset` is None."""
 
     parameter: Parameter
     constraint: Interval | None
@@ -90,7 +91,7 @@ def lengthscale_variable(kernel: SparseGridKernel, grid: SparseGrid) -> Variable
 
 
 def _longest_exponent(grid: SparseGrid, top: int, nu: float, ceiling: float) -> float:
-    """The largest log₂(λ / width), in halves, at which an axis can be factorised with some margin."""
+    """The largest log₂(λ / width), in halves, at which an axis can safely be factorised."""
     if nu in MARKOV_SMOOTHNESS:
         return ceiling
     low, high = 2 * _SHORTEST, 2 * _LONGEST + 1

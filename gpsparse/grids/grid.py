@@ -41,7 +41,8 @@ class SparseGrid:
         size_limit: Refuse, before allocating, a design of more points than this, or of more than
             50 times as many coordinates.
 
-    All of `weights`, `penalties`, `tuning`, `lower` and `upper` take a scalar or one value per axis.
+    All of `weights`, `penalties`, `tuning`, `lower` and `upper` take a scalar or one value per
+    axis.
     """
 
     def __init__(

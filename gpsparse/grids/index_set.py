@@ -101,7 +101,8 @@ class IndexSet:
         strides = np.cumprod(counts[:, ::-1], axis=1)[:, ::-1] // counts
         blocks, slots = np.nonzero(self.refined_levels)
         axes, levels = self.refined_axes[blocks, slots], self.refined_levels[blocks, slots]
-        bases = self.find(self.keys[blocks] - levels * hash_weights(self.dim)[axes])
+        steps: Integers = levels * hash_weights(self.dim)[axes]
+        bases = self.find(self.keys[blocks] - steps)
         order = np.argsort(axes, kind="stable")
         entries = np.split(order, np.flatnonzero(np.diff(axes[order])) + 1)
         return [

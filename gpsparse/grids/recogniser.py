@@ -12,7 +12,7 @@ from gpsparse.grids.matching import DesignMismatch, Floats, match_rows, node_ind
 
 
 class Recogniser:
-    """Recognises one design, shuffled, rounded or mapped to the unit cube. Remembers its last hit."""
+    """Recognises one design, shuffled, rounded or mapped to the unit cube. Keeps its last hit."""
 
     def __init__(self, grid: SparseGrid) -> None:
         self._grid = grid

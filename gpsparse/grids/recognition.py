@@ -46,7 +46,7 @@ def infer_design(
     boxes = [None] * x.shape[1] if lower is None else checked_box(lower, upper, x.shape[1]).T
 
     columns = [np.unique(column, return_counts=True) for column in x.T]
-    candidates = []
+    candidates: list[tuple[int, int, Rule, list[_AxisFit]]] = []
     for candidate in NAMED_RULES.values() if rule is None else [as_rule(rule)]:
         fits = [
             min(_axis_fits(*column, candidate, box), key=lambda fit: fit.faults)
@@ -66,8 +66,9 @@ def infer_design(
         return index_set, rule, box, match_rows(x, indices, index_set, nodes)
     except DesignMismatch as fault:
         raise ValueError(
-            f"`x` needs to be a complete sparse grid, but with the {rule.name} rule {fault}. Correct "
-            "that row, or pass `lower`, `upper` and `rule` if they were inferred wrongly. For a "
+            f"`x` needs to be a complete sparse grid, but with the {rule.name} rule {fault}. "
+            "Correct that row, or pass `lower`, `upper` and `rule` if they were inferred wrongly. "
+            "For a "
             'failed run, keep its point, set its value to NaN and use missing="ignore".'
         ) from None
 

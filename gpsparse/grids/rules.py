@@ -5,6 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -99,7 +100,7 @@ def _pair_radii(count: int) -> list[float]:
     """
     radii = [0.39, 0.2, 0.48, 0.3]
     edges = [math.asin(1.99 * radius) for radius in (0.0, *sorted(radii), 0.5)]
-    gaps = [(round(left - right, 12), left, right) for left, right in zip(edges, edges[1:])]
+    gaps = [(round(left - right, 12), left, right) for left, right in pairwise(edges)]
     heapq.heapify(gaps)
     while len(radii) < count:
         width, left, right = heapq.heappop(gaps)

@@ -43,8 +43,9 @@ class Simplex:
         exact = bool(tops.max() <= rule.max_level)
         tops = np.minimum(tops, rule.max_level)
         added = rule.counts(int(tops.max())).astype(np.float64)
-        spent, points = np.zeros(1), np.ones(1)
-        for axis in np.flatnonzero(tops):
+        spent: NDArray[np.float64] = np.zeros(1)
+        points: NDArray[np.float64] = np.ones(1)
+        for axis in np.flatnonzero(tops).tolist():
             crowded = len(spent) > _MAX_DISTINCT_COSTS or points.sum() > 1e250
             if crowded and points.sum() > stop_above:
                 return float(points.sum()), False
@@ -55,7 +56,7 @@ class Simplex:
             _, first, merged = np.unique(
                 (spent[fits] / self.weights.min()).round(11), return_index=True, return_inverse=True
             )
-            spent, points = spent[fits][first], np.bincount(merged, points[fits])
+            spent, points = spent[fits][first], np.bincount(merged, points[fits]).astype(float)
         return float(points.sum()), exact
 
     def levels(self) -> NDArray[np.int16]:
@@ -63,7 +64,7 @@ class Simplex:
         tops = self.tops()
         spent = np.zeros(1)
         steps = []
-        for axis in np.flatnonzero(tops):
+        for axis in np.flatnonzero(tops).tolist():
             extended = spent + self._costs(axis, tops[axis])[:, None]
             step, parents = np.nonzero(extended <= self._budget)
             steps.append((axis, len(spent), parents, step + 1))

@@ -32,7 +32,8 @@ def checked_box(lower: Any, upper: Any, dim: int) -> NDArray[np.float64]:
         axis = int((box[0] >= box[1]).argmax())
         raise ValueError(
             f"The box needs lower < upper on every axis; got lower={box[0, axis]:g} and "
-            f"upper={box[1, axis]:g} on axis {axis}. Swap them, or leave out an input that is fixed."
+            f"upper={box[1, axis]:g} on axis {axis}. Swap them, or leave out an input that is "
+            "fixed."
         )
     return box
 

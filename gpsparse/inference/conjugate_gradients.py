@@ -27,7 +27,7 @@ class Lanczos(NamedTuple):
     updates: Tensor
 
     def log_moment(self) -> Tensor:
-        """Per column, the Gauss quadrature of zᵀ log(P⁻¹A) z for its normalised right-hand side z."""
+        """Per column, the Gauss quadrature of zᵀ log(P⁻¹A) z for its normalised start z."""
         moments = []
         for alpha, beta in zip(self.steps.T.cpu().numpy(), self.updates.T.cpu().numpy()):
             alpha, beta = alpha[alpha > 0], beta[alpha > 0]
@@ -40,7 +40,7 @@ class Lanczos(NamedTuple):
 def conjugate_gradients(
     system: Preconditioned, values: Tensor, tolerance: float, max_iterations: int | None = None
 ) -> tuple[Tensor, Lanczos]:
-    """Solve for (N, C) until every column's residual, in the norm of P⁻¹, has fallen by `tolerance`.
+    """Solve for (N, C) until each column's residual, in the norm of P⁻¹, falls by `tolerance`.
 
     Raises:
         NotConverged: If that takes more than `max_iterations`, by default `MAX_ITERATIONS`.
@@ -52,8 +52,9 @@ def conjugate_gradients(
     while (active := ~(energy.abs() <= tolerance**2 * initial)).any():
         if len(steps) > (max_iterations or MAX_ITERATIONS) or not (energy[active] > 0).all():
             raise NotConverged(
-                f"Conjugate gradients did not converge: the residual needs to fall to {tolerance:g}, "
-                f"and is {(energy / initial)[active].abs().max().sqrt():.2g} after {len(steps) - 1:,} "
+                "Conjugate gradients did not converge: the residual needs to fall to "
+                f"{tolerance:g}, and is {(energy / initial)[active].abs().max().sqrt():.2g} "
+                f"after {len(steps) - 1:,} "
                 "iterations. Use shorter lengthscales or a larger noise, or NoiselessLikelihood if "
                 "the noise is negligible."
             )

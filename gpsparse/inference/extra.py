@@ -79,9 +79,9 @@ class ExtraSolver(Solver):
             if conflicts.any():
                 at = int(conflicts.any(1).nonzero()[0])
                 raise ValueError(
-                    f"Noise-free data need one value per point; extra point {int(self._repeats[at])} "
-                    f"repeats an earlier point with a value that differs by {gaps[at].max():.3g}. "
-                    "Leave it out, or use a GaussianLikelihood."
+                    "Noise-free data need one value per point; extra point "
+                    f"{int(self._repeats[at])} repeats an earlier point with a value that differs "
+                    f"by {gaps[at].max():.3g}. Leave it out, or use a GaussianLikelihood."
                 )
         return white
 

@@ -28,8 +28,8 @@ class MissingSolver(GridSolver):
         size, count = self.process.size, len(rows)
         if count > MAX_MISSING:
             raise ValueError(
-                f"At most {MAX_MISSING:,} failed runs can be ignored; got {count:,}. Repeat some of "
-                "them, or shrink the box to where the simulator works."
+                f"At most {MAX_MISSING:,} failed runs can be ignored; got {count:,}. Repeat some "
+                "of them, or shrink the box to where the simulator works."
             )
         require_dense_fits(
             size * count, f"Ignoring {count:,} failed runs", "Repeat some, or use a smaller design."

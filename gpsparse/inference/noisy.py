@@ -92,7 +92,8 @@ class IterativeNoisySolver(NoisySolver):
 
     def __init__(self, process: GridProcess, noise: Tensor) -> None:
         super().__init__(process, noise)
-        # The factor builds its parts on first use, which must not be inside the graphless iteration.
+        # The factor builds its parts on first use, which must not be inside the graphless
+        # iteration.
         self._multiply(self._noise)
 
     @cached_property

@@ -64,7 +64,7 @@ def build_solver(design: Design, problem: Problem) -> Solver:
     noise, missing = (
         (part[0] if part.numel() else part.new_zeros(1)).expand(total) for part in (noise, missing)
     )
-    failed = missing[:size].nonzero()[:, 0] if problem.missing.numel() else []
+    failed = missing[:size].nonzero()[:, 0] if problem.missing.numel() else missing[:0]
     solver: GridSolver
     if not (problem.noise.numel() and noise[:size].any()):
         solver = ExactSolver(process)
@@ -79,7 +79,7 @@ def build_solver(design: Design, problem: Problem) -> Solver:
                 f"{size:,}. Give those runs any value and a very large variance in a "
                 "FixedNoiseGaussianLikelihood."
             )
-        solver = MissingSolver(solver, torch.as_tensor(failed))
+        solver = MissingSolver(solver, failed)
     return ExtraSolver(solver, extra, noise[size:], missing[size:] == 0) if len(extra) else solver
 
 

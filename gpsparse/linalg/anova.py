@@ -34,8 +34,8 @@ def axis_moments(
     """For the factor of a one-axis design, by Gauss quadrature on each cell."""
     if len(nodes) > MAX_DENSE_NODES:
         raise NotImplementedError(
-            f"Sobol' indices need at most {MAX_DENSE_NODES:,} nodes on an axis; got {len(nodes):,}. "
-            "A lower level gives the same indices to many digits."
+            f"Sobol' indices need at most {MAX_DENSE_NODES:,} nodes on an axis; got "
+            f"{len(nodes):,}. A lower level gives the same indices to many digits."
         )
     edges, rate = np.unique(np.append(nodes, [-0.5, 0.5])), math.sqrt(2 * min(nu, 8)) / lengthscale
     points, weights = (

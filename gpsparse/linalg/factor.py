@@ -70,7 +70,7 @@ class GridFactor:
         return self.hierarchize_transposed(self.scale(self.whiten(values), -0.5))
 
     def basis_ratios(self, sites: Sites) -> tuple[Tensor, Tensor]:
-        """`AxisBank.table`, with the least floor that keeps this set's products from overflowing."""
+        """`AxisBank.table`, with the least floor that keeps this set's products finite."""
         depth = self.index_set.refined_levels.shape[1]
         return self.axes.table(sites, floor=10 ** (-280 / max(depth, 2)))
 

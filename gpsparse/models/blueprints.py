@@ -108,7 +108,7 @@ def describe(module: Module) -> dict[str, Any]:
 def build(description: dict[str, Any], grid: SparseGrid) -> Module:
     """The inverse of `describe`, with parameters at their initial values."""
     cls = _CLASSES[description["class"]]
-    arguments = {
+    arguments: dict[str, Any] = {
         name: build(value, grid) if isinstance(value, dict) else value
         for name, value in description["arguments"].items()
     }

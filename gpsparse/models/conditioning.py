@@ -21,7 +21,7 @@ from gpsparse.operators.training import TrainingOperator
 
 @dataclass(frozen=True)
 class Training:
-    """A model's data beside their prior. Outputs, if there are several, are the last batch dimension.
+    """A model's data beside their prior. Several outputs form the last batch dimension.
 
     Attributes:
         covariance: With any noise.
@@ -58,8 +58,9 @@ class Training:
         if not isinstance(covariance, TrainingOperator):
             raise TypeError(
                 "This needs a model whose kernel is a SparseGridKernel, alone or in a ScaleKernel, "
-                f"with independent noise if any; got a covariance of type {type(covariance).__name__}"
-                ". Train other models with GPyTorch's ExactMarginalLogLikelihood."
+                "with independent noise if any; got a covariance of type "
+                f"{type(covariance).__name__}. Train other models with GPyTorch's "
+                "ExactMarginalLogLikelihood."
             )
         targets = as_targets(targets, covariance.shape[-1])
         residuals, missing = covariance._split_missing(targets - marginal.mean)

@@ -19,8 +19,8 @@ def as_targets(targets: Tensor, size: int) -> Tensor:
     if targets.shape[-1:] != (size,):
         raise ValueError(
             f"The targets need {size} values along their last dimension, one per training input; "
-            f"got shape {tuple(targets.shape)}. Evaluate the simulator at `grid.points`. For several "
-            "outputs, use SparseGridGP."
+            f"got shape {tuple(targets.shape)}. Evaluate the simulator at `grid.points`. For "
+            "several outputs, use SparseGridGP."
         )
     return targets.double()
 
@@ -57,7 +57,7 @@ class ExactMultitaskNormal(MultitaskMultivariateNormal):
         return cls(outputs.mean.expand(*shape, -1).mT, BlockInterleavedLinearOperator(covariance))
 
     def by_output(self) -> ExactNormal | None:
-        """The inverse of `from_outputs`, with any diagonal noise. None if outputs are correlated."""
+        """The inverse of `from_outputs`, with any noise. None if outputs are correlated."""
         covariance, noise = self.lazy_covariance_matrix, None
         if isinstance(covariance, AddedDiagLinearOperator):
             covariance, noise = covariance._linear_op, covariance._diag_tensor.diagonal()

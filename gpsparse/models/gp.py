@@ -47,6 +47,7 @@ class SparseGridGP(ExactGP):
 
     #: How `emulate` arrived at this model; None for other models.
     history: History | None = None
+    prediction_strategy: Any
 
     def __init__(
         self,
@@ -94,7 +95,8 @@ class SparseGridGP(ExactGP):
 
     @train_inputs.setter
     def train_inputs(self, inputs: Any) -> None:
-        # Asking the grid each time means that a caller who alters `grid.points` alters nothing here.
+        # Asking the grid each time means that a caller who alters `grid.points` alters nothing
+        # here.
         self._inputs: Any = "design" if inputs and inputs[0] is self.grid.points else inputs
 
     def _is_structured(self) -> bool:

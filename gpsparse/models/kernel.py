@@ -64,8 +64,8 @@ class SparseGridKernel(Kernel):
         for count in (kwargs.pop("ard_num_dims", None), None if active is None else len(active)):
             if count not in (None, grid.dim):
                 raise ValueError(
-                    f"`ard_num_dims` and `active_dims` need to match the grid's {grid.dim} axes; got "
-                    f"{count}. Build the grid on the active inputs alone."
+                    f"`ard_num_dims` and `active_dims` need to match the grid's {grid.dim} axes; "
+                    f"got {count}. Build the grid on the active inputs alone."
                 )
         constraint = kwargs.pop("lengthscale_constraint", None) or log_scale()
         super().__init__(ard_num_dims=grid.dim, lengthscale_constraint=constraint, **kwargs)
@@ -135,7 +135,8 @@ class SparseGridKernel(Kernel):
         if not ((value > 0).all() and raw.isfinite().all() and constraint.check_raw(raw)):
             raise ValueError(
                 f"`lengthscale` needs finite, positive values inside {constraint}; got "
-                f"{value.flatten().tolist()}. Change them, or pass another `lengthscale_constraint`."
+                f"{value.flatten().tolist()}. Change them, or pass another "
+                "`lengthscale_constraint`."
             )
         self._set_raw(raw)
 

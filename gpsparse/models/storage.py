@@ -1,4 +1,4 @@
-"""The file format of `SparseGridGP.save`: tensors, numbers, strings, lists and dictionaries only."""
+"""The file format of `SparseGridGP.save`: tensors and plain Python data only."""
 
 import os
 import pickle

@@ -25,8 +25,9 @@ class SparseGridStrategy:
         self.train_shape: torch.Size = train_prior_dist.event_shape
         self.num_train = self.train_shape.numel()
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> None:
-        """A copy of a model starts without a strategy, as in GPyTorch."""
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copied or pickled model starts without a strategy."""
+        return type(None), ()
 
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator

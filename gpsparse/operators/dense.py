@@ -36,7 +36,7 @@ def strict_cholesky(matrix: Tensor) -> Tensor:
 
 
 def semidefinite_root(matrix: Tensor) -> Tensor:
-    """R with RRᵀ = matrix, (..., M, M): the Cholesky factor, or a pivoted one where that is singular."""
+    """R with RRᵀ = matrix, (..., M, M): the Cholesky factor, pivoted if it is singular."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
     pivots, diagonal = (part.diagonal(dim1=-2, dim2=-1) for part in (factor, matrix))
     singular = (failed > 0) | ~(pivots.square() > _NEGLIGIBLE * diagonal).all(-1)
