@@ -239,13 +239,13 @@ def many_points(count, autograd):
 
 
 def noisy(variance):
-    grid = SparseGrid(7, 6, weights=torch.linspace(0.75, 1, 7))
+    grid = SparseGrid(7, 6, weights=torch.linspace(0.8, 1, 7))
     likelihood = gpytorch.likelihoods.GaussianLikelihood(
         noise_constraint=gpytorch.constraints.Positive()
     )
     likelihood.double().noise = variance
     y = f(grid.points) + variance**0.5 * torch.randn(len(grid))
-    model, x = SparseGridGP(grid, y, likelihood=likelihood).eval(), random(2, 7)
+    model, x = SparseGridGP(grid, y, likelihood=likelihood).eval(), random(1, 7)
     start = time.perf_counter()
     posterior = model(x)
     middle = time.perf_counter()
@@ -305,7 +305,7 @@ def scale():
 
 
 def noise():
-    in_fresh_processes([(noisy, variance) for variance in (1e-10, 1e-7, 1e-4, 1e-1)])
+    in_fresh_processes([(noisy, variance) for variance in (1e-1, 1e-4, 1e-10, 1e-7)])
 
 
 def plot(path="time_against_n.png"):

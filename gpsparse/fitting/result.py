@@ -50,10 +50,13 @@ class FitResult:
         """The DASG for these lengthscales and ν, on the same box and with the same rule.
 
         Give `level` or `max_points`, and any other argument of `SparseGrid.from_lengthscales`.
+        The default `tuning` leaves p / ω of each penalty. The first level of an axis removes an
+        error of order 1 / λ, whatever ν is, so the whole penalty would starve the interactions.
         """
         lower, upper = self.grid.bounds
         nu = [4.5 if value == math.inf else value for value in self.nu]
-        defaults = {"lower": lower, "upper": upper, "rule": self.grid.rule}
+        tuning = self.penalties * (1 - 1 / (torch.tensor(nu) + 0.5)).clamp_min(0)
+        defaults = {"lower": lower, "upper": upper, "rule": self.grid.rule, "tuning": tuning}
         return SparseGrid.from_lengthscales(self.lengthscale, nu, **defaults | arguments)
 
     def __repr__(self) -> str:

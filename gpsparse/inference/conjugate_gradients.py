@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gpsparse.inference.preconditioners import Preconditioned
 
-MAX_ITERATIONS = 20_000
+MAX_ITERATIONS = 50_000
 
 
 class NotConverged(RuntimeError):

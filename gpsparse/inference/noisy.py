@@ -118,7 +118,7 @@ class IterativeNoisySolver(NoisySolver):
             system = self._system
             return system.leave(conjugate_gradients(system, system.enter(values), tolerance)[0])
 
-    def _solve_sorted(self, values: Tensor, tolerance: float = 1e-10) -> Tensor:
+    def _solve_sorted(self, values: Tensor, tolerance: float = 1e-9) -> Tensor:
         solution = self._iterate(values, tolerance)
         if not torch.is_grad_enabled():
             return solution

@@ -44,7 +44,7 @@ class GridSolver(Solver):
 
     @property
     def point_width(self) -> int:
-        return 3 * self.factor.axes.width + 100 * self.factor.index_set.dim + self.pair_width
+        return 3 * self.factor.axes.width + 25 * self.factor.index_set.dim + self.pair_width
 
     @property
     def pair_width(self) -> int:
