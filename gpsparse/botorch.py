@@ -22,6 +22,15 @@ class SparseGridModel(SparseGridGP, GPyTorchModel, FantasizeMixin):
     def _num_outputs(self) -> int:
         return self._outputs.numel()
 
+    def posterior(
+        self, X: Tensor, output_indices: list[int] | None = None, *args: Any, **kwargs: Any
+    ) -> Any:
+        if output_indices is not None and list(output_indices) != list(range(self._num_outputs)):
+            raise NotImplementedError(
+                "`output_indices` is not supported. Index the result instead."
+            )
+        return super().posterior(X, *args, **kwargs)
+
     def load_state_dict(self, state_dict: dict[str, Tensor], *args: Any, **kwargs: Any) -> Any:
         # BoTorch's version exists to redo transforms, and assumes its own layout of outputs.
         return SparseGridGP.load_state_dict(self, state_dict, *args, **kwargs)

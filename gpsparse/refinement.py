@@ -15,7 +15,7 @@ from gpsparse.grids.growth import Block, Frontier
 from gpsparse.grids.validation import SIZE_LIMIT, require_size
 from gpsparse.inference.process import axis_process
 from gpsparse.inference.solver import Solver
-from gpsparse.models.conditioning import Training
+from gpsparse.models.conditioning import Training, require_own_units
 
 # This share of the new points ignores the fit, which cannot know about interactions that vanish on
 # all the present points.
@@ -36,6 +36,7 @@ def refine(model: ExactGP, max_points: int) -> SparseGrid:
     Fit the model first. Then run the simulator at `finer.points[len(grid):]`, and pass all values
     to `model.with_data(finer, y)`. If no further block fits, the design comes back as it is.
     """
+    require_own_units(model, "input_transform")
     with torch.no_grad():
         training = Training.of(model)
         design = training.covariance._design

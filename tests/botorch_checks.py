@@ -14,7 +14,15 @@ from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from helpers import close, log_likelihood, random_points, wave
 
-from gpsparse import NoiselessLikelihood, SparseGrid, SparseGridGP, SparseGridKernel, fit
+from gpsparse import (
+    NoiselessLikelihood,
+    SparseGrid,
+    SparseGridGP,
+    SparseGridKernel,
+    analysis,
+    fit,
+    refine,
+)
 from gpsparse.botorch import SparseGridModel
 
 BOX = {"lower": -0.3, "upper": 7.1}
@@ -110,3 +118,14 @@ def test_the_ready_model_with_two_outputs():
     samples = SobolQMCNormalSampler(torch.Size([64]))(model.posterior(x))
     assert model.num_outputs == 2
     close(samples.std(0), model.posterior(x).variance.sqrt(), rtol=0.1)
+
+
+def test_what_would_be_silently_wrong_is_refused():
+    y, x = wave(SMALL, SMALL.points)[:, None], random_points(SMALL, 1)
+    with pytest.raises(ValueError, match="FixedNoiseGaussianLikelihood"):
+        SparseGridModel(SMALL, y).condition_on_observations(x, y[:1], noise=y[:1] ** 2)
+    with pytest.raises(NotImplementedError, match="output_indices"):
+        SparseGridModel(SMALL, y.repeat(1, 2)).posterior(x, output_indices=[1])
+    for use in (analysis.integral, analysis.leave_one_out, lambda model: refine(model, 200)):
+        with pytest.raises(NotImplementedError, match="your own units"):
+            use(single_task(SMALL, y, SMALL.bounds))

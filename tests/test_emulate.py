@@ -238,3 +238,8 @@ def test_other_files_and_other_problems_are_refused(tmp_path):
     with pytest.raises(ValueError, match="left untouched"):
         emulate(smooth, *BOX, checkpoint=path, **QUIET)
     assert path.read_text() == "my notes"
+
+
+def test_none_is_a_failed_run():
+    with pytest.warns(RuntimeWarning, match="returned None"):
+        emulate(lambda x: None if x[0, 0] > 0.8 else smooth(x), *BOX, 7, **QUIET)

@@ -239,3 +239,29 @@ def test_a_failed_fit_leaves_the_model_as_it_was():
 def test_running_out_of_iterations_is_reported():
     with pytest.warns(NumericalWarning, match="did not converge"):
         assert "NOT converged" in repr(fit(SparseGridGP(GRID, Y), max_iterations=1))
+
+
+def test_rounding_is_per_output_and_belongs_to_the_targets(tmp_path):
+    smooth = torch.exp(0.3 * GRID.points.sum(1))
+    model = SparseGridGP(GRID, torch.stack([smooth.round(decimals=3), smooth**2], 1), nu=3.5)
+    assert fit(model).rounding > 0
+    close(model(GRID.points).mean[:, 1], smooth**2, atol=1e-10)
+    model.save(tmp_path / "model.pt")
+    close(SparseGridGP.load(tmp_path / "model.pt")(GRID.points).mean, model(GRID.points).mean)
+    other = torch.stack([Y, Y], 1)
+    close(model.with_data(GRID, other)(GRID.points).mean, other, atol=1e-9)
+    model.set_train_data(targets=other)
+    close(model(GRID.points).mean, other, atol=1e-9)
+
+
+def test_a_constant_that_the_mean_cannot_absorb():
+    model = SparseGridGP(GRID, torch.full_like(Y, 3), mean_module=gpytorch.means.ZeroMean())
+    fit(model)
+    posterior = model(random_points(GRID, 50))
+    assert ((posterior.mean - 3).abs() < 3 * posterior.stddev).all()
+    assert posterior.stddev.max() < 1e-4
+
+
+def test_noise_that_stops_on_its_constraint_is_reported():
+    model = SparseGridGP(GRID, 1e-4 * Y, likelihood=gpytorch.likelihoods.GaussianLikelihood())
+    assert "noise is on its lower bound" in repr(fit(model))

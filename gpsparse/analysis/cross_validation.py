@@ -7,7 +7,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from gpsparse.inference.solver import Solver
-from gpsparse.models.conditioning import Training
+from gpsparse.models.conditioning import Training, require_own_units
 
 
 class LeaveOneOut(NamedTuple):
@@ -23,6 +23,7 @@ class LeaveOneOut(NamedTuple):
 @torch.no_grad()
 def leave_one_out(model: ExactGP) -> LeaveOneOut:
     """Residuals (A⁻¹y)ᵢ / (A⁻¹)ᵢᵢ and variances 1 / (A⁻¹)ᵢᵢ, with A the data's covariance. O(N)."""
+    require_own_units(model, "outcome_transform")
     training = Training.of(model)
 
     def leave_out(solver: Solver, values: Tensor) -> tuple[Tensor, Tensor]:

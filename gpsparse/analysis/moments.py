@@ -10,7 +10,7 @@ from gpsparse.inference.on_grid import GridSolver
 from gpsparse.inference.process import axis_process
 from gpsparse.linalg.anova import AxisMoments, axis_moments, integrated_basis, variance_parts
 from gpsparse.linalg.sweeps import excluded_sum
-from gpsparse.models.conditioning import Training
+from gpsparse.models.conditioning import Training, require_own_units
 
 
 class Integral(NamedTuple):
@@ -55,6 +55,7 @@ def integral(model: ExactGP) -> Integral:
 
     Multiply the mean by the box's volume, and the variance by its square, to get ∫ f dx.
     """
+    require_own_units(model, "outcome_transform")
     training, constant = _read(model)
 
     def integrate(solver: GridSolver, values: Tensor) -> tuple[Tensor, Tensor]:

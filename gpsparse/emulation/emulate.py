@@ -50,7 +50,7 @@ def emulate(
         f: Maps a float64 tensor (n, d) to values (n,) or (n, outputs).
         lower, upper: The box. At least one of them has one value per axis.
         max_points: The most runs to make, failed ones included.
-        tol: Stop once the estimated relative L² error of every output is below this.
+        tol: Stop once the estimated relative L² error of every output is below this twice running.
         nu: The values of ν to choose from, or one value.
         rule: The nodes, as for `SparseGrid`.
         executor: Any `concurrent.futures` executor, such as Dask's `client.get_executor()`.
@@ -84,8 +84,8 @@ def emulate(
             history.errors.append(error)
             history.failures = runner.failures(len(grid))
             bar.fitted(len(grid), error, len(history.failures))
-            # The first design is too coarse for its estimate to be believed.
-            if cut_short or (error <= target and len(history.points) > 1):
+            # One round's estimate can be low by chance.
+            if cut_short or (len(history.errors) > 1 and max(history.errors[-2:]) <= target):
                 break
             grid, cut_short = _next_design(model, grid, record, len(history.points), budget)
             if len(grid) == len(model.grid):

@@ -17,7 +17,11 @@ from gpsparse.emulation.progress import Progress
 def _simulate(f: Callable[[Tensor], Any], x: np.ndarray) -> Any:
     # Arrays cross between processes by value; tensors would each hold a file descriptor open.
     y = f(torch.tensor(x))
-    return y.detach().double().cpu().numpy() if isinstance(y, Tensor) else y
+    if y is None:
+        raise ValueError("`f` returned None")
+    if isinstance(y, Tensor):
+        return y.detach().to("cpu", torch.promote_types(y.dtype, torch.float64)).numpy()
+    return y
 
 
 class Runner:

@@ -1,6 +1,7 @@
 """Fitting each round's model, choosing among candidates, and calibrating the error bars."""
 
 import copy
+import math
 import warnings
 from typing import Any
 
@@ -22,6 +23,8 @@ _SETTLED = 300
 # are the sizes of the outermost blocks. The power is below one because those blocks are outermost
 # for having been small.
 _MARGIN, _POWER = 1.4, 0.7
+# The error is taken to be at least this fraction of the change in the last round.
+_LEAST_REMAINDER = 0.2
 
 
 class Tuner:
@@ -30,6 +33,7 @@ class Tuner:
     def __init__(self, nu: Any) -> None:
         self._candidates = self._tried = sorted(set(smoothness_candidates(nu)))
         self._models: dict[float, SparseGridGP] = {}
+        self._last_mean: Tensor | None = None
 
     def tuned(self, grid: SparseGrid, y: Tensor) -> tuple[SparseGridGP, float]:
         """The candidate with the least held-out error, calibrated, and its estimated error.
@@ -42,7 +46,21 @@ class Tuner:
             position = self._candidates.index(best)
             self._tried = self._candidates[max(position - 1, 0) : position + 2]
         model = copy.deepcopy(self._models[best])
-        return model, _calibrate(model, changes[best])
+        _calibrate(model, changes[best])
+        return model, self._estimated_error(model)
+
+    @torch.no_grad()
+    def _estimated_error(self, model: SparseGridGP) -> float:
+        """The largest relative error of an output: what the model expects, or its last change."""
+        if len(model.grid) == 1:
+            return math.inf
+        posterior = model(spread_points(model.grid, 256))
+        squares = posterior.variance.mean(0)
+        if self._last_mean is not None:
+            moved = (posterior.mean - self._last_mean).square().mean(0)
+            squares = torch.maximum(squares, _LEAST_REMAINDER**2 * moved)
+        self._last_mean, size = posterior.mean, posterior.mean.square().mean(0)
+        return float(torch.where(size > 0, squares / size, 0).max().sqrt())
 
     def _fitted(self, nu: float, grid: SparseGrid, y: Tensor) -> SparseGridGP:
         if earlier := self._models.get(nu):
@@ -57,11 +75,7 @@ class Tuner:
 
 
 @torch.no_grad()
-def _calibrate(model: SparseGridGP, change: OuterChange) -> float:
-    """Rescale the output scales. Gives the largest relative error that the model then expects."""
+def _calibrate(model: SparseGridGP, change: OuterChange) -> None:
     if len(model.grid) > 1:
         ratio = (change.seen / change.expected).nan_to_num(1, 1).clamp(1e-20, 1e20)
         model.covar_module.outputscale *= _MARGIN**2 * ratio**_POWER
-    posterior = model(spread_points(model.grid, 256))
-    size = posterior.mean.square().mean(0)
-    return float(torch.where(size > 0, posterior.variance.mean(0) / size, 0).max().sqrt())

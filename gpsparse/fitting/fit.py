@@ -1,6 +1,5 @@
 """`fit`: the whole procedure."""
 
-import math
 import warnings
 from collections.abc import Sequence
 
@@ -55,7 +54,7 @@ def fit(
     restore = snapshot(model)
     try:
         if isinstance(model.likelihood, NoiselessLikelihood):
-            model.likelihood.log_rounding.fill_(-math.inf)
+            model.likelihood._forget_rounding()
         objective = Objective(model.double().train())
         dim = objective.grid.dim
         names = (
@@ -84,7 +83,7 @@ def fit(
         log_likelihood = objective.log_likelihood()
         profile, rounding = objective.commit(), 0.0
         if log_rounding is not None:
-            model.likelihood.log_rounding.copy_(log_rounding)
+            model.likelihood.log_rounding = log_rounding
             deviations = ((log_rounding + profile.log_scale) / 2).exp() * objective.outputs.spread
             rounding = float(deviations[objective.outputs.varies].max())
         if not converged:
@@ -109,6 +108,7 @@ def fit(
         converged=converged,
         estimated=objective.estimated,
         rounding=rounding,
+        noise_on_bound=objective.noise_on_bound(),
     )
 
 

@@ -21,6 +21,11 @@ from gpsparse.operators.noisy import NoisyOperator
 _LOG_SCALES = -80, 400
 
 
+def _learns_offset(model: ExactGP) -> bool:
+    offsets = ("raw_constant", "bias")
+    return any(name.endswith(offsets) and p.requires_grad for name, p in model.named_parameters())
+
+
 class Profile(NamedTuple):
     """Per output, in units of its spread: the best log likelihood, and the values that give it."""
 
@@ -47,13 +52,14 @@ class Objective:
         with torch.no_grad():
             training = Training.of(model)
         design = training.covariance._design
-        self.grid, self.outputs = design.grid, Outputs(training)
+        self.grid, self.outputs = design.grid, Outputs(training, _learns_offset(model))
         self.noisy = isinstance(training.covariance, NoisyOperator)
         self.estimated = self.noisy and len(self.grid) > DENSE_LIMIT
         self.lengthscale = lengthscale_variable(self.kernel, self.grid)
         self.variables: list[Variable] = []
         self.log_rounding: Tensor | None = None
         self.rows: Tensor | None = None
+        self._noises: list[Variable] = []
         self._mean: Variable | None = None
         self._scale: Variable | None = None
         self._last_log_scale: Tensor | None = None
@@ -106,7 +112,8 @@ class Objective:
         if isinstance(module, LinearMean) and parameter.shape[-2] == self.grid.dim:
             return Variable(parameter, constraint, spread / self.lengthscale.unit[:, None], zero), 0
         if "noise" in name and constraint is not None:
-            return Variable(parameter, constraint, spread**2, None, -40, 2), math.log(1e-3)
+            self._noises.append(Variable(parameter, constraint, spread**2, None, -40, 2))
+            return self._noises[-1], math.log(1e-3)
         as_bounds = constraint if constraint is not None and not constraint.enforced else None
         return Variable(parameter, as_bounds, zero + 1, zero), None
 
@@ -182,6 +189,10 @@ class Objective:
     def __call__(self) -> Tensor:
         """The objective, with y in units of its spread."""
         return self.profile().log_likelihood.sum() + self._log_prior()
+
+    def noise_on_bound(self) -> bool:
+        """Whether a learned noise is as low as it may go."""
+        return any((noise.get() < noise.bounds()[0] + 1e-3).any() for noise in self._noises)
 
     def _log_prior(self) -> Tensor | float:
         priors = self.model.named_priors()

@@ -20,7 +20,7 @@ class Outputs:
         counts, count: The observations of each output that varies, and their total (at least 1).
     """
 
-    def __init__(self, training: Training) -> None:
+    def __init__(self, training: Training, learns_offset: bool) -> None:
         shape = torch.broadcast_shapes(
             training.residuals.shape[:-1], training.covariance.batch_shape
         )
@@ -32,6 +32,12 @@ class Outputs:
         deviation = ((y - self.centre[..., None]) / span[..., None]).square().nanmean(-1).sqrt()
         rounding = _EPS * torch.where(size > 0, size, 1)
         self.spread = torch.where(self.varies, span * deviation, rounding)
+        if not learns_offset:
+            # The kernel must then explain a constant, unless the fixed mean happens to.
+            offset = training.residuals.abs().amax(-1)
+            unexplained = ~self.varies & (offset > 4 * _EPS * size)
+            self.spread = torch.where(unexplained, offset, self.spread)
+            self.varies = self.varies | unexplained
         self.counts = (~y.isnan()).sum(-1) * self.varies
         self.values = y
         self.count = max(int(self.counts.sum()), 1)

@@ -22,6 +22,7 @@ class FitResult:
         log_likelihood: The log marginal likelihood, without priors.
         converged: Whether the optimiser reached a maximum.
         estimated: Whether `log_likelihood` is a stochastic estimate, as for large noisy models.
+        noise_on_bound: Whether a learned noise stopped at its constraint, in the units of y.
         rounding: 0, or the standard deviation of rounding in y that the model treats as noise.
             `log_likelihood` is then an approximation, on the coarse part of the design.
     """
@@ -35,6 +36,7 @@ class FitResult:
     converged: bool
     estimated: bool
     rounding: float
+    noise_on_bound: bool
 
     @property
     def exponents(self) -> Tensor:
@@ -81,4 +83,6 @@ class FitResult:
         )
         if self.rounding:
             summary += f"; rounding of about {self.rounding:.1g} in y is treated as noise"
+        if self.noise_on_bound:
+            summary += "; the noise is on its lower bound: rescale y, or set `noise_constraint`"
         return "\n".join([*lines, summary])

@@ -23,6 +23,8 @@ _ROUNDING_SHARE, _ROUNDING_SHARE_IF_LARGE = 0.01, 0.25
 _COARSE_POINTS = 2500
 # The noise is overstated, by these factors in variance, if solves would take more iterations.
 _FEW_ITERATIONS, _OVERSTATEMENTS = 100, (1, 30, 900)
+# More rounded outputs than this share one noise ratio, and so one factorisation.
+_SEPARATE_OUTPUTS = 8
 
 
 def allow_for_rounding(objective: Objective) -> None:
@@ -52,19 +54,22 @@ def rounding_as_noise(objective: Objective) -> Tensor | None:
         return None
     with restored(model):
         log_scale, change = objective.commit().log_scale, outer_change(model)
-        amplified = (change.amplification * log_rounding.exp()).sum()
         share = _ROUNDING_SHARE_IF_LARGE if large else _ROUNDING_SHARE
-        if amplified < share * (change.seen / outputs.spread**2)[outputs.varies].sum():
+        amplified = change.amplification * log_rounding.exp() * outputs.spread**2
+        matters = outputs.varies & (amplified > share * change.seen)
+        if not matters.any():
             return None
-        # One ratio for all outputs lets them keep sharing a factorisation.
-        log_ratio = (log_rounding - log_scale)[log_rounding > -1e4].median()
+        log_ratio = torch.where(matters, log_rounding - log_scale, -math.inf)
+        if matters.sum() > _SEPARATE_OUTPUTS:
+            log_ratio[matters] = log_ratio[matters].median()
         for factor in _OVERSTATEMENTS:
-            model.likelihood.log_rounding.copy_(log_ratio + math.log(factor))
+            model.likelihood.log_rounding = log_ratio + math.log(factor)
             systems = Training.of(model).systems()
-            solver = systems.solver(int(systems.labels.flat[0])).on_grid
-            if not isinstance(solver, IterativeNoisySolver) or solver.converges_within(
-                _FEW_ITERATIONS
-            ):
+            solvers = (
+                systems.solver(label).on_grid for label in set(systems.labels.flatten().tolist())
+            )
+            slow = (solver for solver in solvers if isinstance(solver, IterativeNoisySolver))
+            if all(solver.converges_within(_FEW_ITERATIONS) for solver in slow):
                 return log_ratio + math.log(factor)
     return None
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
@@ -30,7 +31,7 @@ def scan_penalties(
     Other lengthscales stay as they are. Without noise, the output scale and a constant mean take
     their best values at each p. The model is not changed. Cost: O(N) per value.
     """
-    axes = (axes,) if isinstance(axes, int) else tuple(axes)
+    axes = tuple(np.atleast_1d(axes).tolist())
     candidates = as_float64(list(penalties), "penalties")
     with restored(model), torch.no_grad():
         objective = Objective(model.double().train(), keep_values=True)

@@ -4,6 +4,7 @@ linear_operator's own routine stops on the mean residual of all columns, treats 
 below 1e-10 as zero and only warns on failure, none of which suits noise variances of 1e-10.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from gpsparse.inference.preconditioners import Preconditioned
-
-MAX_ITERATIONS = 50_000
+MAX_ITERATIONS = 20_000
 
 
 class NotConverged(RuntimeError):
@@ -38,7 +37,11 @@ class Lanczos(NamedTuple):
 
 
 def conjugate_gradients(
-    system: Preconditioned, values: Tensor, tolerance: float, max_iterations: int | None = None
+    multiply: Callable[[Tensor], Tensor],
+    precondition: Callable[[Tensor], Tensor],
+    values: Tensor,
+    tolerance: float,
+    max_iterations: int | None = None,
 ) -> tuple[Tensor, Lanczos]:
     """Solve for (N, C) until each column's residual, in the norm of P⁻¹, falls by `tolerance`.
 
@@ -46,7 +49,7 @@ def conjugate_gradients(
         NotConverged: If that takes more than `max_iterations`, by default `MAX_ITERATIONS`.
     """
     solution, residual = torch.zeros_like(values), values.clone()
-    direction = system.precondition(residual)
+    direction = precondition(residual)
     initial = energy = (residual * direction).sum(0)
     steps, updates = [torch.zeros_like(energy)], [torch.zeros_like(energy)]
     while (active := ~(energy.abs() <= tolerance**2 * initial)).any():
@@ -58,11 +61,11 @@ def conjugate_gradients(
                 "iterations. Use shorter lengthscales or a larger noise, or NoiselessLikelihood if "
                 "the noise is negligible."
             )
-        product = system.multiply(direction)
+        product = multiply(direction)
         steps.append(torch.where(active, energy / (direction * product).sum(0), 0))
         solution.addcmul_(direction, steps[-1])
         residual.addcmul_(product, -steps[-1])
-        preconditioned = system.precondition(residual)
+        preconditioned = precondition(residual)
         previous, energy = energy, (residual * preconditioned).sum(0)
         updates.append(torch.where(active, energy / previous, 0))
         direction = preconditioned.addcmul_(direction, updates[-1])

@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -101,11 +102,14 @@ class IterativeNoisySolver(NoisySolver):
         with torch.no_grad():
             return best_preconditioned(self.factor, self._noise)
 
-    @torch.no_grad()
     def converges_within(self, iterations: int) -> bool:
         """Whether a solve with a random right-hand side takes no more iterations than this."""
         try:
-            conjugate_gradients(self._system, self._system.sample(1), 1e-7, iterations)
+            self._iterate(
+                self._noise.new_tensor(np.random.default_rng(0).normal(size=self._noise.shape)),
+                1e-7,
+                iterations,
+            )
         except NotConverged:
             return False
         return True
@@ -113,10 +117,13 @@ class IterativeNoisySolver(NoisySolver):
     def _multiply(self, values: Tensor) -> Tensor:
         return self.factor.multiply(values) + self._noise * values
 
-    def _iterate(self, values: Tensor, tolerance: float) -> Tensor:
-        with torch.no_grad():
-            system = self._system
-            return system.leave(conjugate_gradients(system, system.enter(values), tolerance)[0])
+    @torch.no_grad()
+    def _iterate(self, values: Tensor, tolerance: float, iterations: int | None = None) -> Tensor:
+        system = self._system
+        solution, _ = conjugate_gradients(
+            system.multiply, system.precondition_solve, system.enter(values), tolerance, iterations
+        )
+        return system.leave(solution)
 
     def _solve_sorted(self, values: Tensor, tolerance: float = 1e-9) -> Tensor:
         solution = self._iterate(values, tolerance)
@@ -143,7 +150,9 @@ class IterativeNoisySolver(NoisySolver):
         with torch.no_grad():
             system = self._system
             probes = system.sample(_PROBES)
-            solved, lanczos = conjugate_gradients(system, probes, 1e-4)
+            solved, lanczos = conjugate_gradients(
+                system.multiply, system.precondition, probes, 1e-4
+            )
             value = system.logdet + self.process.size * lanczos.log_moment().mean()
             left, right = system.leave(solved), system.leave(system.precondition(probes))
         trace = self._energy(left, right).mean()

@@ -1,6 +1,7 @@
 """K + Σ with a preconditioner P: one for large noise, and one for small."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -39,6 +40,15 @@ class Preconditioned(ABC):
     def precondition(self, values: Tensor) -> Tensor:
         """P⁻¹v."""
 
+    def precondition_solve(self, values: Tensor) -> Tensor:
+        """A better P⁻¹v, for solves, which need neither log det P nor samples."""
+        return self.precondition(values)
+
+    def _column_norms(self) -> Tensor:
+        """An estimate of the squared norm of each column of H, (N, 1)."""
+        products = self._factor.dehierarchize_transposed(self._signs(16, 1))
+        return products.square().mean(1, keepdim=True)
+
     @abstractmethod
     def sample(self, count: int) -> Tensor:
         """Fixed random vectors of covariance P, (N, count)."""
@@ -70,6 +80,20 @@ class Hierarchical(Preconditioned):
     def precondition(self, values: Tensor) -> Tensor:
         return values / self._diagonal
 
+    @cached_property
+    def _swamped(self) -> Tensor:
+        """Near 1 where noise outweighs a column of H D^½, and near 0 where it does not."""
+        noise = self._noise.mean()
+        return (noise / (noise + self._pivots * self._column_norms())).sqrt()
+
+    def precondition_solve(self, values: Tensor) -> Tensor:
+        # Where noise dominates, the inverse is HᵀΣ⁻¹H, which no diagonal comes near.
+        nodal = self._factor.dehierarchize(self._swamped * values)
+        nodal = nodal / self._noise.clamp_min(1e-2 * self._noise.mean())
+        return self.precondition(values) + self._swamped * self._factor.dehierarchize_transposed(
+            nodal
+        )
+
     def sample(self, count: int) -> Tensor:
         return self._diagonal.sqrt() * self._signs(count, 0)
 
@@ -83,8 +107,7 @@ class LowRank(Preconditioned):
     def __init__(self, factor: GridFactor, noise: Tensor) -> None:
         super().__init__(factor, noise)
         pivots = factor.log_pivots.exp()
-        norms = factor.dehierarchize_transposed(self._signs(16, 1)).square().mean(1, keepdim=True)
-        energy, order = (pivots * norms)[:, 0].sort(descending=True)
+        energy, order = (pivots * self._column_norms())[:, 0].sort(descending=True)
         rank = int((energy > noise.mean()).sum().clamp(1, _MAX_RANK))
         self._columns, self._roots = order[:rank], pivots[order[:rank]].sqrt()
         self._diagonal = noise + energy[rank:].sum() / len(noise)

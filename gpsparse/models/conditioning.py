@@ -93,6 +93,15 @@ class Training:
         return mean, PosteriorOperator(scale, x, x, *problem, design=design, memo=memo)
 
 
+def require_own_units(model: ExactGP, transform: str) -> None:
+    """Refuse a BoTorch model whose `transform` would leave a result in the wrong units."""
+    if hasattr(model, transform):
+        raise NotImplementedError(
+            f"This needs a model in your own units; got one with an `{transform}`. Use "
+            "gpsparse.botorch.SparseGridModel, which needs no transforms."
+        )
+
+
 def should_detach(model: ExactGP, x: Tensor) -> bool:
     """Whether a prediction is differentiated in x alone, as by an optimiser of x.
 

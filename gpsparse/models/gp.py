@@ -61,6 +61,10 @@ class SparseGridGP(ExactGP):
         missing: Literal["raise", "ignore"] = "raise",
     ) -> None:
         kernel = SparseGridKernel(grid, nu)
+        if covar_module is not None and set(kernel.nu) != {2.5}:
+            raise ValueError(
+                "`nu` is for the default kernel; got a `covar_module` too. Give ν to that."
+            )
         y = _checked_targets(y, len(grid), missing)
         outputs = y.shape[1:]
         likelihood = NoiselessLikelihood() if likelihood is None else likelihood
@@ -162,6 +166,8 @@ class SparseGridGP(ExactGP):
             targets = as_float64(targets, "targets")
             targets = targets[:, 0] if targets.shape == (*self.train_targets.shape, 1) else targets
         super().set_train_data(inputs, targets, strict)
+        if targets is not None and isinstance(self.likelihood, NoiselessLikelihood):
+            self.likelihood._forget_rounding()
 
     def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> Self:
         """A copy that is also conditioned, exactly, on points (k, d) anywhere. O(k³); k ≤ 4,096."""
@@ -185,6 +191,8 @@ class SparseGridGP(ExactGP):
         Pass a `likelihood` if the present one holds a noise variance per point.
         """
         mean, kernel, own = copy.deepcopy((self.mean_module, self.covar_module, self.likelihood))
+        if isinstance(own, NoiselessLikelihood):
+            own._forget_rounding()
         if grid.dim != self.grid.dim:
             raise ValueError(
                 f"`grid` needs {self.grid.dim} axes, as the model has; got {grid.dim}."
@@ -227,6 +235,7 @@ def _checked_targets(y: Any, size: int, missing: str) -> Tensor:
             f"{tuple(y.shape)}. Evaluate the simulator at `grid.points`, keeping that order."
         )
     y = y[:, 0] if y.shape[1:] == (1,) else y
+    y = y if y.requires_grad else y.clone()
     if missing == "raise":
         require_finite(y, "y", 'Repeat those runs, or mark them NaN and pass missing="ignore".')
     else:

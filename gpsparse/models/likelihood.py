@@ -53,6 +53,23 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
         """Zero."""
         return torch.zeros(1, dtype=torch.float64)
 
+    def _forget_rounding(self) -> None:
+        self.log_rounding: Tensor = self.log_rounding.new_tensor(-math.inf)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        # It has one value per output, or a single one.
+        if (stored := state_dict.get(prefix + "log_rounding")) is not None:
+            self.log_rounding = self.log_rounding.new_empty(stored.shape)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def get_fantasy_likelihood(self, **kwargs: Any) -> "NoiselessLikelihood":
+        if kwargs.get("noise") is not None and kwargs["noise"].any():
+            raise ValueError(
+                "A noise-free model needs noise-free observations; got `noise`. Leave it out, or "
+                "build the model with a FixedNoiseGaussianLikelihood."
+            )
+        return super().get_fantasy_likelihood()
+
     def _shaped_noise_covar(self, base_shape: torch.Size, *_: Any, **kwargs: Any) -> LinearOperator:
         noise = kwargs.get("noise")
         return DiagLinearOperator((self.noise if noise is None else noise).expand(base_shape))
@@ -98,11 +115,10 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
         return ExactNormal(mean, covariance)
 
     def _observed(self, covariance: LinearOperator) -> LinearOperator:
-        if (
-            isinstance(covariance, KroneckerCombinationLinearOperator)
-            and self.log_rounding > -math.inf
-        ):
-            return covariance._with_noise(self.log_rounding.to(covariance.scale).exp().view(1, 1))
+        on_design = isinstance(covariance, KroneckerCombinationLinearOperator)
+        if on_design and self.log_rounding.isfinite().any():
+            ratio = self.log_rounding.to(covariance.scale).exp()
+            return covariance._with_noise(ratio[..., None, None])
         return (
             covariance
             if isinstance(covariance, ScaledOperator)
