@@ -19,7 +19,9 @@ from gpsparse import analysis, emulate
 INPUTS, CELLS = 50, 32
 
 centres = (np.arange(CELLS) + 0.5) / CELLS
-waves = sorted(itertools.product(range(9), repeat=2), key=lambda pair: np.hypot(*pair))[:INPUTS]
+waves = sorted(itertools.product(range(9), repeat=2), key=lambda pair: np.hypot(*pair))[
+    1 : INPUTS + 1
+]
 MODES = np.stack(
     [
         k**-1.5 * np.outer(np.cos(np.pi * i * centres), np.cos(np.pi * j * centres)).ravel()

@@ -60,7 +60,9 @@ def maximise(objective: Objective, variables: Sequence[Variable], iterations: in
 
     options = {"maxiter": iterations, "maxcor": 30, "ftol": 1e-10, "gtol": 1e-5}
     if objective.estimated:
-        options |= {"ftol": 1e-5, "gtol": 3e-3, "maxls": 5}
+        # An estimate cannot resolve much less than one unit of log likelihood.
+        unit = 1 / objective.outputs.count
+        options |= {"ftol": 0.02 * unit, "gtol": unit, "maxls": 5}
     bounds = scipy.optimize.Bounds(lower, upper)
     result = scipy.optimize.minimize(
         loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
