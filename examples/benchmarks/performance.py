@@ -305,7 +305,7 @@ def scale():
 
 
 def noise():
-    in_fresh_processes([(noisy, variance) for variance in (1e-1, 1e-4, 1e-10, 1e-7)])
+    in_fresh_processes([(noisy, variance) for variance in (1e-1, 1e-4, 1e-7, 1e-10)])
 
 
 def plot(path="time_against_n.png"):

@@ -10,6 +10,8 @@ from gpsparse.linalg.factor import GridFactor
 from gpsparse.linalg.sweeps import SLAB_ENTRIES
 
 _MAX_RANK = 2048
+# In log det P per point.
+_HANDICAP = 3
 
 
 class Preconditioned(ABC):
@@ -79,6 +81,10 @@ class Hierarchical(Preconditioned):
 
     def precondition(self, values: Tensor) -> Tensor:
         return values / self._diagonal
+
+    def is_mostly_noise(self) -> bool:
+        """Whether noise is most of the variance of most surpluses."""
+        return bool((self._diagonal / self._pivots).median() > 2)
 
     @cached_property
     def _swamped(self) -> Tensor:
@@ -156,9 +162,11 @@ def best_preconditioned(factor: GridFactor, noise: Tensor) -> Preconditioned:
     """The preconditioner nearer to K + Σ.
 
     Both have tr(P⁻¹A) ≈ N, so the smaller log det P has the smaller Kullback-Leibler divergence.
+    When noise swamps most surpluses, the hierarchical one is slower than that suggests.
     """
     hierarchical, low_rank = Hierarchical(factor, noise), LowRank(factor, noise)
-    if hierarchical.logdet <= low_rank.logdet or not noise.all():
+    handicap = _HANDICAP * len(noise) * hierarchical.is_mostly_noise()
+    if hierarchical.logdet + handicap <= low_rank.logdet or not noise.all():
         return hierarchical
     low_rank.factorise()
     return low_rank
