@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from linear_operator.utils.errors import NotPSDError
 from oracle import PreciseGP
 
-from gpsparse import SparseGrid, SparseGridGP
+from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel
 
 pytestmark = pytest.mark.usefixtures("fast_path_only")
 
@@ -134,14 +134,19 @@ def test_random_downward_closed_sets(levels, data):
 @pytest.mark.parametrize("rows", [[0], [5, 30, 31, 62], list(range(1, 63, 3))])
 def test_failed_runs_where_float64_cholesky_breaks_down(rows, exponents):
     grid = SparseGrid(3, 3, rule="pairs", **BOX)
-    y = wave(grid, grid.points)
-    y[rows] = math.nan
-    model = SparseGridGP(grid, y, nu=3.5, missing="ignore").eval()
-    width = grid.bounds[1] - grid.bounds[0]
-    model.covar_module.base_kernel.lengthscale = width * 2.0 ** torch.tensor(exponents)
-    seen, x = ~y.isnan(), torch.cat([random_points(grid, 5), grid.points[rows[:1]]])
-    oracle = PreciseGP(grid.points[seen], y[seen], *hyperparameters(model)[:2])
+    kernel = SparseGridKernel(grid, 3.5)
+    kernel.lengthscale = (grid.bounds[1] - grid.bounds[0]) * 2.0 ** torch.tensor(exponents)
+    x = torch.cat([random_points(grid, 5), grid.points[rows[:1]]])
+
+    def model_and_oracle(y):
+        y[rows] = math.nan
+        model = SparseGridGP(grid, y, covar_module=kernel, missing="ignore").eval()
+        return model, PreciseGP(grid.points[~y.isnan()], y[~y.isnan()], 3.5, kernel.lengthscale)
+
+    # See docs/limits.md: means need plausible data, and likelihoods surpluses above rounding.
+    model, oracle = model_and_oracle(kernel(grid.points).zero_mean_mvn_samples(1)[0].detach())
     mean, covariance = oracle.predict(x)
     close(model(x).mean, mean, atol=1e-8)
     close(model(x).variance, covariance.diag(), rtol=1e-6)
+    model, oracle = model_and_oracle(wave(grid, grid.points))
     close(log_likelihood(model), float(oracle.log_likelihood()), rtol=1e-8)

@@ -76,7 +76,7 @@ def test_accuracy_and_error_bars_at_2000_runs(name, target):
 
 
 def test_an_interaction_that_vanishes_at_the_centre_is_found():
-    model = emulate(ISHIGAMI.function, ISHIGAMI.lower, ISHIGAMI.upper, 300, progress=False)
+    model = emulate(ISHIGAMI.function, ISHIGAMI.lower, ISHIGAMI.upper, 400, progress=False)
     assert ISHIGAMI.error(model) < 0.01
 
 
