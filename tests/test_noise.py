@@ -20,7 +20,7 @@ from helpers import (
 )
 from oracle import PreciseGP
 
-from gpsparse import SparseGrid, SparseGridGP, fit
+from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, fit
 from gpsparse.fitting import objective
 from gpsparse.inference import conjugate_gradients, noisy
 
@@ -146,3 +146,11 @@ def test_noise_on_several_outputs():
     close(model.eval()(x).mean[:, 1], twins[1][0], atol=1e-10)
     with pytest.raises(TypeError, match="MultitaskGaussianLikelihood"):
         SparseGridGP(GRID, torch.stack([Y, Y], 1), likelihood=GaussianLikelihood())
+
+
+def test_a_large_sum_of_kernels_is_refused():
+    grid = SparseGrid(8, 5)
+    kernel = gpytorch.kernels.RBFKernel() + SparseGridKernel(grid)
+    model = SparseGridGP(grid, grid.points[:, 0], likelihood=gaussian(0.1), covar_module=kernel)
+    with pytest.raises(RuntimeError, match="no structure"):
+        log_likelihood(model)

@@ -22,7 +22,7 @@ from gpsparse.models.conditioning import Training, should_detach
 from gpsparse.models.distributions import ExactMultitaskNormal, ExactNormal
 from gpsparse.models.history import History
 from gpsparse.models.kernel import SparseGridKernel, log_scale
-from gpsparse.models.likelihood import NoiselessLikelihood, unscaled
+from gpsparse.models.likelihood import NoiselessLikelihood, require_structured_or_small, unscaled
 from gpsparse.models.strategy import SparseGridStrategy
 from gpsparse.operators.training import TrainingOperator
 
@@ -129,6 +129,8 @@ class SparseGridGP(ExactGP):
             covariance = self.covar_module(x)
         if self._is_structured():
             covariance = covariance.evaluate_kernel()
+        elif x.shape[-2] == self.train_inputs[0].shape[-2]:
+            require_structured_or_small(covariance)
         if isinstance(covariance, TrainingOperator) and self._missing == "ignore":
             design = replace(covariance._design, allows_missing=True)
             covariance = type(covariance)(*covariance._args, design=design)

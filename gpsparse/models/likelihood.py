@@ -33,6 +33,16 @@ def unscaled(kernel: Kernel) -> Kernel:
     return kernel
 
 
+def require_structured_or_small(covariance: LazyEvaluatedKernelTensor) -> None:
+    """Refuse, before it is evaluated, a large matrix of a kernel that has no structure."""
+    if not hasattr(unscaled(covariance.kernel), "_recognise"):
+        require_dense_fits(
+            _DENSE_COPIES * covariance.shape.numel(),
+            "A kernel other than a scaled SparseGridKernel has no structure to use, so it",
+            "Use a smaller design, or ScaleKernel(SparseGridKernel(grid)) alone.",
+        )
+
+
 class NoiselessLikelihood(_GaussianLikelihoodBase):
     """Observations without noise. It has no parameters, and adds nothing, not even jitter.
 
@@ -90,12 +100,7 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
     ) -> MultivariateNormal:
         mean, covariance = function_dist.mean, function_dist.lazy_covariance_matrix
         if isinstance(covariance, LazyEvaluatedKernelTensor):
-            if not hasattr(unscaled(covariance.kernel), "_recognise"):
-                require_dense_fits(
-                    _DENSE_COPIES * covariance.shape.numel(),
-                    "A kernel other than a scaled SparseGridKernel has no structure to use, so it",
-                    "Use a smaller design, or ScaleKernel(SparseGridKernel(grid)) alone.",
-                )
+            require_structured_or_small(covariance)
             covariance = covariance.evaluate_kernel()
         elif not (self.training or isinstance(function_dist, ExactNormal)):
             _warn_if_eager(covariance)
