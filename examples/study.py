@@ -34,8 +34,8 @@ if len(sys.argv) > 1:
         analysis.scan_penalties(pilot_model, (0, 1), range(-2, 7)), names=names, ax=axes[0, 2]
     )
     plot.slice(pilot_model, 1, names=names, ax=axes[0, 3])
-    plot.design(isotropic, (1, 4), names=names, ax=axes[1, 0])
-    plot.design(anisotropic, (1, 4), names=names, ax=axes[1, 1])
+    plot.design(isotropic, (1, 5), names=names, ax=axes[1, 0])
+    plot.design(anisotropic, (1, 5), names=names, ax=axes[1, 1])
     plot.sobol(analysis.sobol_indices(model), names=names, ax=axes[1, 2])
     plot.leave_one_out(analysis.leave_one_out(model), ax=axes[1, 3])
     figure.savefig(sys.argv[1], dpi=90)

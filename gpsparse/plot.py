@@ -51,6 +51,7 @@ def design(
     ax.set(xlim=grid.bounds[:, shown[0]].tolist(), xlabel=_name(names, shown[0]))
     if len(shown) > 1:
         ax.set(ylim=grid.bounds[:, shown[1]].tolist(), ylabel=_name(names, shown[1]))
+    ax.locator_params(nbins=5)
     ax.set_title(f"{len(grid):,} points")
     return ax
 
@@ -125,6 +126,7 @@ def slice(
         values = training.targets.reshape(-1, training.targets.shape[-1])[output, : len(grid)].cpu()
         ax.plot(grid.points[on_line, axis], values[on_line], "k.", label="runs")
     ax.set(xlabel=_name(names, axis), ylabel="y")
+    ax.locator_params(nbins=5)
     ax.legend()
     return ax
 
