@@ -37,10 +37,14 @@ class NoisySolver(GridSolver):
         values = self.process.sorted(values)
         return self.factor.hierarchize(values - self._noise * self._solve_sorted(values))
 
+    def _solve_for_weights(self, values: Tensor) -> Tensor:
+        """A solve that may be less accurate: see `spread`."""
+        return self._solve_sorted(values)
+
     def _split_weights(self, basis: Tensor) -> tuple[Tensor, Tensor]:
         """The weights w = A⁻¹k, and what they lack of the noise-free weights u = K⁻¹k."""
         noise_free = self.factor.hierarchize_transposed(basis)
-        lacking = self._solve_sorted(self._noise * noise_free)
+        lacking = self._solve_for_weights(self._noise * noise_free)
         return noise_free - lacking, lacking
 
     def weights(self, basis: Tensor) -> Tensor:
@@ -132,10 +136,8 @@ class IterativeNoisySolver(NoisySolver):
         residual = values - self._multiply(solution)
         return solution + _ImplicitStep.apply(residual, self)
 
-    def _split_weights(self, basis: Tensor) -> tuple[Tensor, Tensor]:
-        noise_free = self.factor.hierarchize_transposed(basis)
-        lacking = self._solve_sorted(self._noise * noise_free, tolerance=1e-7)
-        return noise_free - lacking, lacking
+    def _solve_for_weights(self, values: Tensor) -> Tensor:
+        return self._solve_sorted(values, tolerance=1e-7)
 
     def solve(self, values: Tensor) -> Tensor:
         return self.process.unsorted(self._solve_sorted(self.process.sorted(values)))

@@ -1,14 +1,11 @@
 """The kernel matrix on a sparse grid."""
 
-from typing import Any
-
 from linear_operator import LinearOperator
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
 from gpsparse.inference.on_grid import ExactSolver
 from gpsparse.linalg.combination import combination_solve
-from gpsparse.operators.base import is_everything
 from gpsparse.operators.noisy import NoisyOperator
 from gpsparse.operators.root import CholeskyOperator, RootOperator
 from gpsparse.operators.training import TrainingOperator
@@ -46,14 +43,6 @@ class KroneckerCombinationLinearOperator(TrainingOperator):
 
     def _diagonal(self) -> Tensor:
         return self.scale[..., 0].expand(self.shape[:-1]).contiguous()
-
-    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        if is_everything(row_index) and is_everything(col_index):
-            return super()._getitem(row_index, col_index, *batch_indices)
-        return self._entries()._getitem(row_index, col_index, *batch_indices)
-
-    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
-        return self._entries()._get_indices(row_index, col_index, *batch_indices)
 
     def _cholesky(self, upper: bool = False) -> LinearOperator:
         if self._extra.shape[-2] or self._design.grid._order is not None:

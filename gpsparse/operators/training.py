@@ -15,7 +15,7 @@ from torch import Tensor
 from gpsparse._checks import require_finite
 from gpsparse.inference.solver import Solver
 from gpsparse.inference.systems import Design, Memo, Problem, Systems
-from gpsparse.operators.base import EVERYTHING, ScaledOperator
+from gpsparse.operators.base import EVERYTHING, ScaledOperator, is_everything
 from gpsparse.operators.dense import strict_cholesky
 from gpsparse.operators.prior import PriorOperator
 
@@ -67,6 +67,18 @@ class TrainingOperator(ScaledOperator):
         if self._extra.shape[-2]:
             points = torch.cat([points.expand(*self.batch_shape, -1, -1), self._extra], -2)
         return PriorOperator(self.scale, points, points, self._lengthscale, nu=self._design.nu)
+
+    def _indexable(self) -> LinearOperator:
+        """The whole matrix, in a form whose rows and columns can be selected."""
+        return self._entries()
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        if is_everything(row_index) and is_everything(col_index):
+            return super()._getitem(row_index, col_index, *batch_indices)
+        return self._indexable()._getitem(row_index, col_index, *batch_indices)
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        return self._indexable()._get_indices(row_index, col_index, *batch_indices)
 
     def _product(self, columns: Tensor) -> Tensor:
         size, nothing = len(self._design.grid), self.scale.new_zeros(1, 0)
