@@ -24,6 +24,9 @@ _EXPLORATION = 0.05
 _LEAST_SURPRISE = 1e-3
 # A block is worth this many times less for what it unlocks than for what it holds.
 _DETOUR = 3
+# Each step beyond the data divides a block's expected surprise by this, or one round could follow
+# a single axis to its end.
+_DOUBT = 2
 
 
 def refine(model: ExactGP, max_points: int) -> SparseGrid:
@@ -60,12 +63,13 @@ def refine(model: ExactGP, max_points: int) -> SparseGrid:
 
     def variance_removed(block: Block) -> float:
         below = [surprises[parent] for parent in frontier.parents(block)]
-        surprises[block] = sum(below) / len(below)
+        surprises[block] = sum(below) / len(below) - math.log(_DOUBT)
         return gains(block) + surprises[block] - math.log(frontier.size_of(block))
 
     def coarseness(block: Block) -> tuple[float, float]:
         score, depth = variance_removed(block), sum(level for _, level in block)
-        return -frontier.size_of(block) * depth if score > -math.inf else score, score
+        cost = frontier.size_of(block) * depth * len(block)
+        return -cost if score > -math.inf else score, score
 
     explored = len(grid) + int(_EXPLORATION * (budget - len(grid)))
     frontier.grow(coarseness, explored)

@@ -48,7 +48,7 @@ def check(model, grid, gradient=True, bits=1200):
 
 @pytest.mark.parametrize("exponents", [[-8, -6, -7], [-2, 0, 1], [3, -4, 10], [40, 0, 20]])
 @pytest.mark.parametrize("nu", [[0.5, 1.5, 2.5], [4.5, 3.5, 2.5]])
-@pytest.mark.parametrize("rule", ["uniform", "boundary", "pairs"])
+@pytest.mark.parametrize("rule", ["uniform", "boundary", "pairs", "leja"])
 def test_mixed_smoothness_on_a_box(rule, nu, exponents):
     grid = SparseGrid(3, 3, weights=(1, 1.5, 1), penalties=(0, 0, 1), rule=rule, **BOX)
     check(model_with(grid, nu, exponents), grid)
@@ -123,7 +123,7 @@ def downward_closed_sets(draw):
 @settings(max_examples=25)
 @given(levels=downward_closed_sets(), data=st.data())
 def test_random_downward_closed_sets(levels, data):
-    rule = data.draw(st.sampled_from(["uniform", "boundary", "pairs"]))
+    rule = data.draw(st.sampled_from(["uniform", "boundary", "pairs", "leja"]))
     grid = SparseGrid.from_levels(levels, lower=-2, upper=7, rule=rule)
     nu = [data.draw(st.sampled_from(MARKOV)) for _ in range(grid.dim)]
     exponents = [data.draw(st.integers(-5, 12)) for _ in range(grid.dim)]

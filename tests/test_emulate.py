@@ -18,6 +18,7 @@ from simulators import ENGINEERING, ISHIGAMI
 
 from gpsparse import SparseGrid, SparseGridGP, emulate, fit, refine
 
+FIXTURES = Path(__file__).parent / "fixtures"
 QUIET = {"progress": False, "nu": 2.5}
 BOX = [0, 0, 0], [1, 2, 1]
 
@@ -37,7 +38,7 @@ class Counted:
         return self.function(x)
 
 
-@pytest.mark.parametrize("rule", ["uniform", "boundary", "pairs"])
+@pytest.mark.parametrize("rule", ["uniform", "boundary", "pairs", "leja"])
 @pytest.mark.parametrize("door", [SparseGridGP, own_model])
 def test_refine_keeps_old_rows_and_follows_the_function(rule, door):
     grid = SparseGrid(3, 2, lower=BOX[0], upper=BOX[1], rule=rule)
@@ -73,10 +74,11 @@ def test_accuracy_and_error_bars_at_2000_runs(name, target):
     scores = (model(x).mean - simulator.function(x)).abs() / (1.96 * model(x).stddev)
     assert simulator.error(model) <= target
     assert (scores <= 1).double().mean() >= 0.85 and scores.quantile(0.95) > 0.1
+    assert (len(model.grid), len(model.history.validation_points)) == (1940, 60)
 
 
 def test_an_interaction_that_vanishes_at_the_centre_is_found():
-    model = emulate(ISHIGAMI.function, ISHIGAMI.lower, ISHIGAMI.upper, 400, progress=False)
+    model = emulate(ISHIGAMI.function, ISHIGAMI.lower, ISHIGAMI.upper, 300, progress=False)
     assert ISHIGAMI.error(model) < 0.01
 
 
@@ -89,6 +91,39 @@ def test_budget_and_history(budget, capsys):
     )
     assert len(model.history.errors) == len(model.history.points) and not model.training
     assert f"{len(f.points)}/{budget} runs" in capsys.readouterr().err
+
+
+def test_validation_runs_are_within_the_budget_and_set_the_error_bars():
+    f = Counted(lambda x: (x - 0.3).abs().sum(1).exp())
+    model = emulate(f, *BOX, 150, validation=39, **QUIET)
+    assert len(f.points) == len(set(f.points)) == len(model.grid) + 39 == 150
+    x = torch.tensor(model.history.validation_points, dtype=torch.float64)
+    y = torch.tensor(model.history.validation_values, dtype=torch.float64)
+    close(y, f.function(x))
+    errors = (model(x).mean - y).abs()
+    # Of 39 scores, the 38th is the 95% point of a 40th.
+    close((errors / model(x).stddev).sort().values[37], torch.tensor(1.96).double(), rtol=1e-6)
+    x = random_points(model.grid, 2000)
+    assert ((model(x).mean - f.function(x)).abs() <= 1.96 * model(x).stddev).double().mean() > 0.85
+    assert 0.3 < model.history.errors[-1] / relative_error(model, f.function, x) < 3
+
+
+def test_validation_runs_can_fail_resume_and_be_saved(tmp_path):
+    def fragile(x):
+        return smooth(x) * (math.nan if len(first.points) == 15 and not second.points else 1)
+
+    options = QUIET | {"validation": 20, "checkpoint": tmp_path / "runs.jsonl"}
+    first, second = Counted(fragile, interrupt_at=25), Counted()
+    with pytest.raises(KeyboardInterrupt):
+        emulate(first, *BOX, 60, **options)
+    with pytest.warns(RuntimeWarning, match="1 of 60 runs failed"):
+        model = emulate(second, *BOX, 60, **options)
+    assert len(first.points + second.points) == len(set(first.points + second.points)) == 60
+    (row,), history = model.history.failures, model.history
+    assert tuple(history.validation_points[row - len(model.grid)]) == first.points[14]
+    assert math.isnan(history.validation_values[row - len(model.grid)])
+    model.save(tmp_path / "model.pt")
+    assert repr(SparseGridGP.load(tmp_path / "model.pt").history) == repr(history)
 
 
 def test_tolerance_stops_early():
@@ -112,7 +147,7 @@ def test_failed_runs_are_recorded_reported_and_left_out():
     def fragile(x):
         if x[0, 0] > 0.95 and x[0, 1] > 1.5:
             raise ArithmeticError("diverged")
-        return smooth(x) * (math.nan if x[0].tolist() == [0.5, 1, 0.5] else 1)
+        return smooth(x) * (math.nan if len(f.points) == 1 else 1)
 
     f = Counted(fragile)
     with pytest.warns(RuntimeWarning, match="runs failed"):
@@ -139,6 +174,8 @@ def test_if_every_run_fails_the_simulators_error_is_raised_and_a_fixed_one_can_r
         ({"tol": -1}, "`tol` needs positive"),
         ({"upper": [1, 0, 1]}, "lower < upper"),
         ({"nu": []}, "positive integer"),
+        ({"validation": 5}, "at least 19 runs"),
+        ({"validation": 20}, "fewer than `max_points`"),
     ],
 )
 def test_bad_input(arguments, message):
@@ -215,13 +252,17 @@ def test_resuming_after_a_kill(reference, tmp_path):
     assert json.loads(path.read_text().splitlines()[0])["version"] == 1
 
 
-def test_a_checkpoint_of_format_1_still_opens(tmp_path):
-    path, f = (
-        shutil.copy(Path(__file__).parent / "fixtures" / "checkpoint_v1.jsonl", tmp_path),
-        Counted(),
-    )
-    model = emulate(f, *BOX, 31, checkpoint=path, **QUIET)
-    assert not f.points and len(model.grid) == 31
+@pytest.mark.parametrize(
+    ("name", "arguments", "size"),
+    [
+        ("checkpoint_v1", {"max_points": 31, "rule": "pairs"}, 31),
+        ("checkpoint_v1_validation", {"max_points": 40, "validation": 19}, 21),
+    ],
+)
+def test_a_checkpoint_of_format_1_still_opens(name, arguments, size, tmp_path):
+    path, f = shutil.copy(FIXTURES / f"{name}.jsonl", tmp_path), Counted()
+    model = emulate(f, *BOX, checkpoint=path, **arguments, **QUIET)
+    assert not f.points and len(model.grid) == size
     close(model.train_targets, smooth(model.grid.points), atol=1e-14)
 
 

@@ -95,6 +95,12 @@ def test_rules():
         assert SparseGrid(1, 2, rule=own).points.flatten().tolist() == [0.1, -0.3, 0, 0.4]
 
 
+def test_the_leja_nodes_that_stored_designs_rely_on():
+    nodes = SparseGrid(1, 254, rule="leja").points.flatten()
+    close(nodes[:5], torch.tensor([500, -4000, 4381, -2019, 2903]).double() / 1e4, atol=1e-16)
+    assert (nodes * 1e4).round().long() @ torch.arange(255) == 448_908
+
+
 def test_points_cannot_be_corrupted_and_survive_pickling():
     grid = SparseGrid(3, 3, rule="pairs", **BOX)
     original = grid.points.clone()
@@ -142,7 +148,7 @@ def six_digits(x):
 
 
 @pytest.mark.parametrize("spoil", [torch.clone, torch.Tensor.float, six_digits])
-@pytest.mark.parametrize("rule", ["uniform", "boundary", "pairs"])
+@pytest.mark.parametrize("rule", ["uniform", "boundary", "pairs", "leja"])
 def test_from_points(rule, spoil):
     grid = SparseGrid(3, 5, weights=(1, 1.5, 2), rule=rule, **BOX)
     x = grid.points[torch.randperm(len(grid))]

@@ -4,6 +4,7 @@ Line 1 is {"format", "version", "problem"}. Each later line is one of
     {"blocks": [[[axis, level], ...], ...]}   the blocks that one round added to the design
     {"row": 7, "x": [...], "y": [...]}        a run
     {"row": 8, "x": [...], "error": "..."}    a failed run
+Rows −1, −2, ... are the validation runs.
 """
 
 import json

@@ -7,23 +7,23 @@ from concurrent.futures import Executor
 from os import PathLike
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from gpsparse._checks import as_float64, positive_integer, positive_per_axis
+from gpsparse.emulation import rounds
+from gpsparse.emulation.calibration import LEAST_HELD_OUT, HeldOut, calibrate
 from gpsparse.emulation.checkpoint import Checkpoint
 from gpsparse.emulation.progress import Progress
 from gpsparse.emulation.runner import Runner
 from gpsparse.emulation.tuning import Tuner
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.grids.rules import RuleLike
-from gpsparse.grids.simplex import Simplex
 from gpsparse.grids.validation import SIZE_LIMIT, require_size
 from gpsparse.models.gp import SparseGridGP
 from gpsparse.models.history import History
-from gpsparse.refinement import refine
 
-_GROWTH = 1.5
+# By default, runs are held out only once they are at most a twentieth of the design.
+_VALIDATION_RUNS, _VALIDATION_FROM = 60, 1200
 
 
 def emulate(
@@ -34,7 +34,8 @@ def emulate(
     *,
     tol: float | None = None,
     nu: Any = (1.5, 2.5, 3.5, 4.5),
-    rule: RuleLike = "pairs",
+    rule: RuleLike = "leja",
+    validation: int | None = None,
     executor: Executor | None = None,
     batch_size: int = 1,
     checkpoint: str | PathLike[str] | None = None,
@@ -53,6 +54,9 @@ def emulate(
         tol: Stop once the estimated relative L² error of every output is below this twice running.
         nu: The values of ν to choose from, or one value.
         rule: The nodes, as for `SparseGrid`.
+        validation: How many of the runs to make at random points, and to use only for calibrating
+            the error bars and measuring the error. Default: 60, once the design exceeds 1,200
+            points. Without them, both come from the design itself, which is less reliable.
         executor: Any `concurrent.futures` executor, such as Dask's `client.get_executor()`.
         batch_size: n, the points per call of `f`. If a call raises, all its points have failed.
         checkpoint: A file that receives each run as it ends. The same call resumes from it, and
@@ -70,73 +74,57 @@ def emulate(
     require_size(budget, dim, SIZE_LIMIT)
     target = -math.inf if tol is None else positive_per_axis(tol, 1, "tol")[0]
     batch_size = positive_integer(batch_size, "batch_size")
+    reserved, validation_from = _validation_plan(validation, budget)
     grid, tuner = SparseGrid(dim, 0, lower=lower, upper=upper, rule=rule), Tuner(nu)
     problem = {"bounds": grid.bounds.tolist(), "rule": grid.rule, "name": name}
     record, bar = Checkpoint(checkpoint, problem), Progress(budget, progress)
     runner = Runner(f, executor, batch_size, record, bar)
 
+    def next_design(model: SparseGridGP | None) -> SparseGrid:
+        if len(history.points) < len(record.rounds):
+            return rounds.recorded_design(grid, record.rounds[len(history.points)])
+        room = budget - reserved
+        finer = rounds.first_design(grid, room) if model is None else rounds.grown(model, room)
+        rounds.record_round(record, grid, finer)
+        return finer
+
     history = History()
     try:
-        grid, cut_short = _next_design(None, grid, record, 0, budget)
+        wanted = next_design(None)
         while True:
-            model, error = tuner.tuned(grid, runner.values(grid.points))
-            history.points.append(len(grid))
-            history.errors.append(error)
-            history.failures = runner.failures(len(grid))
-            bar.fitted(len(grid), error, len(history.failures))
+            # A checkpoint may hold more than this call's budget allows.
+            grid = rounds.cut(wanted, budget)
+            count = min(reserved, budget - len(grid)) if len(grid) > validation_from else 0
+            x, rows = rounds.validation_points(grid, count), range(-1, -1 - count, -1)
+            model = tuner.tuned(grid, runner.values(grid.points, range(len(grid))))
+            y = runner.values(x, rows)
+            history.errors.append(calibrate(model, HeldOut(x, y)))
+            history.points.append(len(grid) + count)
+            history.failures = runner.failures([*range(len(grid)), *rows])
+            bar.fitted(history.points[-1], history.errors[-1], len(history.failures))
             # One round's estimate can be low by chance.
-            if cut_short or (len(history.errors) > 1 and max(history.errors[-2:]) <= target):
-                break
-            grid, cut_short = _next_design(model, grid, record, len(history.points), budget)
-            if len(grid) == len(model.grid):
+            accurate = len(history.errors) > 1 and max(history.errors[-2:]) <= target
+            if accurate or len(wanted) > budget or len(wanted := next_design(model)) == len(grid):
                 break
     finally:
         bar.close()
+    history.validation_points, history.validation_values = x.tolist(), y.squeeze(1).tolist()
     model.history = history
     _report_failures(history)
     return model
 
 
-def _next_design(
-    model: SparseGridGP | None, grid: SparseGrid, record: Checkpoint, number: int, budget: int
-) -> tuple[SparseGrid, bool]:
-    """The design of round `number`, and whether the budget has cut a recorded one short."""
-    old = grid._index_set.levels
-    if number < len(record.rounds):
-        new = np.zeros((len(record.rounds[number]), grid.dim), dtype=old.dtype)
-        for row, block in zip(new, record.rounds[number]):
-            for axis, level in block:
-                row[axis] = level
-        finer = grid._extended(np.concatenate([old, new]))
-        fitting = finer._index_set.block_sizes.cumsum() <= budget
-        return grid._extended(finer._index_set.levels[fitting]), not fitting.all()
-
-    finer = _first_design(grid, budget) if model is None else _grown(model, budget)
-    new = finer._index_set.levels[len(old) :]
-    if len(new):
-        record.add([{"blocks": [[[int(j), int(row[j])] for j in row.nonzero()[0]] for row in new]}])
-    return finer, False
-
-
-def _first_design(centre: SparseGrid, budget: int) -> SparseGrid:
-    """Every axis, and every pair of axes if that takes at most a third of the budget."""
-    rule, dim = centre._rule, centre.dim
-    pairs = Simplex(2, np.ones(dim), np.zeros(dim)).count(rule, budget)[0]
-    level = min(2 if 3 * pairs <= budget else 1, rule.max_level)
-    index_set = SparseGrid(dim, level, rule=rule)._index_set
-    return centre._extended(index_set.levels[index_set.block_sizes.cumsum() <= budget])
-
-
-def _grown(model: SparseGridGP, budget: int) -> SparseGrid:
-    size = len(model.grid)
-    step = max(size * _GROWTH, size + 8)
-    while True:
-        # A last round that would be small joins this one.
-        step = budget if step * _GROWTH**0.5 > budget else step
-        finer = refine(model, int(step))
-        if len(finer) > size or step == budget:
-            return finer
-        step *= _GROWTH
+def _validation_plan(validation: int | None, budget: int) -> tuple[int, int]:
+    """How many runs to hold out, and the size that the design must exceed before they are made."""
+    if validation is None:
+        return _VALIDATION_RUNS * (budget > _VALIDATION_FROM + _VALIDATION_RUNS), _VALIDATION_FROM
+    count = 0 if validation == 0 else positive_integer(validation, "validation")
+    if count and not LEAST_HELD_OUT <= count < budget:
+        raise ValueError(
+            f"`validation` needs at least {LEAST_HELD_OUT} runs, to place a 95% interval, and "
+            f"fewer than `max_points`; got {count}. Pass 0 to put every run in the design."
+        )
+    return count, 0
 
 
 def _report_failures(history: History) -> None:

@@ -1,6 +1,6 @@
 """Running the simulator, in this process or through an executor."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, as_completed
 from functools import partial
 from typing import Any
@@ -13,10 +13,13 @@ from gpsparse._checks import as_float64
 from gpsparse.emulation.checkpoint import Checkpoint
 from gpsparse.emulation.progress import Progress
 
+#: The points of one call of the simulator, by number.
+Batch = dict[int, np.ndarray]
 
-def _simulate(f: Callable[[Tensor], Any], x: np.ndarray) -> Any:
+
+def _simulate(f: Callable[[Tensor], Any], x: list[np.ndarray]) -> Any:
     # Arrays cross between processes by value; tensors would each hold a file descriptor open.
-    y = f(torch.tensor(x))
+    y = f(torch.from_numpy(np.stack(x)))
     if y is None:
         raise ValueError("`f` returned None")
     if isinstance(y, Tensor):
@@ -25,7 +28,7 @@ def _simulate(f: Callable[[Tensor], Any], x: np.ndarray) -> Any:
 
 
 class Runner:
-    """Runs each row of a growing design once, and records it in the checkpoint as it ends."""
+    """Runs each numbered point once, and records it in the checkpoint as it ends."""
 
     def __init__(
         self,
@@ -42,19 +45,20 @@ class Runner:
         )
         self._first_error: Exception | None = None
 
-    def values(self, points: Tensor) -> Tensor:
-        """The outputs at all these points, (N, outputs), with NaN for failed runs."""
-        x, runs = points.numpy(), self._checkpoint.runs
-        pending = [row for row in range(len(x)) if row not in runs]
+    def values(self, points: Tensor, rows: Sequence[int]) -> Tensor:
+        """The outputs, (n, outputs), at points with these numbers. Failed runs give NaN."""
+        x, runs = dict(zip(rows, points.numpy())), self._checkpoint.runs
+        pending = [row for row in rows if row not in runs]
         batches = [
-            pending[i : i + self._batch_size] for i in range(0, len(pending), self._batch_size)
+            {row: x[row] for row in pending[start : start + self._batch_size]}
+            for start in range(0, len(pending), self._batch_size)
         ]
         if self._executor is None:
-            for rows in batches:
-                self._record(x, rows, partial(_simulate, self._f, x[rows]))
+            for batch in batches:
+                self._record(batch, partial(_simulate, self._f, list(batch.values())))
         else:
-            self._run_on(self._executor, x, batches)
-        if not any("y" in runs[row] for row in range(len(x))):
+            self._run_on(self._executor, batches)
+        if not any("y" in run for run in runs.values()):
             error = self._first_error or ValueError(
                 "`f` needs to return finite values; it gave none."
             )
@@ -62,36 +66,35 @@ class Runner:
                 f"All of the first {len(x)} runs failed, so there is nothing to emulate."
             )
             raise error
-        if not np.allclose([runs[row]["x"] for row in range(len(x))], x, rtol=1e-12, atol=0):
+        if not np.allclose([runs[row]["x"] for row in rows], list(x.values()), rtol=1e-12, atol=0):
             raise ValueError(
                 "The checkpoint's runs are not at its design's points. Choose another path."
             )
         failed = [np.nan] * (self._outputs or 1)
-        return torch.tensor(
-            [runs[row].get("y", failed) for row in range(len(x))], dtype=torch.float64
-        )
+        values = points.new_tensor([runs[row].get("y", failed) for row in rows])
+        return values.view(len(rows), len(failed))
 
-    def failures(self, size: int) -> dict[int, str]:
-        """What went wrong, for each failed run among the first `size` rows."""
-        runs = self._checkpoint.runs
-        return {row: runs[row]["error"] for row in range(size) if "error" in runs[row]}
+    def failures(self, rows: Sequence[int]) -> dict[int, str]:
+        """What went wrong in each failed run, by its position among these rows."""
+        runs = (self._checkpoint.runs[row] for row in rows)
+        return {position: run["error"] for position, run in enumerate(runs) if "error" in run}
 
-    def _run_on(self, executor: Executor, x: np.ndarray, batches: list[list[int]]) -> None:
+    def _run_on(self, executor: Executor, batches: list[Batch]) -> None:
         futures = {}
         try:
-            for rows in batches:
-                futures[executor.submit(_simulate, self._f, x[rows])] = rows
+            for batch in batches:
+                futures[executor.submit(_simulate, self._f, list(batch.values()))] = batch
             for future in as_completed(futures):
-                self._record(x, futures[future], future.result)
+                self._record(futures[future], future.result)
                 del futures[future]
         finally:
             # After an interruption: stop what has not started, and keep what has finished.
             unstoppable = [future for future in futures if not future.cancel()]
             for future in unstoppable:
                 if future.done() and not future.cancelled() and future.exception() is None:
-                    self._record(x, futures[future], future.result)
+                    self._record(futures[future], future.result)
 
-    def _record(self, x: np.ndarray, rows: list[int], result: Callable[[], Any]) -> None:
+    def _record(self, batch: Batch, result: Callable[[], Any]) -> None:
         outcomes: list[dict[str, Any]]
         try:
             returned = result()
@@ -99,13 +102,15 @@ class Runner:
             raise
         except Exception as error:
             self._first_error = self._first_error or error
-            outcomes = [{"error": f"{type(error).__name__}: {error}"}] * len(rows)
+            outcomes = [{"error": f"{type(error).__name__}: {error}"}] * len(batch)
         else:
             outcomes = [
                 {"y": y.tolist()} if y.isfinite().all() else {"error": "returned NaN or infinity"}
-                for y in self._checked(returned, len(rows))
+                for y in self._checked(returned, len(batch))
             ]
-        records = [{"row": row, "x": x[row].tolist(), **end} for row, end in zip(rows, outcomes)]
+        records = [
+            {"row": row, "x": batch[row].tolist(), **end} for row, end in zip(batch, outcomes)
+        ]
         self._checkpoint.add(records)
         self._progress.ran(len(self._checkpoint.runs))
 

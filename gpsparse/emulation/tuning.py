@@ -1,17 +1,17 @@
-"""Fitting each round's model, choosing among candidates, and calibrating the error bars."""
+"""Fitting each round's model, and choosing its ν."""
 
 import copy
 import math
 import warnings
 from typing import Any
 
-import torch
 from gpytorch.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from gpsparse._checks import smoothness_candidates
+from gpsparse.axes.matern import MARKOV_SMOOTHNESS
 from gpsparse.fitting.fit import fit
-from gpsparse.fitting.holdout import OuterChange, outer_change, spread_points
+from gpsparse.fitting.holdout import outermost, seen_part
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.models.gp import SparseGridGP
 
@@ -19,12 +19,9 @@ from gpsparse.models.gp import SparseGridGP
 _ITERATIONS = 20
 # Beyond this many points, only the best ν and its neighbours are tried.
 _SETTLED = 300
-# Standard deviations are multiplied by margin × (seen / expected)^power, where seen and expected
-# are the sizes of the outermost blocks. The power is below one because those blocks are outermost
-# for having been small.
-_MARGIN, _POWER = 1.4, 0.7
-# The error is taken to be at least this fraction of the change in the last round.
-_LEAST_REMAINDER = 0.2
+# A unit more of ν is preferred unless its held-out error is this many times larger, because that
+# error is the one before the outermost blocks, and a smoother kernel gains more from them.
+_SMOOTH_BONUS = 1.35
 
 
 class Tuner:
@@ -33,34 +30,23 @@ class Tuner:
     def __init__(self, nu: Any) -> None:
         self._candidates = self._tried = sorted(set(smoothness_candidates(nu)))
         self._models: dict[float, SparseGridGP] = {}
-        self._last_mean: Tensor | None = None
 
-    def tuned(self, grid: SparseGrid, y: Tensor) -> tuple[SparseGridGP, float]:
-        """The candidate with the least held-out error, calibrated, and its estimated error.
+    def tuned(self, grid: SparseGrid, y: Tensor) -> SparseGridGP:
+        """A copy of the candidate that the outermost blocks change least.
 
         The likelihood is a poorer judge of ν, because it follows the many fine points.
         """
-        changes = {nu: outer_change(self._fitted(nu, grid, y)) for nu in self._tried}
-        best = min(changes, key=lambda nu: float(changes[nu].seen.clamp_min(1e-300).log().sum()))
+
+        def log_error(nu: float) -> float:
+            sizes = seen_part(self._fitted(nu, grid, y), outermost(grid)).norm(dim=-1)
+            bonus = min(nu, max(MARKOV_SMOOTHNESS)) * math.log(_SMOOTH_BONUS)
+            return float(sizes.clamp_min(1e-300).log().mean()) - bonus
+
+        best = min(self._tried, key=log_error)
         if len(grid) > _SETTLED:
             position = self._candidates.index(best)
             self._tried = self._candidates[max(position - 1, 0) : position + 2]
-        model = copy.deepcopy(self._models[best])
-        _calibrate(model, changes[best])
-        return model, self._estimated_error(model)
-
-    @torch.no_grad()
-    def _estimated_error(self, model: SparseGridGP) -> float:
-        """The largest relative error of an output: what the model expects, or its last change."""
-        if len(model.grid) == 1:
-            return math.inf
-        posterior = model(spread_points(model.grid, 256))
-        squares = posterior.variance.mean(0)
-        if self._last_mean is not None:
-            moved = (posterior.mean - self._last_mean).square().mean(0)
-            squares = torch.maximum(squares, _LEAST_REMAINDER**2 * moved)
-        self._last_mean, size = posterior.mean, posterior.mean.square().mean(0)
-        return float(torch.where(size > 0, squares / size, 0).max().sqrt())
+        return copy.deepcopy(self._models[best])
 
     def _fitted(self, nu: float, grid: SparseGrid, y: Tensor) -> SparseGridGP:
         if earlier := self._models.get(nu):
@@ -72,10 +58,3 @@ class Tuner:
             fit(model, max_iterations=_ITERATIONS * (1 if earlier else 2))
         self._models[nu] = model
         return model
-
-
-@torch.no_grad()
-def _calibrate(model: SparseGridGP, change: OuterChange) -> None:
-    if len(model.grid) > 1:
-        ratio = (change.seen / change.expected).nan_to_num(1, 1).clamp(1e-20, 1e20)
-        model.covar_module.outputscale *= _MARGIN**2 * ratio**_POWER

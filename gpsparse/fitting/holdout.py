@@ -1,10 +1,15 @@
-"""What the outermost blocks of a design add to a model: a held-out test that costs no runs."""
+"""What some blocks of a design add to a model: a held-out test that costs no runs.
 
-from typing import NamedTuple
+The blocks are given as a mask (S,), and the others must be downward closed. Their part of the
+posterior mean is then the change from a model without them, at the same hyperparameters.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from gpytorch.models import ExactGP
+from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsparse.grids.grid import SparseGrid
@@ -14,6 +19,8 @@ from gpsparse.inference.solver import Solver
 from gpsparse.linalg.interpolant import Interpolant
 from gpsparse.models.conditioning import Training
 
+Blocks = NDArray[np.bool_]
+
 
 def spread_points(grid: SparseGrid, count: int = 1024) -> Tensor:
     """Fixed quasi-random points in a design's box."""
@@ -22,48 +29,67 @@ def spread_points(grid: SparseGrid, count: int = 1024) -> Tensor:
     return lower + (upper - lower) * engine.draw(count, dtype=torch.float64)
 
 
-def _mean_squares(solver: GridSolver, surpluses: Tensor, x: Tensor) -> Tensor:
-    function = Interpolant(solver.factor, surpluses)
-    chunks = x.split(max(WORKING_NUMBERS // function.width, 1))
-    return torch.cat([function(solver.process.locate(chunk)) for chunk in chunks]).square().mean(0)
+def outermost(grid: SparseGrid) -> Blocks:
+    """The blocks with none above them."""
+    blocks = np.ones(len(grid._index_set.levels), dtype=bool)
+    blocks[grid._index_set.parents()[2]] = False
+    return blocks
 
 
-class OuterChange(NamedTuple):
-    """Per output, mean squares over the box of the outermost blocks' part of the posterior mean.
+def last_third(grid: SparseGrid) -> Blocks:
+    """The blocks that hold the last third of the points: the newest, in a refined design."""
+    return grid._index_set.block_sizes.cumsum() > 2 * len(grid) / 3
 
-    Those are the blocks with none above them.
 
-    Attributes:
-        seen: For the data: about the squared error that the model would have without those blocks.
-        expected: What the prior expects that to be.
-        amplification: For independent errors of unit variance in place of the data.
-    """
+def seen_part(model: ExactGP, blocks: Blocks) -> Tensor:
+    """Their part of the posterior mean at `spread_points`, (..., M)."""
+    return _part(Training.of(model), blocks, lambda _, values: values)[..., 0]
 
-    seen: Tensor
-    expected: Tensor
-    amplification: Tensor
+
+def expected_square(model: ExactGP, blocks: Blocks) -> Tensor:
+    """The mean square of that part, (...), for draws from the prior in place of the data."""
+
+    def draws(solver: GridSolver, values: Tensor) -> Tensor:
+        factor = solver.factor
+        return solver.process.unsorted(factor.dehierarchize(factor.scale(_signs(values), 0.5)))
+
+    training = Training.of(model)
+    return _mean_square(training, blocks, draws) * training.covariance.scale[..., 0, 0]
+
+
+def amplification(model: ExactGP, blocks: Blocks) -> Tensor:
+    """The same, for independent errors of unit variance."""
+    return _mean_square(Training.of(model), blocks, lambda _, values: _signs(values))
+
+
+def _signs(values: Tensor) -> Tensor:
+    generator = torch.Generator().manual_seed(0)
+    return torch.randn(len(values), 8, generator=generator).sign().to(values)
+
+
+def _mean_square(
+    training: Training, blocks: Blocks, data: Callable[[GridSolver, Tensor], Tensor]
+) -> Tensor:
+    return _part(training, blocks, data, lambda part: part.square().mean().view(1, 1))[..., 0, 0]
 
 
 @torch.no_grad()
-def outer_change(model: ExactGP) -> OuterChange:
-    """Measure it, at the cost of about 16,000 predicted means."""
-    training = Training.of(model)
+def _part(
+    training: Training,
+    blocks: Blocks,
+    data: Callable[[GridSolver, Tensor], Tensor],
+    reduce: Callable[[Tensor], Tensor] = lambda part: part,
+) -> Tensor:
+    """`reduce` of the blocks' part, (M, C), for the values (N, C) that `data` gives."""
     grid = training.covariance._design.grid
-    index_set = grid._index_set
-    outermost = np.ones(len(index_set.levels), dtype=bool)
-    outermost[index_set.parents()[2]] = False
-    mask = training.residuals.new_tensor(np.repeat(outermost, index_set.block_sizes))[:, None]
-    x = spread_points(grid).to(mask)
-    signs = torch.randn(len(grid), 8, generator=torch.Generator().manual_seed(0)).sign().to(mask)
+    rows = training.residuals.new_tensor(np.repeat(blocks, grid._index_set.block_sizes))[:, None]
+    x = spread_points(grid).to(rows)
 
-    def measure(solver: Solver, values: Tensor) -> tuple[Tensor, ...]:
-        on_grid, factor = solver.on_grid, solver.on_grid.factor
-        draws = on_grid.process.unsorted(factor.dehierarchize(factor.scale(signs, 0.5)))
-        columns = [values[: len(grid)], draws, signs]
-        squares = _mean_squares(on_grid, mask * on_grid.surpluses(torch.cat(columns, 1)), x)
-        seen, expected, amplification = squares.split([part.shape[1] for part in columns])
-        return seen[None], expected.mean().view(1, 1), amplification.mean().view(1, 1)
+    def evaluate(solver: Solver, values: Tensor) -> tuple[Tensor]:
+        on_grid = solver.on_grid
+        surpluses = on_grid.surpluses(data(on_grid, values[: len(grid)]))
+        function = Interpolant(on_grid.factor, rows * surpluses)
+        chunks = x.split(max(WORKING_NUMBERS // function.width, 1))
+        return (reduce(torch.cat([function(on_grid.process.locate(part)) for part in chunks])),)
 
-    seen, expected, amplification = training.systems().map(measure, training.residuals[..., None])
-    parts = seen, expected * training.covariance.scale, amplification
-    return OuterChange(*(part[..., 0, 0] for part in parts))
+    return training.systems().map(evaluate, training.residuals[..., None])[0]

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpsparse.fitting.holdout import outer_change
+from gpsparse.fitting.holdout import amplification, outermost, seen_part
 from gpsparse.fitting.objective import Objective
 from gpsparse.fitting.rounding import rounding_deviation
 from gpsparse.fitting.variables import restored
@@ -53,10 +53,10 @@ def rounding_as_noise(objective: Objective) -> Tensor | None:
     if log_rounding is None or (large and outputs.values.isnan().any()):
         return None
     with restored(model):
-        log_scale, change = objective.commit().log_scale, outer_change(model)
+        log_scale, blocks = objective.commit().log_scale, outermost(objective.grid)
         share = _ROUNDING_SHARE_IF_LARGE if large else _ROUNDING_SHARE
-        amplified = change.amplification * log_rounding.exp() * outputs.spread**2
-        matters = outputs.varies & (amplified > share * change.seen)
+        amplified = amplification(model, blocks) * log_rounding.exp() * outputs.spread**2
+        matters = outputs.varies & (amplified > share * seen_part(model, blocks).square().mean(-1))
         if not matters.any():
             return None
         log_ratio = torch.where(matters, log_rounding - log_scale, -math.inf)
@@ -91,9 +91,8 @@ def hold_at_width(objective: Objective) -> bool:
         with restored(objective.model):
             variable.set(log_lengthscale)
             objective.commit()
-            return float(
-                (outer_change(objective.model).seen / objective.outputs.spread**2).sum().sqrt()
-            )
+            part = seen_part(objective.model, outermost(objective.grid))
+            return float((part / objective.outputs.spread[..., None]).norm())
 
     if _CLEARLY_WORSE * held_out_error(torch.maximum(found, raised)) >= held_out_error(found):
         return False

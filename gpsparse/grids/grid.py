@@ -36,8 +36,8 @@ class SparseGrid:
             this grid starts with lengthscales 2^p × width.
         tuning: r ≥ 0, which lowers the design's penalties but not those lengthscales.
         lower, upper: The box, in your own units.
-        rule: The nested nodes of each axis: "uniform" (the paper's), "boundary", "pairs", or a
-            list of each level's nodes in [-0.5, 0.5].
+        rule: The nested nodes of each axis: "uniform" (the paper's), "boundary", "pairs",
+            "leja", or a list of each level's nodes in [-0.5, 0.5].
         size_limit: Refuse, before allocating, a design of more points than this, or of more than
             50 times as many coordinates.
 

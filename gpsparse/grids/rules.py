@@ -112,6 +112,33 @@ def _pair_radii(count: int) -> list[float]:
     return radii
 
 
+class LejaRule(Rule):
+    """One node a level, so that a block is one run and an interaction costs the least to see."""
+
+    name = "leja"
+    max_level = 254
+
+    def count(self, level: int) -> int:
+        return 1
+
+    def added(self, level: int) -> NDArray[np.float64]:
+        return np.array([_leja_nodes(self.max_level + 1)[level]])
+
+
+@cache
+def _leja_nodes(count: int) -> list[float]:
+    """Each maximises (1 − 4t²)^¼ ∏ᵢ |t − tᵢ| over the multiples of 10⁻⁴.
+
+    The first is off the centre, where a simulator with a symmetry has its zeros and cusps.
+    """
+    candidates = np.arange(-4999, 5000) / 10_000
+    scores, nodes = np.log1p(-4 * candidates**2) / 4, [0.05]
+    while len(nodes) < count:
+        scores += np.log(np.abs(candidates - nodes[-1]).clip(min=1e-300))
+        nodes.append(float(candidates[scores.argmax()]))
+    return nodes
+
+
 class CustomRule(Rule):
     """A user's own nodes: one list per level, of that level's new nodes or of all so far."""
 
@@ -150,7 +177,7 @@ class CustomRule(Rule):
         return [nodes.tolist() for nodes in self._added]
 
 
-NAMED_RULES = {rule.name: rule for rule in (UniformRule(), BoundaryRule(), PairsRule())}
+NAMED_RULES = {rule.name: rule for rule in (UniformRule(), BoundaryRule(), PairsRule(), LejaRule())}
 
 RuleLike = str | Sequence[Any] | Rule
 

@@ -1,0 +1,68 @@
+"""Rescaling a fitted model's error bars to its errors, and estimating those errors."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpsparse.fitting.holdout import (
+    expected_square,
+    last_third,
+    outermost,
+    seen_part,
+    spread_points,
+)
+from gpsparse.models.gp import SparseGridGP
+
+# Fewer held-out runs than this cannot place a 95% quantile.
+LEAST_HELD_OUT = 19
+# The margin and the outermost blocks' weight in `_factor_from_design`, chosen by measurement.
+_MARGIN, _OUTER_WEIGHT = 4.5, 0.2
+# Without held-out runs, the error is at least this fraction of the last third's part of the mean.
+_LEAST_REMAINDER = 0.1
+
+
+class HeldOut(NamedTuple):
+    """Runs at random points (k, d) that the model does not see, with values (k, outputs)."""
+
+    points: Tensor
+    values: Tensor
+
+
+@torch.no_grad()
+def calibrate(model: SparseGridGP, held_out: HeldOut) -> float:
+    """Rescale each output's variance, and give the largest estimated relative error."""
+    if len(model.grid) == 1:
+        return math.inf
+    posterior, worked = model(spread_points(model.grid, 256)), held_out.values.isfinite().all(1)
+    variance, size = posterior.variance, posterior.mean.square().mean(0)
+    if worked.sum() >= LEAST_HELD_OUT:
+        factor, least = _factor_from_runs(model, *(part[worked] for part in held_out))
+    else:
+        factor, least = _factor_from_design(model, variance.median(0).values.sqrt())
+    factor = factor.nan_to_num(1, 1).clamp(1e-10, 1e10)
+    model.covar_module.outputscale *= factor**2
+    squares = torch.maximum(factor**2 * variance.mean(0), least)
+    return float(torch.where(size > 0, squares / size, 0).max().sqrt())
+
+
+def _factor_from_runs(model: SparseGridGP, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The split-conformal factor on the standard deviations, and the mean squared error."""
+    posterior = model(x)
+    errors = (y.view_as(posterior.mean) - posterior.mean).abs()
+    rank = math.ceil(0.95 * (len(x) + 1))
+    return (errors / posterior.stddev).kthvalue(rank, 0).values / 1.96, errors.square().mean(0)
+
+
+def _factor_from_design(model: SparseGridGP, deviation: Tensor) -> tuple[Tensor, Tensor]:
+    """A factor from what the newest blocks changed, and a floor on the mean squared error.
+
+    It uses mean absolute values, because a narrow peak dominates a mean square.
+    """
+    blocks = last_third(model.grid)
+    newest = seen_part(model, blocks)
+    by_newest = newest.abs().mean(-1) / expected_square(model, blocks).sqrt()
+    by_outer = seen_part(model, outermost(model.grid)).abs().mean(-1) / deviation
+    factor = _MARGIN * by_newest ** (1 - _OUTER_WEIGHT) * by_outer**_OUTER_WEIGHT
+    return factor, _LEAST_REMAINDER**2 * newest.square().mean(-1)

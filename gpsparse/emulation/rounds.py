@@ -1,0 +1,69 @@
+"""Where each round of `emulate` runs the simulator."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpsparse.emulation.checkpoint import Checkpoint
+from gpsparse.grids.grid import SparseGrid
+from gpsparse.grids.simplex import Simplex
+from gpsparse.models.gp import SparseGridGP
+from gpsparse.refinement import refine
+
+_GROWTH = 1.5
+
+
+def validation_points(grid: SparseGrid, count: int) -> Tensor:
+    """The first `count` of a fixed sequence of independent uniform points in the box."""
+    lower, upper = grid.bounds
+    # Checkpoints rely on these numbers, and NumPy promises never to change this generator's.
+    unit = np.random.RandomState(95).uniform(size=(count, grid.dim))
+    return lower + (upper - lower) * torch.from_numpy(unit)
+
+
+def recorded_design(grid: SparseGrid, blocks: list[list[list[int]]]) -> SparseGrid:
+    """A design followed by the blocks of one round of a checkpoint."""
+    new = np.zeros((len(blocks), grid.dim), dtype=np.int16)
+    for row, block in zip(new, blocks):
+        for axis, level in block:
+            row[axis] = level
+    return grid._extended(np.concatenate([grid._index_set.levels, new]))
+
+
+def record_round(record: Checkpoint, grid: SparseGrid, finer: SparseGrid) -> None:
+    """The inverse of `recorded_design`."""
+    new = finer._index_set.levels[len(grid._index_set.levels) :]
+    if len(new):
+        record.add([{"blocks": [[[int(j), int(row[j])] for j in row.nonzero()[0]] for row in new]}])
+
+
+def first_design(start: SparseGrid, budget: int) -> SparseGrid:
+    """Three nodes on every axis, and every pair of axes if that fits a third of the budget."""
+    rule, dim = start._rule, start.dim
+    points = Simplex(2, np.ones(dim), np.zeros(dim)).count(rule, budget)[0]
+    if 3 * points <= budget and rule.max_level >= 2:
+        return start._extended(SparseGrid(dim, 2, rule=rule)._index_set.levels)
+    top = min(2 if len(rule.nodes(min(rule.max_level, 1))) < 3 else 1, rule.max_level)
+    along_axes = (level * np.eye(dim, dtype=np.int16) for level in range(1, top + 1))
+    return cut(start._extended(np.concatenate([start._index_set.levels, *along_axes])), budget)
+
+
+def cut(grid: SparseGrid, budget: int) -> SparseGrid:
+    """The leading blocks that fit the budget."""
+    index_set = grid._index_set
+    return grid._extended(index_set.levels[index_set.block_sizes.cumsum() <= budget])
+
+
+def grown(model: SparseGridGP, budget: int) -> SparseGrid:
+    """About half as many points again, within the budget. The same design if nothing more fits."""
+    size = len(model.grid)
+    if size >= budget:
+        return model.grid
+    step = max(size * _GROWTH, size + 8)
+    while True:
+        # A last round that would be small joins this one.
+        step = budget if step * _GROWTH**0.5 > budget else step
+        finer = refine(model, int(step))
+        if len(finer) > size or step == budget:
+            return finer
+        step *= _GROWTH
