@@ -108,6 +108,14 @@ def test_validation_runs_are_within_the_budget_and_set_the_error_bars():
     assert 0.3 < model.history.errors[-1] / relative_error(model, f.function, x) < 3
 
 
+def test_a_few_tiny_variances_do_not_inflate_every_interval():
+    model = emulate(ISHIGAMI.function, ISHIGAMI.lower, ISHIGAMI.upper, 700, progress=False)
+    x = ISHIGAMI.sample(2000)
+    errors, widths = (model(x).mean - ISHIGAMI.function(x)).abs(), 1.96 * model(x).stddev
+    assert (errors <= widths).double().mean() >= 0.85
+    assert widths.median() < 10 * errors.quantile(0.95)
+
+
 def test_validation_runs_can_fail_resume_and_be_saved(tmp_path):
     def fragile(x):
         return smooth(x) * (math.nan if len(first.points) == 15 and not second.points else 1)

@@ -5,12 +5,13 @@ intervals over the 95th percentile of the absolute error.
 """
 
 import argparse
+import itertools
 import math
 import statistics
 
 import scipy.optimize
 import torch
-from functions import ENGINEERING, FUNCTIONS
+from functions import ENGINEERING, FUNCTIONS, OTHERS
 
 from gpsparse import emulate
 
@@ -71,34 +72,37 @@ def dense_errors(simulator, budgets):
     return list(map(min, *errors))
 
 
-def table():
-    print(
-        "| Function | d | 500 runs | dense | 2,000 runs | dense | Coverage | Width |\n"
-        + "|---" * 8
-        + "|"
-    )
+def calibration(simulator, model):
+    """Coverage and width."""
+    x = simulator.sample(TEST_POINTS)
+    with torch.no_grad():
+        posterior = model(x)
+        errors, widths = (posterior.mean - simulator.function(x)).abs(), 1.96 * posterior.stddev
+    return float((errors <= widths).double().mean()), float(widths.median() / errors.quantile(0.95))
+
+
+def print_row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def table(functions=FUNCTIONS, budgets=(500, 2000)):
+    headings = [(f"{runs:,} runs", "dense", "Coverage", "Width") for runs in budgets]
+    print_row("Function", "d", *itertools.chain(*headings))
     rows = []
-    for name, simulator in FUNCTIONS.items():
-        models = [emulated(simulator, runs) for runs in (500, 2000)]
-        ours = [simulator.error(model, TEST_POINTS) for model in models]
-        rows.append(
-            [error for pair in zip(ours, dense_errors(simulator, (500, 2000))) for error in pair]
-        )
-        x = simulator.sample(TEST_POINTS)
-        with torch.no_grad():
-            posterior = models[1](x)
-            errors, widths = (posterior.mean - simulator.function(x)).abs(), 1.96 * posterior.stddev
-        cells = [name, x.shape[1], *(f"{error:.1e}" for error in rows[-1])]
-        cells += [
-            f"{(errors <= widths).double().mean():.0%}",
-            f"{widths.median() / errors.quantile(0.95):.2g}",
-        ]
-        print("|", " | ".join(map(str, cells)), "|", flush=True)
-    print(
-        "| geometric mean | |",
-        *(f"{statistics.geometric_mean(column):.1e} |" for column in zip(*rows)),
-        "| |",
-    )
+    for name, simulator in functions.items():
+        cells, errors = [], []
+        for runs, dense in zip(budgets, dense_errors(simulator, budgets)):
+            model = emulated(simulator, runs)
+            errors += [simulator.error(model, TEST_POINTS), dense]
+            coverage, width = calibration(simulator, model)
+            cells += [f"{errors[-2]:.1e}", f"{dense:.1e}", f"{coverage:.0%}", f"{width:.2g}"]
+        print_row(name, len(simulator.lower), *cells)
+        rows.append(errors)
+    print_row("geometric mean", *(f"{statistics.geometric_mean(part):.1e}" for part in zip(*rows)))
+
+
+def others():
+    table(OTHERS, budgets=(2000,))
 
 
 def large():
@@ -108,17 +112,20 @@ def large():
 
 
 def defaults():
-    print("| Arguments | Geometric mean error at 1,000 runs |\n|---|---|")
-    for arguments in ({}, {"nu": 2.5}, {"nu": 4.5}, {"rule": "boundary"}, {"rule": "uniform"}):
-        errors = [s.error(emulated(s, 1000, **arguments), TEST_POINTS) for s in FUNCTIONS.values()]
-        print(
-            f"| {arguments or 'the defaults'} | {statistics.geometric_mean(errors):.1e} |",
-            flush=True,
-        )
+    print_row("Arguments", "Geometric mean error at 1,000 runs", "Least coverage", "Largest width")
+    rules = ({"rule": rule} for rule in ("pairs", "boundary", "uniform"))
+    for arguments in ({}, {"validation": 0}, {"nu": 2.5}, {"nu": 4.5}, *rules):
+        rows = []
+        for simulator in FUNCTIONS.values():
+            model = emulated(simulator, 1000, **arguments)
+            rows.append((simulator.error(model, TEST_POINTS), *calibration(simulator, model)))
+        errors, coverages, widths = zip(*rows)
+        error = statistics.geometric_mean(errors)
+        print_row(arguments, f"{error:.1e}", f"{min(coverages):.0%}", f"{max(widths):.2g}")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (table, large, defaults)}
+    parts = {part.__name__: part for part in (table, others, large, defaults)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     chosen = parser.parse_args().only

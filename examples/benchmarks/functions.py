@@ -29,3 +29,15 @@ FUNCTIONS = ENGINEERING | {
     "Genz continuous": _from_uqtestfuns(uqtestfuns.GenzContinuous(input_dimension=4)),
     "Sobol' G": _from_uqtestfuns(uqtestfuns.SobolG(input_dimension=6)),
 }
+
+OTHERS = {
+    name: _from_uqtestfuns(getattr(uqtestfuns, name)(**arguments))
+    for names, arguments in [
+        ("Alemazkoor20D Cheng2D Dette8D DetteCurved DetteExp Franke2 LimNonPoly McLainS1", {}),
+        ("LinkletterDecCoeffs Moon3D SolarCell Piston20D", {}),
+        ("Ackley BratleyB GenzDiscontinuous", {"input_dimension": 4}),
+        ("GenzGaussian GenzOscillatory GenzProductPeak Rosenbrock", {"input_dimension": 5}),
+        ("BratleyD SobolLevitan", {"input_dimension": 8}),
+    ]
+    for name in names.split()
+}

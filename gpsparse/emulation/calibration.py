@@ -1,11 +1,11 @@
 """Rescaling a fitted model's error bars to its errors, and estimating those errors."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from gpsparse.emulation.validation import LEAST_RUNS
 from gpsparse.fitting.holdout import (
     expected_square,
     last_third,
@@ -15,30 +15,28 @@ from gpsparse.fitting.holdout import (
 )
 from gpsparse.models.gp import SparseGridGP
 
-# Fewer held-out runs than this cannot place a 95% quantile.
-LEAST_HELD_OUT = 19
+# A few points where σ nearly vanishes can inflate every interval. The median one is therefore held
+# to this multiple of the errors' 95% point, as long as that leaves the least coverage.
+_WIDEST, _LEAST_COVERAGE = 4, 0.85
 # The margin and the outermost blocks' weight in `_factor_from_design`, chosen by measurement.
 _MARGIN, _OUTER_WEIGHT = 4.5, 0.2
 # Without held-out runs, the error is at least this fraction of the last third's part of the mean.
 _LEAST_REMAINDER = 0.1
 
 
-class HeldOut(NamedTuple):
-    """Runs at random points (k, d) that the model does not see, with values (k, outputs)."""
-
-    points: Tensor
-    values: Tensor
-
-
 @torch.no_grad()
-def calibrate(model: SparseGridGP, held_out: HeldOut) -> float:
-    """Rescale each output's variance, and give the largest estimated relative error."""
+def calibrate(model: SparseGridGP, x: Tensor, y: Tensor) -> float:
+    """Rescale each output's variance, and give the largest estimated relative error.
+
+    Args:
+        x, y: Any validation runs, (k, d) and (k, outputs). Failed ones have NaN.
+    """
     if len(model.grid) == 1:
         return math.inf
-    posterior, worked = model(spread_points(model.grid, 256)), held_out.values.isfinite().all(1)
+    posterior, worked = model(spread_points(model.grid, 256)), y.isfinite().all(1)
     variance, size = posterior.variance, posterior.mean.square().mean(0)
-    if worked.sum() >= LEAST_HELD_OUT:
-        factor, least = _factor_from_runs(model, *(part[worked] for part in held_out))
+    if worked.sum() >= LEAST_RUNS:
+        factor, least = _factor_from_runs(model, x[worked], y[worked])
     else:
         factor, least = _factor_from_design(model, variance.median(0).values.sqrt())
     factor = factor.nan_to_num(1, 1).clamp(1e-10, 1e10)
@@ -51,8 +49,14 @@ def _factor_from_runs(model: SparseGridGP, x: Tensor, y: Tensor) -> tuple[Tensor
     """The split-conformal factor on the standard deviations, and the mean squared error."""
     posterior = model(x)
     errors = (y.view_as(posterior.mean) - posterior.mean).abs()
-    rank = math.ceil(0.95 * (len(x) + 1))
-    return (errors / posterior.stddev).kthvalue(rank, 0).values / 1.96, errors.square().mean(0)
+    scores = errors / posterior.stddev
+
+    def quantile(values: Tensor, level: float) -> Tensor:
+        return values.kthvalue(math.ceil(level * (len(x) + 1)), 0).values
+
+    widest = _WIDEST * quantile(errors, 0.95) / posterior.stddev.median(0).values
+    factor = widest.clamp(quantile(scores, _LEAST_COVERAGE), quantile(scores, 0.95)) / 1.96
+    return factor, errors.square().mean(0)
 
 
 def _factor_from_design(model: SparseGridGP, deviation: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,19 +11,17 @@ from torch import Tensor
 
 from gpsparse._checks import as_float64, positive_integer, positive_per_axis
 from gpsparse.emulation import rounds
-from gpsparse.emulation.calibration import LEAST_HELD_OUT, HeldOut, calibrate
+from gpsparse.emulation.calibration import calibrate
 from gpsparse.emulation.checkpoint import Checkpoint
 from gpsparse.emulation.progress import Progress
 from gpsparse.emulation.runner import Runner
 from gpsparse.emulation.tuning import Tuner
+from gpsparse.emulation.validation import ValidationPlan
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.grids.rules import RuleLike
 from gpsparse.grids.validation import SIZE_LIMIT, require_size
 from gpsparse.models.gp import SparseGridGP
 from gpsparse.models.history import History
-
-# By default, runs are held out only once they are at most a twentieth of the design.
-_VALIDATION_RUNS, _VALIDATION_FROM = 60, 1200
 
 
 def emulate(
@@ -55,8 +53,8 @@ def emulate(
         nu: The values of ν to choose from, or one value.
         rule: The nodes, as for `SparseGrid`.
         validation: How many of the runs to make at random points, and to use only for calibrating
-            the error bars and measuring the error. Default: 60, once the design exceeds 1,200
-            points. Without them, both come from the design itself, which is less reliable.
+            the error bars and measuring the error. Default: one per 20 points of a design of 380
+            or more, up to 60. Without them, both come from the design, which is less reliable.
         executor: Any `concurrent.futures` executor, such as Dask's `client.get_executor()`.
         batch_size: n, the points per call of `f`. If a call raises, all its points have failed.
         checkpoint: A file that receives each run as it ends. The same call resumes from it, and
@@ -74,7 +72,7 @@ def emulate(
     require_size(budget, dim, SIZE_LIMIT)
     target = -math.inf if tol is None else positive_per_axis(tol, 1, "tol")[0]
     batch_size = positive_integer(batch_size, "batch_size")
-    reserved, validation_from = _validation_plan(validation, budget)
+    plan = ValidationPlan(validation, budget)
     grid, tuner = SparseGrid(dim, 0, lower=lower, upper=upper, rule=rule), Tuner(nu)
     problem = {"bounds": grid.bounds.tolist(), "rule": grid.rule, "name": name}
     record, bar = Checkpoint(checkpoint, problem), Progress(budget, progress)
@@ -83,7 +81,7 @@ def emulate(
     def next_design(model: SparseGridGP | None) -> SparseGrid:
         if len(history.points) < len(record.rounds):
             return rounds.recorded_design(grid, record.rounds[len(history.points)])
-        room = budget - reserved
+        room = budget - plan.reserved
         finer = rounds.first_design(grid, room) if model is None else rounds.grown(model, room)
         rounds.record_round(record, grid, finer)
         return finer
@@ -94,12 +92,12 @@ def emulate(
         while True:
             # A checkpoint may hold more than this call's budget allows.
             grid = rounds.cut(wanted, budget)
-            count = min(reserved, budget - len(grid)) if len(grid) > validation_from else 0
-            x, rows = rounds.validation_points(grid, count), range(-1, -1 - count, -1)
+            x = plan.points_beside(grid)
+            rows = range(-1, -1 - len(x), -1)
             model = tuner.tuned(grid, runner.values(grid.points, range(len(grid))))
             y = runner.values(x, rows)
-            history.errors.append(calibrate(model, HeldOut(x, y)))
-            history.points.append(len(grid) + count)
+            history.errors.append(calibrate(model, x, y))
+            history.points.append(len(grid) + len(x))
             history.failures = runner.failures([*range(len(grid)), *rows])
             bar.fitted(history.points[-1], history.errors[-1], len(history.failures))
             # One round's estimate can be low by chance.
@@ -112,19 +110,6 @@ def emulate(
     model.history = history
     _report_failures(history)
     return model
-
-
-def _validation_plan(validation: int | None, budget: int) -> tuple[int, int]:
-    """How many runs to hold out, and the size that the design must exceed before they are made."""
-    if validation is None:
-        return _VALIDATION_RUNS * (budget > _VALIDATION_FROM + _VALIDATION_RUNS), _VALIDATION_FROM
-    count = 0 if validation == 0 else positive_integer(validation, "validation")
-    if count and not LEAST_HELD_OUT <= count < budget:
-        raise ValueError(
-            f"`validation` needs at least {LEAST_HELD_OUT} runs, to place a 95% interval, and "
-            f"fewer than `max_points`; got {count}. Pass 0 to put every run in the design."
-        )
-    return count, 0
 
 
 def _report_failures(history: History) -> None:

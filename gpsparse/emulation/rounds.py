@@ -1,8 +1,6 @@
-"""Where each round of `emulate` runs the simulator."""
+"""The design of each round of `emulate`."""
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from gpsparse.emulation.checkpoint import Checkpoint
 from gpsparse.grids.grid import SparseGrid
@@ -11,14 +9,6 @@ from gpsparse.models.gp import SparseGridGP
 from gpsparse.refinement import refine
 
 _GROWTH = 1.5
-
-
-def validation_points(grid: SparseGrid, count: int) -> Tensor:
-    """The first `count` of a fixed sequence of independent uniform points in the box."""
-    lower, upper = grid.bounds
-    # Checkpoints rely on these numbers, and NumPy promises never to change this generator's.
-    unit = np.random.RandomState(95).uniform(size=(count, grid.dim))
-    return lower + (upper - lower) * torch.from_numpy(unit)
 
 
 def recorded_design(grid: SparseGrid, blocks: list[list[list[int]]]) -> SparseGrid:
