@@ -9,6 +9,8 @@ from torch import Tensor
 
 # The largest dense matrix that is ever formed: 2 GiB in float64, or 16,384 squared.
 MAX_DENSE_ENTRIES = 2**28
+# Autograd keeps about this many copies of a dense kernel matrix and its factor.
+AUTOGRAD_COPIES = 8
 
 
 def as_float64(value: Any, name: str) -> Tensor:

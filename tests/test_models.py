@@ -9,6 +9,7 @@ import pytest
 import torch
 from gpytorch import settings
 from gpytorch.kernels import RBFKernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
 from helpers import (
     BOTH_DOORS,
     OwnGP,
@@ -23,7 +24,7 @@ from helpers import (
 from linear_operator.utils.warnings import PerformanceWarning
 from oracle import dense_kernel, dense_posterior
 
-from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel
+from gpsparse import NoiselessLikelihood, SparseGrid, SparseGridGP, SparseGridKernel
 from gpsparse.inference import chunks
 
 GRID = SparseGrid(3, 3, lower=[0, 1, -2], upper=[1, 3, 2])
@@ -229,9 +230,7 @@ def test_training_inputs_that_are_not_the_design(x, message):
         log_likelihood(model)
     with pytest.raises(ValueError, match=message):
         model.eval()(x[:2])
-    noisy = OwnGP(
-        GRID, x, wave(GRID, x), likelihood=gpytorch.likelihoods.GaussianLikelihood()
-    ).double()
+    noisy = OwnGP(GRID, x, wave(GRID, x), likelihood=GaussianLikelihood()).double()
     with pytest.warns(PerformanceWarning, match=message):
         log_likelihood(noisy)
 
@@ -274,10 +273,29 @@ def test_sums_and_products(combine, own):
         posterior, gains = model.eval()(x), torch.linalg.solve(gram, cross).T
         close(posterior.mean, gains @ Y, atol=1e-9)
         close(posterior.variance, (full[111:, 111:] - gains @ cross).diag(), atol=1e-9)
-    large = build(SparseGrid(8, 5))
+
+
+@pytest.mark.parametrize("likelihood", [NoiselessLikelihood, GaussianLikelihood])
+@pytest.mark.parametrize("own", [False, True])
+@pytest.mark.parametrize(
+    "combine",
+    [lambda a, b: a + b, lambda a, b: b * a, lambda a, b: ScaleKernel(b + a)],
+)
+def test_large_sums_and_products_are_refused_before_any_term_is_evaluated(combine, own, likelihood):
+    class Untouched(RBFKernel):
+        def forward(self, *args, **kwargs):
+            raise AssertionError("evaluated")
+
+    grid = SparseGrid(8, 5)
+    kernel, y = combine(SparseGridKernel(grid), Untouched()), wave(grid, grid.points)
+    if own:
+        model = own_model(grid, y, kernel=kernel, likelihood=likelihood())
+    else:
+        model = SparseGridGP(grid, y, covar_module=kernel, likelihood=likelihood())
     for use in (log_likelihood, lambda model: model.eval()(torch.zeros(2, 8))):
         with pytest.raises(RuntimeError, match="no structure"):
-            use(large)
+            use(model)
+    assert kernel(grid.points[:50]).shape == (50, 50)
 
 
 class TestSeveralOutputs:

@@ -18,11 +18,12 @@ from torch import Tensor
 from gpsparse._checks import as_float64, require_finite, require_points
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.models import storage
+from gpsparse.models.composition import unscaled
 from gpsparse.models.conditioning import Training, should_detach
 from gpsparse.models.distributions import ExactMultitaskNormal, ExactNormal
 from gpsparse.models.history import History
 from gpsparse.models.kernel import SparseGridKernel, log_scale
-from gpsparse.models.likelihood import NoiselessLikelihood, require_structured_or_small, unscaled
+from gpsparse.models.likelihood import NoiselessLikelihood
 from gpsparse.models.strategy import SparseGridStrategy
 from gpsparse.operators.training import TrainingOperator
 
@@ -99,8 +100,7 @@ class SparseGridGP(ExactGP):
 
     @train_inputs.setter
     def train_inputs(self, inputs: Any) -> None:
-        # Asking the grid each time means that a caller who alters `grid.points` alters nothing
-        # here.
+        # The grid is asked each time, so altering its `points` in place corrupts nothing here.
         self._inputs: Any = "design" if inputs and inputs[0] is self.grid.points else inputs
 
     def _is_structured(self) -> bool:
@@ -129,8 +129,6 @@ class SparseGridGP(ExactGP):
             covariance = self.covar_module(x)
         if self._is_structured():
             covariance = covariance.evaluate_kernel()
-        elif x.shape[-2] == self.train_inputs[0].shape[-2]:
-            require_structured_or_small(covariance)
         if isinstance(covariance, TrainingOperator) and self._missing == "ignore":
             design = replace(covariance._design, allows_missing=True)
             covariance = type(covariance)(*covariance._args, design=design)

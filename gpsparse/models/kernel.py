@@ -17,6 +17,7 @@ from gpsparse.grids.matching import DesignMismatch
 from gpsparse.grids.recogniser import Recogniser
 from gpsparse.inference.batches import distinct
 from gpsparse.inference.systems import Design
+from gpsparse.models.composition import refuse_large_combination
 from gpsparse.models.lazy import LazyKernelMatrix
 from gpsparse.models.strategy import SparseGridStrategy, fallback_strategy
 from gpsparse.operators.kronecker import KroneckerCombinationLinearOperator
@@ -68,8 +69,8 @@ class SparseGridKernel(Kernel):
                     f"got {count}. Build the grid on the active inputs alone."
                 )
         constraint = kwargs.pop("lengthscale_constraint", None) or log_scale()
-        super().__init__(ard_num_dims=grid.dim, lengthscale_constraint=constraint, **kwargs)
         self._set_grid(grid)
+        super().__init__(ard_num_dims=grid.dim, lengthscale_constraint=constraint, **kwargs)
         self.nu = nu
         # In float32, this holds what rounding took from `raw_lengthscale`.
         self.register_buffer("raw_remainder", torch.zeros_like(self.raw_lengthscale))
@@ -101,6 +102,15 @@ class SparseGridKernel(Kernel):
 
     def set_extra_state(self, state: Tensor) -> None:
         self.nu = state
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        refuse_large_combination(len(self.grid))
+        return self._batch_shape
+
+    @batch_shape.setter
+    def batch_shape(self, value: torch.Size) -> None:
+        self._batch_shape = value
 
     @property
     def dtype(self) -> torch.dtype:

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.utils.warnings import NumericalWarning
@@ -16,31 +15,10 @@ from linear_operator.operators import BlockInterleavedLinearOperator, DiagLinear
 from torch import Tensor
 from torch.distributions import Normal
 
-from gpsparse._checks import require_dense_fits
 from gpsparse.models.distributions import ExactMultitaskNormal, ExactNormal
 from gpsparse.operators.base import ScaledOperator
 from gpsparse.operators.dense import StrictDenseOperator
 from gpsparse.operators.kronecker import KroneckerCombinationLinearOperator
-
-# Autograd keeps about this many copies of a dense kernel matrix.
-_DENSE_COPIES = 8
-
-
-def unscaled(kernel: Kernel) -> Kernel:
-    """A kernel without the `ScaleKernel`s around it."""
-    while isinstance(kernel, ScaleKernel):
-        kernel = kernel.base_kernel
-    return kernel
-
-
-def require_structured_or_small(covariance: LazyEvaluatedKernelTensor) -> None:
-    """Refuse, before it is evaluated, a large matrix of a kernel that has no structure."""
-    if not hasattr(unscaled(covariance.kernel), "_recognise"):
-        require_dense_fits(
-            _DENSE_COPIES * covariance.shape.numel(),
-            "A kernel other than a scaled SparseGridKernel has no structure to use, so it",
-            "Use a smaller design, or ScaleKernel(SparseGridKernel(grid)) alone.",
-        )
 
 
 class NoiselessLikelihood(_GaussianLikelihoodBase):
@@ -100,7 +78,6 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
     ) -> MultivariateNormal:
         mean, covariance = function_dist.mean, function_dist.lazy_covariance_matrix
         if isinstance(covariance, LazyEvaluatedKernelTensor):
-            require_structured_or_small(covariance)
             covariance = covariance.evaluate_kernel()
         elif not (self.training or isinstance(function_dist, ExactNormal)):
             _warn_if_eager(covariance)

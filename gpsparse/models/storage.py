@@ -11,8 +11,8 @@ from gpytorch.models import ExactGP
 
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.models import blueprints
+from gpsparse.models.composition import unscaled
 from gpsparse.models.history import History
-from gpsparse.models.likelihood import unscaled
 
 FORMAT, VERSION = "gpsparse.SparseGridGP", 1
 _PARTS = ("likelihood", "mean_module", "covar_module")
