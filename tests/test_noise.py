@@ -14,6 +14,7 @@ from helpers import (
     dense_twin,
     hyperparameters,
     log_likelihood,
+    own_model,
     random_points,
     shortened,
     wave,
@@ -153,4 +154,14 @@ def test_a_large_sum_of_kernels_is_refused():
     kernel = gpytorch.kernels.RBFKernel() + SparseGridKernel(grid)
     model = SparseGridGP(grid, grid.points[:, 0], likelihood=gaussian(0.1), covar_module=kernel)
     with pytest.raises(RuntimeError, match="no structure"):
+        log_likelihood(model)
+
+
+def test_a_large_dense_likelihood_is_refused_with_the_remedy():
+    grid = SparseGrid(8, 4)
+    model = own_model(grid, wave(grid, grid.points), likelihood=GaussianLikelihood())
+    with (
+        gpytorch.settings.fast_computations(log_prob=False),
+        pytest.raises(RuntimeError, match=r"fast_computations\(log_prob=True\)"),
+    ):
         log_likelihood(model)

@@ -65,14 +65,17 @@ class ScaledOperator(LinearOperator):
         require_dense_fits(
             self.shape.numel(),
             f"Evaluating a covariance of shape {tuple(self.shape)}",
-            "Ask for variances, or for fewer points at a time. If this is the likelihood of a "
-            "noisy model, use gpsparse.fit or gpytorch.settings.fast_computations(log_prob=True). "
-            "Sums and products with other kernels need a small design.",
+            "Ask for variances, or for fewer points at a time.",
         )
         return self._dense().expand(self.shape).to(self.dtype)
 
     def evaluate_kernel(self) -> Self:
         return self
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        # The inherited method may leave the exact root for an iterative one.
+        white = self.scale.new_empty(*self.shape[:-1], num_samples).normal_()
+        return (self.root_decomposition().root @ white).movedim(-1, 0).contiguous()
 
     def _expand_batch(self, batch_shape: Sequence[int]) -> Self:
         return self._rebuilt(*(tensor.expand(*batch_shape, -1, -1) for tensor in self._args))

@@ -20,8 +20,9 @@ from gpsparse._checks import require_dense_fits
 _NEGLIGIBLE = 1e-14
 
 
-def strict_cholesky(matrix: Tensor) -> Tensor:
-    """The Cholesky factor, or a `NotPSDError` that names the row where accuracy ends."""
+def strict_cholesky(covariance: LinearOperator, upper: bool) -> TriangularLinearOperator:
+    """The dense Cholesky factor, or a `NotPSDError` that names the row where accuracy ends."""
+    matrix = covariance.to_dense().double()
     factor, failed = torch.linalg.cholesky_ex(matrix)
     pivots, diagonal = (part.diagonal(dim1=-2, dim2=-1) for part in (factor, matrix))
     lost = ~(pivots.square() > torch.finfo(matrix.dtype).eps * diagonal)
@@ -32,7 +33,7 @@ def strict_cholesky(matrix: Tensor) -> Tensor:
             f"singular at row {int(row)}, and no jitter is added. Remove repeated points, shorten "
             "the lengthscales, add noise, or use a SparseGridKernel alone on its design."
         )
-    return factor
+    return TriangularLinearOperator(factor.mT if upper else factor, upper=upper)
 
 
 def semidefinite_root(matrix: Tensor) -> Tensor:
@@ -70,8 +71,7 @@ class StrictSolves(LinearOperator):
 
     @cached(name="cholesky")
     def _cholesky(self, upper: bool = False) -> LinearOperator:
-        factor = TriangularLinearOperator(strict_cholesky(self.to_dense().double()))
-        return factor.mT if upper else factor
+        return strict_cholesky(self, upper)
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         solution = CholLinearOperator(self.cholesky()).solve(right_tensor.double())

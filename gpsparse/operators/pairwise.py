@@ -73,11 +73,3 @@ class PairwiseOperator(ScaledOperator):
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         """A root without jitter, so samples agree at repeated points. O(M³)."""
         return RootLinearOperator(semidefinite_root(self.to_dense()))
-
-    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
-        root = self.root_decomposition().root.to_dense()
-        return (
-            (root @ root.new_empty(*root.shape[:-1], num_samples).normal_())
-            .movedim(-1, 0)
-            .contiguous()
-        )

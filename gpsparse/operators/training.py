@@ -8,7 +8,6 @@ from linear_operator.operators import (
     ConstantDiagLinearOperator,
     DiagLinearOperator,
     RootLinearOperator,
-    TriangularLinearOperator,
 )
 from torch import Tensor
 
@@ -143,18 +142,13 @@ class TrainingOperator(ScaledOperator):
         return self.inv_quad_logdet(inv_quad_rhs, reduce_inv_quad=reduce_inv_quad)[0]
 
     def _cholesky(self, upper: bool = False) -> LinearOperator:
-        factor = TriangularLinearOperator(strict_cholesky(self.to_dense()))
-        return factor.mT if upper else factor
+        return strict_cholesky(self, upper).to(self.dtype)
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         return RootLinearOperator(self.cholesky())
 
     def root_inv_decomposition(self, *args: Any, **kwargs: Any) -> LinearOperator:
         return RootLinearOperator(self.root_decomposition().root.inverse().mT)
-
-    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
-        white = self.scale.new_empty(*self.shape[:-1], num_samples).normal_()
-        return (self.root_decomposition().root @ white).movedim(-1, 0).contiguous()
 
     def add_diagonal(self, diag: Tensor) -> "TrainingOperator":
         if diag.ndim and diag.shape[-1] not in (1, self.shape[-1]):
