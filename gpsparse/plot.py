@@ -11,6 +11,7 @@ from gpsparse import analysis
 from gpsparse._checks import per_axis
 from gpsparse.fitting.result import FitResult
 from gpsparse.grids.grid import SparseGrid
+from gpsparse.grids.matching import place
 from gpsparse.models.conditioning import Training
 from gpsparse.models.gp import SparseGridGP
 
@@ -101,14 +102,16 @@ def slice(
     names: Names = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The posterior mean and 95% band along one axis, `through` a point (default: the centre)."""
+    """The posterior mean and 95% band along one axis, `through` a point.
+
+    By default that is the point of level 0, which has the most runs in line with it.
+    """
     ax, training, mode = _axes(ax), Training.of(model), model.training
     grid = training.covariance._design.grid
-    point = (
-        grid.bounds.mean(0)
-        if through is None
-        else torch.tensor(per_axis(through, grid.dim, "through"))
-    )
+    if through is None:
+        point = place(grid._rule.nodes(0), grid._box)[:, 0]
+    else:
+        point = torch.tensor(per_axis(through, grid.dim, "through"))
     x = point.repeat(401, 1)
     x[:, axis] = torch.linspace(grid.bounds[0, axis], grid.bounds[1, axis], len(x), dtype=x.dtype)
     posterior = model.likelihood(model.eval()(x))

@@ -51,3 +51,9 @@ def test_convergence(ax):
     assert list(plot.convergence(model, ax=ax).lines[0].get_xdata()) == model.history.points
     with pytest.raises(ValueError, match="history"):
         plot.convergence(MODEL)
+
+
+def test_the_slice_shows_runs_when_the_first_node_is_off_the_centre(ax):
+    grid = SparseGrid(2, 5, rule="leja", upper=2)
+    _, runs = plot.slice(SparseGridGP(grid, wave(grid, grid.points)), 0, ax=ax).lines
+    assert len(runs.get_xdata()) == 6
