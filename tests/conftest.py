@@ -1,7 +1,12 @@
+import os
+
 import linear_operator
 import pytest
 import torch
 from hypothesis import settings
+
+# The workers inherit this, and would otherwise compete for the same cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
