@@ -49,9 +49,8 @@ runs = parser.parse_args().runs
 
 start = time.perf_counter()
 model = emulate(simulator, [-1] * INPUTS, [1] * INPUTS, max_points=runs)
-print(
-    f"{model.history.points[-1]:,} solves and the surrogate took {time.perf_counter() - start:.0f} s"
-)
+seconds = time.perf_counter() - start
+print(f"{model.history.points[-1]:,} solves and the surrogate took {seconds:.0f} s")
 
 torch.manual_seed(0)
 x = 2 * torch.rand(runs // 8, INPUTS, dtype=torch.float64) - 1

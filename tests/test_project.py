@@ -108,10 +108,8 @@ def test_examples(name, tmp_path, monkeypatch, capsys):
 
 
 def test_the_optimisation_example_finds_the_minimum(tmp_path):
-    last = run_in_a_process(ROOT / "examples" / "bayesian_optimisation.py", tmp_path).splitlines()[
-        -1
-    ]
-    assert float(last.split()[2]) < 0.1
+    output = run_in_a_process(ROOT / "examples" / "bayesian_optimisation.py", tmp_path)
+    assert float(output.splitlines()[-1].split()[2]) < 0.1
 
 
 def test_no_example_is_left_out():

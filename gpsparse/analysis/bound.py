@@ -30,8 +30,7 @@ def error_bound(
     if grid.rule != "uniform":
         raise ValueError(
             f'The bound needs the "uniform" rule; got {grid._rule.name!r}. For other rules, '
-            "compare "
-            "the posterior variances of models with y = 0."
+            "compare the posterior variances of models with y = 0."
         )
     nu, alpha, constants = (
         positive_per_axis(value, grid.dim, name)

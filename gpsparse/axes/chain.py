@@ -104,7 +104,6 @@ class Chain:
         """The posterior covariance of z₁..z_q at all nodes (z₀ is known): (A, n q, n q)."""
         _, loadings, cross = self._derivatives
         gains = torch.linalg.solve_triangular(self._cholesky, cross, upper=False, left=False)
-        errors = (loadings - gains @ self._loadings) * (self._log_intensity / 2).exp()[
-            :, None, None
-        ]
+        deviation = (self._log_intensity / 2).exp()[:, None, None]
+        errors = (loadings - gains @ self._loadings) * deviation
         return errors @ errors.mT

@@ -68,8 +68,7 @@ def maximise(objective: Objective, variables: Sequence[Variable], iterations: in
         loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
     assign(best[1])
-    # A line search that fails has met the rounding, or the sampling error, in the likelihood
-    # itself.
+    # A line search that fails has met the rounding or sampling error of the likelihood itself.
     return Outcome(-best[0] * objective.outputs.count, result.get("status") != _OUT_OF_ITERATIONS)
 
 

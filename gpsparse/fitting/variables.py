@@ -19,8 +19,7 @@ from gpsparse.inference.process import axis_process
 from gpsparse.models.kernel import SparseGridKernel, interior
 
 # The largest log₂(λ / width) that is searched, unless the design's penalty is nearly as large. On
-# an input that acts linearly the likelihood rises without end, and inflates the variance as it
-# goes.
+# an input that acts linearly the likelihood rises without end, and so does the variance.
 _LONGEST = 12
 _SHORTEST = -8
 

@@ -68,8 +68,7 @@ def infer_design(
         raise ValueError(
             f"`x` needs to be a complete sparse grid, but with the {rule.name} rule {fault}. "
             "Correct that row, or pass `lower`, `upper` and `rule` if they were inferred wrongly. "
-            "For a "
-            'failed run, keep its point, set its value to NaN and use missing="ignore".'
+            'For a failed run, keep its point, set its value to NaN and use missing="ignore".'
         ) from None
 
 

@@ -57,9 +57,8 @@ def conjugate_gradients(
             raise NotConverged(
                 "Conjugate gradients did not converge: the residual needs to fall to "
                 f"{tolerance:g}, and is {(energy / initial)[active].abs().max().sqrt():.2g} "
-                f"after {len(steps) - 1:,} "
-                "iterations. Use shorter lengthscales or a larger noise, or NoiselessLikelihood if "
-                "the noise is negligible."
+                f"after {len(steps) - 1:,} iterations. Use shorter lengthscales or a larger noise, "
+                "or NoiselessLikelihood if the noise is negligible."
             )
         product = multiply(direction)
         steps.append(torch.where(active, energy / (direction * product).sum(0), 0))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gpsparse.inference.conjugate_gradients import NotConverged, conjugate_gradients
 from gpsparse.inference.on_grid import DirectSolver, GridSolver
-from gpsparse.inference.preconditioners import Preconditioned, best_preconditioned
+from gpsparse.inference.preconditioners import Preconditioned, best_preconditioned, noisy_product
 from gpsparse.inference.process import GridProcess
 from gpsparse.inference.solver import Innovations
 
@@ -97,9 +97,8 @@ class IterativeNoisySolver(NoisySolver):
 
     def __init__(self, process: GridProcess, noise: Tensor) -> None:
         super().__init__(process, noise)
-        # The factor builds its parts on first use, which must not be inside the graphless
-        # iteration.
-        self._multiply(self._noise)
+        # The factor builds its parts on first use, which must happen where autograd sees it.
+        self.factor.multiply(self._noise)
 
     @cached_property
     def _system(self) -> Preconditioned:
@@ -108,18 +107,12 @@ class IterativeNoisySolver(NoisySolver):
 
     def converges_within(self, iterations: int) -> bool:
         """Whether a solve with a random right-hand side takes no more iterations than this."""
+        values = self._noise.new_tensor(np.random.default_rng(0).normal(size=self._noise.shape))
         try:
-            self._iterate(
-                self._noise.new_tensor(np.random.default_rng(0).normal(size=self._noise.shape)),
-                1e-7,
-                iterations,
-            )
+            self._iterate(values, 1e-7, iterations)
         except NotConverged:
             return False
         return True
-
-    def _multiply(self, values: Tensor) -> Tensor:
-        return self.factor.multiply(values) + self._noise * values
 
     @torch.no_grad()
     def _iterate(self, values: Tensor, tolerance: float, iterations: int | None = None) -> Tensor:
@@ -133,7 +126,7 @@ class IterativeNoisySolver(NoisySolver):
         solution = self._iterate(values, tolerance)
         if not torch.is_grad_enabled():
             return solution
-        residual = values - self._multiply(solution)
+        residual = values - noisy_product(self.factor, self._noise, solution)
         return solution + _ImplicitStep.apply(residual, self)
 
     def _solve_for_weights(self, values: Tensor) -> Tensor:

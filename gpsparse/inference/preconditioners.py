@@ -14,6 +14,11 @@ _MAX_RANK = 2048
 _HANDICAP = 3
 
 
+def noisy_product(factor: GridFactor, noise: Tensor, values: Tensor) -> Tensor:
+    """(K + Σ)v, for the diagonal of Σ as (N, 1)."""
+    return factor.multiply(values) + noise * values
+
+
 class Preconditioned(ABC):
     """T (K + Σ) Tᵀ for some T of determinant one, and an approximation P to it.
 
@@ -96,9 +101,8 @@ class Hierarchical(Preconditioned):
         # Where noise dominates, the inverse is HᵀΣ⁻¹H, which no diagonal comes near.
         nodal = self._factor.dehierarchize(self._swamped * values)
         nodal = nodal / self._noise.clamp_min(1e-2 * self._noise.mean())
-        return self.precondition(values) + self._swamped * self._factor.dehierarchize_transposed(
-            nodal
-        )
+        correction = self._swamped * self._factor.dehierarchize_transposed(nodal)
+        return self.precondition(values) + correction
 
     def sample(self, count: int) -> Tensor:
         return self._diagonal.sqrt() * self._signs(count, 0)
@@ -141,7 +145,7 @@ class LowRank(Preconditioned):
         return self._roots * self._factor.dehierarchize_transposed(values)[self._columns]
 
     def multiply(self, values: Tensor) -> Tensor:
-        return self._factor.multiply(values) + self._noise * values
+        return noisy_product(self._factor, self._noise, values)
 
     def precondition(self, values: Tensor) -> Tensor:
         # When UUᵀ dwarfs Λ, Woodbury's subtraction cancels, and a second pass restores the digits.

@@ -11,7 +11,7 @@ from gpsparse.linalg.factor import GridFactor
 def combination_solve(factor: GridFactor, values: Tensor) -> Tensor:
     """Σₘ b(m) Rₘᵀ (⊗ⱼ Kⱼ(mⱼ)⁻¹) Rₘ y, for y of shape (N, C).
 
-    Equal to `factor.solve`, which does once the work that these sub-grids share.
+    Equal to H⁻ᵀD⁻¹H⁻¹y, whose sweeps do once the work that these sub-grids share.
     """
     index_set = factor.index_set
     coefficients = index_set.combination_coefficients()

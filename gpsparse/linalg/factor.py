@@ -65,10 +65,6 @@ class GridFactor:
         """Kv."""
         return self.dehierarchize(self.scale(self.dehierarchize_transposed(values), 1))
 
-    def solve(self, values: Tensor) -> Tensor:
-        """K⁻¹y."""
-        return self.hierarchize_transposed(self.scale(self.whiten(values), -0.5))
-
     def basis_ratios(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """`AxisBank.table`, with the least floor that keeps this set's products finite."""
         depth = self.index_set.refined_levels.shape[1]
