@@ -51,7 +51,7 @@ def emulate(
         max_points: The most runs to make, failed ones included.
         tol: Stop once the estimated relative L² error of every output is below this twice running.
         nu: The values of ν to choose from, or one value.
-        rule: The nodes, as for `SparseGrid`.
+        rule: The nodes, as for `SparseGrid`. The default has at most 255 on an axis.
         validation: How many of the runs to make at random points, and to use only for calibrating
             the error bars and measuring the error. Default: one per 20 points of a design of 380
             or more, up to 60. Without them, both come from the design, which is less reliable.
