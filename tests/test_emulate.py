@@ -17,6 +17,7 @@ from helpers import close, own_model, random_points, relative_error
 from simulators import ENGINEERING, ISHIGAMI
 
 from gpsparse import SparseGrid, SparseGridGP, emulate, fit, refine
+from gpsparse.fitting.holdout import last_third, outermost, seen_part
 
 FIXTURES = Path(__file__).parent / "fixtures"
 QUIET = {"progress": False, "nu": 2.5}
@@ -165,6 +166,44 @@ def test_failed_runs_are_recorded_reported_and_left_out():
     assert model.train_targets.isnan().nonzero().flatten().tolist() == list(failures)
     assert len(f.points) == len(set(f.points))
     assert relative_error(model, smooth, random_points(model.grid, 300)) < 0.01
+
+
+def until(runs):
+    """A simulator that works for this many runs, as if a licence then ran out."""
+    f = Counted(lambda x: smooth(x) * (1 if len(f.points) <= runs else math.nan))
+    return f
+
+
+def coverage(model, f):
+    x = random_points(model.grid, 1000)
+    return ((model(x).mean - f(x)).abs() <= 1.96 * model(x).stddev).double().mean()
+
+
+@pytest.mark.parametrize("rule", ["leja", "pairs", "uniform"])
+def test_an_outage_does_not_pass_for_convergence(rule):
+    with pytest.warns(RuntimeWarning, match="runs failed"):
+        model = emulate(until(20), *BOX, 100, tol=1e-4, rule=rule, **QUIET)
+    assert model.history.points[-1] > 80 and coverage(model, smooth) >= 0.85
+    assert model.history.errors[-1] > relative_error(model, smooth, random_points(model.grid, 500))
+
+
+def test_held_out_blocks_are_those_of_the_design_without_its_failed_tail():
+    small = SparseGrid(3, 2, lower=BOX[0], upper=BOX[1])
+    whole = SparseGridGP(small, smooth(small.points)).eval()
+    large = refine(whole, 120)
+    y = smooth(large.points).index_fill(0, torch.arange(len(small), len(large)), math.nan)
+    broken = SparseGridGP(large, y, missing="ignore")
+    for blocks in (outermost, last_third):
+        close(seen_part(broken, blocks(broken)), seen_part(whole, blocks(whole)), atol=1e-9)
+    order = torch.randperm(len(large))
+    shuffled = SparseGrid.from_points(large.points[order], lower=BOX[0], upper=BOX[1])
+    broken = SparseGridGP(shuffled, y[order], missing="ignore")
+    close(seen_part(broken, outermost(broken)), seen_part(whole, outermost(whole)), atol=1e-9)
+
+
+def test_inert_last_inputs_do_not_pass_for_convergence():
+    model = emulate(smooth, [0] * 12, [1] * 12, 13, **QUIET)
+    assert coverage(model, smooth) >= 0.85
 
 
 def test_if_every_run_fails_the_simulators_error_is_raised_and_a_fixed_one_can_resume(tmp_path):

@@ -24,21 +24,30 @@ _MARGIN, _OUTER_WEIGHT = 4.5, 0.2
 _LEAST_REMAINDER = 0.1
 
 
+def unvaried_inputs(model: SparseGridGP) -> list[int]:
+    """The axes on which all the design's successful runs agree. Nothing is known about them."""
+    x = model.grid.points[model.train_targets.view(len(model.grid), -1).isfinite().all(1)]
+    return (x == x[:1]).all(0).nonzero().flatten().tolist()
+
+
 @torch.no_grad()
-def calibrate(model: SparseGridGP, x: Tensor, y: Tensor) -> float:
+def calibrate(model: SparseGridGP, x: Tensor, y: Tensor, planned: int) -> float:
     """Rescale each output's variance, and give the largest estimated relative error.
+
+    If the runs cannot tell, the model is left alone and the estimate is infinite.
 
     Args:
         x, y: Any validation runs, (k, d) and (k, outputs). Failed ones have NaN.
+        planned: How many leading points of the design were chosen before any run.
     """
-    if len(model.grid) == 1:
-        return math.inf
     posterior, worked = model(spread_points(model.grid, 256)), y.isfinite().all(1)
     variance, size = posterior.variance, posterior.mean.square().mean(0)
     if worked.sum() >= LEAST_RUNS:
         factor, least = _factor_from_runs(model, x[worked], y[worked])
+    elif unvaried_inputs(model):
+        return math.inf
     else:
-        factor, least = _factor_from_design(model, variance.median(0).values.sqrt())
+        factor, least = _factor_from_design(model, variance.median(0).values.sqrt(), planned)
     factor = factor.nan_to_num(1, 1).clamp(1e-10, 1e10)
     model.covar_module.outputscale *= factor**2
     squares = torch.maximum(factor**2 * variance.mean(0), least)
@@ -59,14 +68,19 @@ def _factor_from_runs(model: SparseGridGP, x: Tensor, y: Tensor) -> tuple[Tensor
     return factor, errors.square().mean(0)
 
 
-def _factor_from_design(model: SparseGridGP, deviation: Tensor) -> tuple[Tensor, Tensor]:
+def _factor_from_design(
+    model: SparseGridGP, deviation: Tensor, planned: int
+) -> tuple[Tensor, Tensor]:
     """A factor from what the newest blocks changed, and a floor on the mean squared error.
 
     It uses mean absolute values, because a narrow peak dominates a mean square.
     """
-    blocks = last_third(model.grid)
+    blocks, outer = last_third(model), outermost(model)
+    if blocks[model.grid._index_set.offsets < planned].any():
+        # Planned blocks come axis by axis, so the last of them may all be on inert inputs.
+        blocks |= outer
     newest = seen_part(model, blocks)
     by_newest = newest.abs().mean(-1) / expected_square(model, blocks).sqrt()
-    by_outer = seen_part(model, outermost(model.grid)).abs().mean(-1) / deviation
+    by_outer = seen_part(model, outer).abs().mean(-1) / deviation
     factor = _MARGIN * by_newest ** (1 - _OUTER_WEIGHT) * by_outer**_OUTER_WEIGHT
     return factor, _LEAST_REMAINDER**2 * newest.square().mean(-1)

@@ -89,6 +89,7 @@ def emulate(
     history = History()
     try:
         wanted = next_design(None)
+        planned = len(wanted)
         while True:
             # A checkpoint may hold more than this call's budget allows.
             grid = rounds.cut(wanted, budget)
@@ -96,7 +97,7 @@ def emulate(
             rows = range(-1, -1 - len(x), -1)
             model = tuner.tuned(grid, runner.values(grid.points, range(len(grid))))
             y = runner.values(x, rows)
-            history.errors.append(calibrate(model, x, y))
+            history.errors.append(calibrate(model, x, y, planned))
             history.points.append(len(grid) + len(x))
             history.failures = runner.failures([*range(len(grid)), *rows])
             bar.fitted(history.points[-1], history.errors[-1], len(history.failures))

@@ -38,7 +38,8 @@ class Tuner:
         """
 
         def log_error(nu: float) -> float:
-            sizes = seen_part(self._fitted(nu, grid, y), outermost(grid)).norm(dim=-1)
+            model = self._fitted(nu, grid, y)
+            sizes = seen_part(model, outermost(model)).norm(dim=-1)
             bonus = min(nu, max(MARKOV_SMOOTHNESS)) * math.log(_SMOOTH_BONUS)
             return float(sizes.clamp_min(1e-300).log().mean()) - bonus
 

@@ -2,6 +2,8 @@
 
 The blocks are given as a mask (S,), and the others must be downward closed. Their part of the
 posterior mean is then the change from a model without them, at the same hyperparameters.
+Blocks beyond the last run that worked add nothing, which would pass for convergence, so they are
+never chosen.
 """
 
 from collections.abc import Callable
@@ -13,6 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsparse.grids.grid import SparseGrid
+from gpsparse.grids.index_set import IndexSet, Integers
 from gpsparse.inference.chunks import WORKING_NUMBERS
 from gpsparse.inference.on_grid import GridSolver
 from gpsparse.inference.solver import Solver
@@ -29,16 +32,25 @@ def spread_points(grid: SparseGrid, count: int = 1024) -> Tensor:
     return lower + (upper - lower) * engine.draw(count, dtype=torch.float64)
 
 
-def outermost(grid: SparseGrid) -> Blocks:
-    """The blocks with none above them."""
-    blocks = np.ones(len(grid._index_set.levels), dtype=bool)
-    blocks[grid._index_set.parents()[2]] = False
-    return blocks
+def outermost(model: ExactGP) -> Blocks:
+    """The blocks with data in them, and none above them."""
+    index_set, worked = _worked_runs(model)
+    return (worked > 0) & ~index_set.below(worked > 0)
 
 
-def last_third(grid: SparseGrid) -> Blocks:
-    """The blocks that hold the last third of the points: the newest, in a refined design."""
-    return grid._index_set.block_sizes.cumsum() > 2 * len(grid) / 3
+def last_third(model: ExactGP) -> Blocks:
+    """The blocks that hold the last third of the data: the newest, in a refined design."""
+    index_set, worked = _worked_runs(model)
+    return (worked.cumsum() > 2 * worked.sum() / 3) & ((worked > 0) | index_set.below(worked > 0))
+
+
+def _worked_runs(model: ExactGP) -> tuple[IndexSet, Integers]:
+    """The index set, and how many points of each block have a value."""
+    training = Training.of(model)
+    grid = training.covariance._design.grid
+    failed = training.targets.isnan().reshape(-1, training.targets.shape[-1]).all(0).cpu()
+    failed = failed[: len(grid)] if grid._order is None else failed[grid._order]
+    return grid._index_set, np.add.reduceat((~failed).long().numpy(), grid._index_set.offsets)
 
 
 def seen_part(model: ExactGP, blocks: Blocks) -> Tensor:

@@ -53,7 +53,7 @@ def rounding_as_noise(objective: Objective) -> Tensor | None:
     if log_rounding is None or (large and outputs.values.isnan().any()):
         return None
     with restored(model):
-        log_scale, blocks = objective.commit().log_scale, outermost(objective.grid)
+        log_scale, blocks = objective.commit().log_scale, outermost(model)
         share = _ROUNDING_SHARE_IF_LARGE if large else _ROUNDING_SHARE
         amplified = amplification(model, blocks) * log_rounding.exp() * outputs.spread**2
         matters = outputs.varies & (amplified > share * seen_part(model, blocks).square().mean(-1))
@@ -91,7 +91,7 @@ def hold_at_width(objective: Objective) -> bool:
         with restored(objective.model):
             variable.set(log_lengthscale)
             objective.commit()
-            part = seen_part(objective.model, outermost(objective.grid))
+            part = seen_part(objective.model, outermost(objective.model))
             return float((part / objective.outputs.spread[..., None]).norm())
 
     if _CLEARLY_WORSE * held_out_error(torch.maximum(found, raised)) >= held_out_error(found):

@@ -85,6 +85,14 @@ class IndexSet:
         axes = self.refined_axes[blocks, slots]
         return blocks, axes, self.find(self.keys[blocks] - hash_weights(self.dim)[axes])
 
+    def below(self, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Which blocks, (S,), lie strictly below any of the `chosen` ones."""
+        blocks, _, parents = self.parents()
+        below = np.zeros_like(chosen)
+        while len(new := parents[(chosen | below)[blocks] & ~below[parents]]):
+            below[new] = True
+        return below
+
     def combination_coefficients(self) -> Integers:
         """b(m) = Σ (−1)^|u| over u ∈ {0, 1}^d with m + u in the set, by differencing each axis."""
         blocks, axes, parents = self.parents()
