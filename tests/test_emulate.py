@@ -83,7 +83,7 @@ def test_an_interaction_that_vanishes_at_the_centre_is_found():
     assert ISHIGAMI.error(model) < 0.01
 
 
-@pytest.mark.parametrize("budget", [1, 2, 6, 100])
+@pytest.mark.parametrize("budget", [4, 6, 100])
 def test_budget_and_history(budget, capsys):
     f = Counted()
     model = emulate(f, *BOX, max_points=budget, nu=2.5)
@@ -92,6 +92,26 @@ def test_budget_and_history(budget, capsys):
     )
     assert len(model.history.errors) == len(model.history.points) and not model.training
     assert f"{len(f.points)}/{budget} runs" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("budget", "unvaried"), [(1, 3), (2, 2), (3, 1)])
+def test_a_budget_that_cannot_vary_every_input_is_reported(budget, unvaried):
+    f = Counted()
+    with pytest.warns(RuntimeWarning, match=f"{unvaried} of the 3 inputs never varied.* takes 4 "):
+        model = emulate(f, *BOX, budget, **QUIET)
+    assert len(f.points) == budget and model.history.errors == [math.inf]
+
+
+def test_running_out_of_nodes_before_the_tolerance_is_reported():
+    with pytest.warns(RuntimeWarning, match="input 0 has every node"):
+        model = emulate(smooth, *BOX, 50, tol=1e-9, rule=[[0], [-0.3, 0.3]], **QUIET)
+    assert len(model.grid) == 27
+
+
+def test_validation_runs_are_spread_along_every_axis():
+    history = emulate(smooth, *BOX, 30, validation=19, **QUIET).history
+    strata = (19 * torch.tensor(history.validation_points) / torch.tensor(BOX[1])).long()
+    assert strata.sort(0).values.T.tolist() == [list(range(19))] * 3
 
 
 def test_validation_runs_are_within_the_budget_and_set_the_error_bars():
@@ -187,6 +207,18 @@ def test_an_outage_does_not_pass_for_convergence(rule):
     assert model.history.errors[-1] > relative_error(model, smooth, random_points(model.grid, 500))
 
 
+def test_failed_runs_are_repeated_only_on_request(tmp_path):
+    options, repaired = QUIET | {"checkpoint": tmp_path / "runs.jsonl"}, Counted()
+    for f in (until(20), repaired):
+        with pytest.warns(RuntimeWarning, match="30 of 50 runs failed.*retry_failed=True"):
+            emulate(f, *BOX, 50, **options)
+    assert not repaired.points
+    for retry in (True, True, False):
+        model = emulate(repaired, *BOX, 50, retry_failed=retry, **options)
+        assert repaired.points == list(map(tuple, model.grid.points[20:].tolist()))
+        close(model.train_targets, smooth(model.grid.points), atol=1e-14)
+
+
 def test_held_out_blocks_are_those_of_the_design_without_its_failed_tail():
     small = SparseGrid(3, 2, lower=BOX[0], upper=BOX[1])
     whole = SparseGridGP(small, smooth(small.points)).eval()
@@ -270,6 +302,15 @@ def test_resuming_after_ctrl_c_and_with_other_budgets(reference, tmp_path):
     assert first.points + second.points == list(map(tuple, reference.grid.points.tolist()))
     assert len(emulate(third, *BOX, 50, **options).grid) <= 50 and not third.points
     assert len(emulate(third, *BOX, 120, **options).grid) == len(reference.grid) + len(third.points)
+
+
+def test_a_smaller_budget_keeps_the_validation_runs_and_repeats_no_round(tmp_path):
+    options, f = QUIET | {"checkpoint": tmp_path / "runs.jsonl", "validation": 19}, Counted()
+    rounds = emulate(smooth, *BOX, 80, **options).history.points
+    for budget in (75, rounds[1]):
+        history = emulate(f, *BOX, budget, **options).history
+        assert history.points == [size for size in rounds if size < budget] + [budget]
+        assert len(history.validation_points) == 19 and not f.points
 
 
 KILLED = """

@@ -4,7 +4,7 @@ Line 1 is {"format", "version", "problem"}. Each later line is one of
     {"blocks": [[[axis, level], ...], ...]}   the blocks that one round added to the design
     {"row": 7, "x": [...], "y": [...]}        a run
     {"row": 8, "x": [...], "error": "..."}    a failed run
-Rows −1, −2, ... are the validation runs.
+Rows −1, −2, ... are the validation runs. A later line for a row replaces an earlier one.
 """
 
 import json
@@ -19,12 +19,16 @@ FORMAT, VERSION = "gpsparse.emulate", 1
 class Checkpoint:
     """Runs and rounds, in memory and, if there is a `path`, on disk.
 
+    With `retry_failed`, the file's failed runs count as not yet made.
+
     Attributes:
         rounds: The blocks that each round added.
         runs: The record of each finished row.
     """
 
-    def __init__(self, path: str | PathLike[str] | None, problem: dict[str, Any]) -> None:
+    def __init__(
+        self, path: str | PathLike[str] | None, problem: dict[str, Any], retry_failed: bool
+    ) -> None:
         self._path = None if path is None else Path(path)
         self.rounds: list[list[Any]] = []
         self.runs: dict[int, dict[str, Any]] = {}
@@ -33,6 +37,10 @@ class Checkpoint:
             return
         if self._path.exists() and self._path.stat().st_size:
             self._read(self._path, header)
+            worked = {row: run for row, run in self.runs.items() if "y" in run}
+            # If nothing has ever worked, the simulator was at fault rather than the points.
+            if retry_failed or not worked:
+                self.runs = worked
         else:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             self._write([header])
@@ -68,9 +76,6 @@ class Checkpoint:
         if unfinished:
             # A kill cut this line short, so its run counts as having been in flight.
             os.truncate(path, path.stat().st_size - len(unfinished))
-        if not any("y" in run for run in self.runs.values()):
-            # Nothing has ever worked, so the simulator was at fault rather than the points.
-            self.runs.clear()
 
     def _note(self, record: dict[str, Any]) -> None:
         if "blocks" in record:

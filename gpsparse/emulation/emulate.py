@@ -1,7 +1,6 @@
 """`emulate`: evaluate, fit, refine, and again."""
 
 import math
-import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from os import PathLike
@@ -15,6 +14,7 @@ from gpsparse.emulation.calibration import calibrate
 from gpsparse.emulation.checkpoint import Checkpoint
 from gpsparse.emulation.progress import Progress
 from gpsparse.emulation.runner import Runner
+from gpsparse.emulation.shortfalls import warn_of_shortfalls
 from gpsparse.emulation.tuning import Tuner
 from gpsparse.emulation.validation import ValidationPlan
 from gpsparse.grids.grid import SparseGrid
@@ -38,12 +38,13 @@ def emulate(
     batch_size: int = 1,
     checkpoint: str | PathLike[str] | None = None,
     name: str | None = None,
+    retry_failed: bool = False,
     progress: bool = True,
 ) -> SparseGridGP:
     """A fitted surrogate of `f` on a box, from an adaptive design.
 
-    No point is run twice. A run that raises, or returns NaN or infinity, is left out exactly,
-    listed in `model.history.failures` and reported in a warning.
+    No point is run twice, unless you ask for `retry_failed`. A run that raises, or returns NaN or
+    infinity, is left out exactly, listed in `model.history.failures` and reported in a warning.
 
     Args:
         f: Maps a float64 tensor (n, d) to values (n,) or (n, outputs).
@@ -58,8 +59,9 @@ def emulate(
         executor: Any `concurrent.futures` executor, such as Dask's `client.get_executor()`.
         batch_size: n, the points per call of `f`. If a call raises, all its points have failed.
         checkpoint: A file that receives each run as it ends. The same call resumes from it, and
-            one with a larger `max_points` continues it.
+            one with a larger `max_points` continues it. A smaller one uses its first runs.
         name: Stored in the checkpoint, to tell apart simulators that share a box.
+        retry_failed: Whether to run the checkpoint's failed points again, as after an outage.
         progress: Whether to show a progress bar.
 
     Returns:
@@ -75,7 +77,7 @@ def emulate(
     plan = ValidationPlan(validation, budget)
     grid, tuner = SparseGrid(dim, 0, lower=lower, upper=upper, rule=rule), Tuner(nu)
     problem = {"bounds": grid.bounds.tolist(), "rule": grid.rule, "name": name}
-    record, bar = Checkpoint(checkpoint, problem), Progress(budget, progress)
+    record, bar = Checkpoint(checkpoint, problem, retry_failed), Progress(budget, progress)
     runner = Runner(f, executor, batch_size, record, bar)
 
     def next_design(model: SparseGridGP | None) -> SparseGrid:
@@ -86,13 +88,14 @@ def emulate(
         rounds.record_round(record, grid, finer)
         return finer
 
+    # A checkpoint may hold more than this budget allows. Its validation runs keep their share.
+    limit = budget - min(plan.reserved, sum(row < 0 for row in record.runs))
     history = History()
     try:
         wanted = next_design(None)
         planned = len(wanted)
         while True:
-            # A checkpoint may hold more than this call's budget allows.
-            grid = rounds.cut(wanted, budget)
+            grid = rounds.cut(wanted, limit)
             x = plan.points_beside(grid)
             rows = range(-1, -1 - len(x), -1)
             model = tuner.tuned(grid, runner.values(grid.points, range(len(grid))))
@@ -103,22 +106,15 @@ def emulate(
             bar.fitted(history.points[-1], history.errors[-1], len(history.failures))
             # One round's estimate can be low by chance.
             accurate = len(history.errors) > 1 and max(history.errors[-2:]) <= target
-            if accurate or len(wanted) > budget or len(wanted := next_design(model)) == len(grid):
+            if accurate or len(wanted) > limit:
+                break
+            wanted = next_design(model)
+            if len(rounds.cut(wanted, limit)) == len(grid):
                 break
     finally:
         bar.close()
     history.validation_points, history.validation_values = x.tolist(), y.squeeze(1).tolist()
     model.history = history
-    _report_failures(history)
+    unmet = tol is not None and history.errors[-1] > target
+    warn_of_shortfalls(model, history, unmet, resumable=checkpoint is not None)
     return model
-
-
-def _report_failures(history: History) -> None:
-    if history.failures:
-        row, reason = next(iter(history.failures.items()))
-        warnings.warn(
-            f"{len(history.failures):,} of {history.points[-1]:,} runs failed and were left out; "
-            f"the first was row {row} ({reason}). `model.history.failures` lists them all.",
-            RuntimeWarning,
-            stacklevel=3,
-        )

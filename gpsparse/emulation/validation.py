@@ -36,8 +36,14 @@ class ValidationPlan:
         count = min(self.reserved, self._budget - len(grid))
         if self._gradual:
             count = min(count, len(grid) // _POINTS_PER_RUN)
-        shape = (count if count >= LEAST_RUNS else 0, grid.dim)
-        # Checkpoints rely on these numbers, and NumPy promises never to change this generator's.
-        unit = torch.from_numpy(np.random.RandomState(95).uniform(size=shape))
+        unit = _stratified(count if count >= LEAST_RUNS else 0, grid.dim)
         lower, upper = grid.bounds
         return lower + (upper - lower) * unit
+
+
+def _stratified(count: int, dim: int) -> Tensor:
+    """One Latin hypercube after another, as so few independent points can miss much of an axis."""
+    # Checkpoints rely on these numbers, and NumPy promises never to change this generator's.
+    draws = np.random.RandomState(95).uniform(size=(count // LEAST_RUNS + 1, 2, LEAST_RUNS, dim))
+    unit = (draws[:, 0].argsort(1) + draws[:, 1]) / LEAST_RUNS
+    return torch.from_numpy(unit.reshape(-1, dim)[:count])
