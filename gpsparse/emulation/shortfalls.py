@@ -24,11 +24,12 @@ def warn_of_shortfalls(model: SparseGridGP, history: History, unmet: bool, resum
             * resumable
         )
     if unvaried := unvaried_inputs(model):
+        needed = 1 + grid.dim * grid._rule.count(min(1, grid._rule.max_level))
         messages.append(
             f"{len(unvaried):,} of the {grid.dim:,} inputs never varied, the first being input "
             f"{unvaried[0]}. The model knows nothing of them, so do not rely on its error bars or "
-            f"sensitivities. Varying every input takes {1 + grid.dim * grid._rule.count(1):,} "
-            "successful runs in the design; raise `max_points`."
+            f"sensitivities. Varying every input takes {needed:,} successful runs in the design; "
+            "raise `max_points`."
         )
     if unmet and grid._index_set.tops.max() == grid._rule.max_level:
         messages.append(
