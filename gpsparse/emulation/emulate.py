@@ -93,9 +93,8 @@ def emulate(
     history = History()
     try:
         wanted = next_design(None)
-        planned = len(wanted)
+        grid, planned = rounds.cut(wanted, limit), len(wanted)
         while True:
-            grid = rounds.cut(wanted, limit)
             x = plan.points_beside(grid)
             rows = range(-1, -1 - len(x), -1)
             model = tuner.tuned(grid, runner.values(grid.points, range(len(grid))))
@@ -109,7 +108,8 @@ def emulate(
             if accurate or len(wanted) > limit:
                 break
             wanted = next_design(model)
-            if len(rounds.cut(wanted, limit)) == len(grid):
+            grid = rounds.cut(wanted, limit)
+            if len(grid) == len(model.grid):
                 break
     finally:
         bar.close()

@@ -20,9 +20,9 @@ def warn_of_shortfalls(model: SparseGridGP, history: History, unmet: bool, resum
         messages.append(
             f"{len(history.failures):,} of {history.points[-1]:,} runs failed and were left out; "
             f"the first was row {row} ({reason}). `model.history.failures` lists them all."
-            + " To run them again, repeat the call with retry_failed=True."
-            * resumable
         )
+        if resumable:
+            messages[-1] += " To run them again, repeat the call with retry_failed=True."
     if unvaried := unvaried_inputs(model):
         needed = 1 + grid.dim * grid._rule.count(min(1, grid._rule.max_level))
         messages.append(
