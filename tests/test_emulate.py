@@ -28,6 +28,10 @@ def smooth(x):
     return torch.sin(4 * x[:, 0]) * torch.exp(x[:, 1] / 3) + 0.01 * x[:, 2] ** 2
 
 
+def coverage(model, f, x):
+    return ((model(x).mean - f(x)).abs() <= 1.96 * model(x).stddev).double().mean()
+
+
 class Counted:
     def __init__(self, function=smooth, interrupt_at=None):
         self.function, self.interrupt_at, self.points = function, interrupt_at, []
@@ -125,7 +129,7 @@ def test_validation_runs_are_within_the_budget_and_set_the_error_bars():
     # Of 39 scores, the 38th is the 95% point of a 40th.
     close((errors / model(x).stddev).sort().values[37], torch.tensor(1.96).double(), rtol=1e-6)
     x = random_points(model.grid, 2000)
-    assert ((model(x).mean - f.function(x)).abs() <= 1.96 * model(x).stddev).double().mean() > 0.85
+    assert coverage(model, f.function, x) > 0.85
     assert 0.3 < model.history.errors[-1] / relative_error(model, f.function, x) < 3
 
 
@@ -194,16 +198,12 @@ def until(runs):
     return f
 
 
-def coverage(model, f):
-    x = random_points(model.grid, 1000)
-    return ((model(x).mean - f(x)).abs() <= 1.96 * model(x).stddev).double().mean()
-
-
 @pytest.mark.parametrize("rule", ["leja", "pairs", "uniform"])
 def test_an_outage_does_not_pass_for_convergence(rule):
     with pytest.warns(RuntimeWarning, match="runs failed"):
         model = emulate(until(20), *BOX, 100, tol=1e-4, rule=rule, **QUIET)
-    assert model.history.points[-1] > 80 and coverage(model, smooth) >= 0.85
+    assert model.history.points[-1] > 80
+    assert coverage(model, smooth, random_points(model.grid, 1000)) >= 0.85
     assert model.history.errors[-1] > relative_error(model, smooth, random_points(model.grid, 500))
 
 
@@ -235,7 +235,7 @@ def test_held_out_blocks_are_those_of_the_design_without_its_failed_tail():
 
 def test_inert_last_inputs_do_not_pass_for_convergence():
     model = emulate(smooth, [0] * 12, [1] * 12, 13, **QUIET)
-    assert coverage(model, smooth) >= 0.85
+    assert coverage(model, smooth, random_points(model.grid, 1000)) >= 0.85
 
 
 def test_if_every_run_fails_the_simulators_error_is_raised_and_a_fixed_one_can_resume(tmp_path):
