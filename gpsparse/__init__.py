@@ -3,7 +3,7 @@
 from importlib import import_module
 from types import ModuleType
 
-from gpsparse import analysis
+from gpsparse import _moved, analysis
 from gpsparse.emulation.emulate import emulate
 from gpsparse.fitting.fit import fit
 from gpsparse.grids.grid import SparseGrid
@@ -24,6 +24,8 @@ __all__ = [
     "fit",
     "refine",
 ]
+
+_moved.register_old_paths()
 
 
 def __getattr__(name: str) -> ModuleType:

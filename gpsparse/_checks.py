@@ -105,6 +105,19 @@ def require_points(x: Tensor, dim: int) -> None:
         )
 
 
+def as_targets(targets: Tensor, size: int) -> Tensor:
+    """Targets of shape (..., size) or (..., size, 1), as (..., size) in float64."""
+    if targets.shape[-2:] == (size, 1) and size > 1:
+        targets = targets[..., 0]
+    if targets.shape[-1:] != (size,):
+        raise ValueError(
+            f"The targets need {size} values along their last dimension, one per training input; "
+            f"got shape {tuple(targets.shape)}. Evaluate the simulator at `grid.points`. For "
+            "several outputs, use SparseGridGP."
+        )
+    return targets.double()
+
+
 def smoothness_candidates(nu: Any) -> list[float]:
     """One value of ν, or several to choose from."""
     count = positive_integer(as_float64(nu, "nu").numel(), "len(nu)")

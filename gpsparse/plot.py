@@ -11,8 +11,7 @@ from gpsparse import analysis
 from gpsparse._checks import per_axis
 from gpsparse.fitting.result import FitResult
 from gpsparse.grids.grid import SparseGrid
-from gpsparse.grids.matching import place
-from gpsparse.models.conditioning import Training
+from gpsparse.models.conditioning import posterior_of
 from gpsparse.models.gp import SparseGridGP
 
 try:
@@ -106,10 +105,10 @@ def slice(
 
     By default that is the point of level 0, which has the most runs in line with it.
     """
-    ax, training, mode = _axes(ax), Training.of(model), model.training
-    grid = training.covariance._design.grid
+    ax, data, mode = _axes(ax), posterior_of(model), model.training
+    grid = SparseGrid.from_layout(data.layout)
     if through is None:
-        point = place(grid._rule.nodes(0), grid._box)[:, 0]
+        point = data.layout.sorted(grid.points)[0]
     else:
         point = torch.tensor(per_axis(through, grid.dim, "through"))
     x = point.repeat(401, 1)
@@ -117,7 +116,7 @@ def slice(
     posterior = model.likelihood(model.eval()(x))
     model.train(mode)
     mean, deviation = (
-        (part.mT if training.multitask else part).reshape(-1, len(x))[output].cpu()
+        (part.mT if data.outputs_last else part).reshape(-1, len(x))[output].cpu()
         for part in (posterior.mean, posterior.stddev)
     )
     (line,) = ax.plot(x[:, axis], mean, label="mean")
@@ -126,7 +125,7 @@ def slice(
     others = torch.arange(grid.dim) != axis
     on_line = (grid.points[:, others] == point[others]).all(1)
     if on_line.any():
-        values = training.targets.reshape(-1, training.targets.shape[-1])[output, : len(grid)].cpu()
+        values = data.targets.reshape(-1, data.targets.shape[-1])[output, : len(grid)].cpu()
         ax.plot(grid.points[on_line, axis], values[on_line], "k.", label="runs")
     ax.set(xlabel=_name(names, axis), ylabel="y")
     ax.locator_params(nbins=5)

@@ -7,15 +7,15 @@ import scipy.special
 import torch
 from gpytorch.models import ExactGP
 from linear_operator.utils.errors import NotPSDError
-from torch import Tensor
 
 from gpsparse._checks import positive_integer
+from gpsparse.core.cholesky import axis_factor
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.grids.growth import Block, Frontier
-from gpsparse.grids.validation import SIZE_LIMIT, require_size
-from gpsparse.inference.process import axis_process
-from gpsparse.inference.solver import Solver
-from gpsparse.models.conditioning import Training, require_own_units
+from gpsparse.grids.index_set import require_size
+from gpsparse.grids.layout import Layout
+from gpsparse.inference.posterior import Posterior
+from gpsparse.models.conditioning import posterior_of, require_own_units
 
 # This share of the new points ignores the fit, which cannot know about interactions that vanish on
 # all the present points.
@@ -41,20 +41,18 @@ def refine(model: ExactGP, max_points: int) -> SparseGrid:
     """
     require_own_units(model, "input_transform")
     with torch.no_grad():
-        training = Training.of(model)
-        design = training.covariance._design
-        grid, budget = design.grid, positive_integer(max_points, "max_points")
-        if budget < len(grid):
+        posterior = posterior_of(model)
+        layout, budget = posterior.layout, positive_integer(max_points, "max_points")
+        if budget < layout.size:
             raise ValueError(
                 "`max_points` counts the old points too, so it needs to be at least "
-                f"{len(grid):,}; got {budget:,}. Pass len(grid) plus the number of new runs."
+                f"{layout.size:,}; got {budget:,}. Pass len(grid) plus the number of new runs."
             )
-        require_size(budget, grid.dim, SIZE_LIMIT)
-        width = torch.from_numpy(grid._box[1] - grid._box[0])
-        lengthscale = training.covariance._lengthscale.reshape(-1, grid.dim).amin(0).cpu()
-        gains = _Gains(grid, design.nu, lengthscale / width)
-        frontier = Frontier(grid._index_set, grid._rule)
-        surprises = dict(zip(frontier.blocks, _surprises(training)))
+        require_size(budget, layout.dim)
+        lengthscale = posterior.lengthscale.reshape(-1, layout.dim).amin(0).cpu().numpy()
+        gains = _Gains(layout, posterior.nu, lengthscale / layout.box.width)
+        frontier = Frontier(layout.index_set)
+        surprises = dict(zip(frontier.blocks, _surprises(posterior)))
     for block in reversed(frontier.blocks):
         # A function may vanish on a block and not on those above it, which need that block first.
         for parent in frontier.parents(block):
@@ -71,24 +69,17 @@ def refine(model: ExactGP, max_points: int) -> SparseGrid:
         cost = frontier.size_of(block) * depth * len(block)
         return -cost if score > -math.inf else score, score
 
-    explored = len(grid) + int(_EXPLORATION * (budget - len(grid)))
+    explored = layout.size + int(_EXPLORATION * (budget - layout.size))
     frontier.grow(coarseness, explored)
     frontier.grow(lambda block: (variance_removed(block),), budget)
-    return grid._extended(frontier.levels())
+    return SparseGrid.from_layout(layout.with_levels(frontier.levels()))
 
 
-def _surprises(training: Training) -> list[float]:
+def _surprises(posterior: Posterior) -> list[float]:
     """Per block, the log mean square of its surpluses over their prior variance."""
-    index_set = training.covariance._design.grid._index_set
-
-    def parts(solver: Solver, values: Tensor) -> tuple[Tensor]:
-        on_grid = solver.on_grid
-        surpluses = on_grid.surpluses(values[: index_set.size])
-        return (on_grid.factor.scale(surpluses, -0.5).square(),)
-
-    (squares,) = training.systems().map(parts, training.residuals[..., None])
-    squares = (squares / training.covariance.scale).reshape(-1, index_set.size).mean(0)
-    means = np.add.reduceat(squares.cpu().numpy(), index_set.offsets) / index_set.block_sizes
+    index_set = posterior.layout.index_set
+    squares = posterior.whitened_surpluses().square().reshape(-1, index_set.size).mean(0)
+    means = index_set.block_sums(squares.cpu().numpy()) / index_set.block_sizes
     return np.log(means.clip(1e-300, 1e300) + _LEAST_SURPRISE * np.median(means)).tolist()
 
 
@@ -96,9 +87,9 @@ class _Gains:
     """log ∏ⱼ ∫Δⱼ(mⱼ) / ∫Δⱼ(0) for any block, from one-dimensional factors built as needed."""
 
     def __init__(
-        self, grid: SparseGrid, nu: tuple[float, ...], relative_lengthscale: Tensor
+        self, layout: Layout, nu: tuple[float, ...], relative_lengthscale: np.ndarray
     ) -> None:
-        self._rule, self._nu, self._lengthscale = grid._rule, nu, relative_lengthscale
+        self._rules, self._nu, self._lengthscale = layout.rules, nu, relative_lengthscale
         self._tables = [np.zeros(1) for _ in nu]
         # Gauss points crowd towards the ends, where most of the variance is.
         points, weights = scipy.special.roots_sh_legendre(256)
@@ -112,19 +103,16 @@ class _Gains:
 
     def _table(self, axis: int, level: int) -> np.ndarray:
         """The gains of levels 0 to `level` or beyond; −∞ for one that cannot be used."""
-        ahead = level
-        while ahead < self._rule.max_level and self._rule.counts(ahead + 1).sum() <= 16 + 2 * level:
+        rule, ahead = self._rules[axis], level
+        # A table costs about the same up to 16 nodes, and doubling keeps the rebuilds few.
+        while ahead < rule.max_level and rule.counts(ahead + 1).sum() <= 16 + 2 * level:
             ahead += 1
         for top in dict.fromkeys((ahead, level)):
             try:
-                process = axis_process(
-                    self._rule, top, self._nu[axis], float(self._lengthscale[axis])
-                )
+                axes = axis_factor(rule, top, self._nu[axis], float(self._lengthscale[axis])).axes
             except NotPSDError:
                 continue
-            (increments,) = process.factor.axes.variance_increments(
-                process.locate(self._points[:, None])
-            )
+            (increments,) = axes.variance_increments(axes.locate(self._points[:, None]))
             gains = (increments[:-1] @ self._weights).clamp_min(1e-300).log().numpy()
             return gains - gains[0]
         return np.append(self._tables[axis], -math.inf)

@@ -20,7 +20,7 @@ def seeded():
 @pytest.fixture
 def fast_path_only(monkeypatch):
     """Fail on CG, Lanczos, jitter, or any dense covariance of the training data."""
-    from gpsparse.operators.training import TrainingOperator
+    from gpsparse.operators.kronecker import TrainingOperator
 
     def forbidden(*args, **kwargs):
         raise AssertionError("left the fast path")

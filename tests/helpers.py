@@ -1,22 +1,14 @@
 """Models and data that several test modules use."""
 
-import gpytorch
+from pathlib import Path
+
 import torch
 from oracle import dense_posterior
+from own_models import OwnGP
 
-from gpsparse import NoiselessLikelihood, SparseGridGP, SparseGridKernel
+from gpsparse import SparseGridGP
 
-
-class OwnGP(gpytorch.models.ExactGP):
-    """The model of every GPyTorch tutorial, with this package's kernel."""
-
-    def __init__(self, grid, x, y, nu=2.5, likelihood=None, mean=None, kernel=None):
-        super().__init__(x, y, likelihood or NoiselessLikelihood())
-        self.mean_module = mean or gpytorch.means.ConstantMean()
-        self.covar_module = kernel or gpytorch.kernels.ScaleKernel(SparseGridKernel(grid, nu))
-
-    def forward(self, x):
-        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def own_model(grid, y, **arguments):
@@ -78,3 +70,15 @@ def dense_twin(model, x, noise=0.0):
         inputs, residuals, x, *hyperparameters(model), noise
     )
     return mean + model.mean_module(x), covariance, likelihood
+
+
+def six_digits(x):
+    return torch.tensor([[float(f"{value:.6g}") for value in row] for row in x], dtype=x.dtype)
+
+
+def smooth(x):
+    return torch.sin(4 * x[:, 0]) * torch.exp(x[:, 1] / 3) + 0.01 * x[:, 2] ** 2
+
+
+def coverage(model, f, x):
+    return ((model(x).mean - f(x)).abs() <= 1.96 * model(x).stddev).double().mean()

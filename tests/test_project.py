@@ -19,14 +19,15 @@ matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"_checks"},
-    {"grids", "axes"},
-    {"linalg"},
+    {"grids"},
+    {"axes"},
+    {"core"},
     {"inference"},
     {"operators"},
     {"models"},
     {"fitting", "refinement", "botorch"},
     {"analysis", "emulation"},
-    {"plot"},
+    {"plot", "_moved"},
     {"__init__"},
 ]
 PAGES = [

@@ -1,6 +1,7 @@
-"""The one-dimensional Matérn correlation, for any smoothness ν."""
+"""The Matérn correlation, for any smoothness ν."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,16 @@ def matern(nu: float, difference: Tensor) -> Tensor:
         coefficient = 2**power * math.comb(order, power) / math.perm(2 * order, power)
         polynomial = polynomial * distance + coefficient
     return polynomial * torch.exp(-distance)
+
+
+def correlation(left: Tensor, right: Tensor, nu: Sequence[float], lengthscale: Tensor) -> Tensor:
+    """∏ⱼ φ(νⱼ, (leftⱼ − rightⱼ) / λⱼ) in float64, for three tensors that broadcast to (..., d)."""
+    left, right, lengthscale = left.double(), right.double(), lengthscale.double()
+    total = lengthscale.new_ones(())
+    for axis, smoothness in enumerate(nu):
+        difference = (left[..., axis] - right[..., axis]) / lengthscale[..., axis]
+        total = total * matern(smoothness, difference)
+    return total
 
 
 def _bessel_form(distance: np.ndarray, nu: float) -> np.ndarray:

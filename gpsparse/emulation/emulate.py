@@ -1,6 +1,7 @@
 """`emulate`: evaluate, fit, refine, and again."""
 
 import math
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from os import PathLike
@@ -10,16 +11,14 @@ from torch import Tensor
 
 from gpsparse._checks import as_float64, positive_integer, positive_per_axis
 from gpsparse.emulation import rounds
-from gpsparse.emulation.calibration import calibrate
+from gpsparse.emulation.calibration import ValidationPlan, calibrate, unvaried_inputs
 from gpsparse.emulation.checkpoint import Checkpoint
 from gpsparse.emulation.progress import Progress
 from gpsparse.emulation.runner import Runner
-from gpsparse.emulation.shortfalls import warn_of_shortfalls
 from gpsparse.emulation.tuning import Tuner
-from gpsparse.emulation.validation import ValidationPlan
 from gpsparse.grids.grid import SparseGrid
+from gpsparse.grids.index_set import require_size
 from gpsparse.grids.rules import RuleLike
-from gpsparse.grids.validation import SIZE_LIMIT, require_size
 from gpsparse.models.gp import SparseGridGP
 from gpsparse.models.history import History
 
@@ -71,7 +70,7 @@ def emulate(
         raise TypeError(f"`f` needs to be a function of points (n, d); got a {type(f).__name__}.")
     dim = max(as_float64(lower, "lower").numel(), as_float64(upper, "upper").numel())
     budget = positive_integer(max_points, "max_points")
-    require_size(budget, dim, SIZE_LIMIT)
+    require_size(budget, dim)
     target = -math.inf if tol is None else positive_per_axis(tol, 1, "tol")[0]
     batch_size = positive_integer(batch_size, "batch_size")
     plan = ValidationPlan(validation, budget)
@@ -116,5 +115,41 @@ def emulate(
     history.validation_points, history.validation_values = x.tolist(), y.squeeze(1).tolist()
     model.history = history
     unmet = tol is not None and history.errors[-1] > target
-    warn_of_shortfalls(model, history, unmet, resumable=checkpoint is not None)
+    _warn_of_shortfalls(model, history, unmet, resumable=checkpoint is not None)
     return model
+
+
+def _warn_of_shortfalls(
+    model: SparseGridGP, history: History, unmet: bool, resumable: bool
+) -> None:
+    """Warn `emulate`'s caller.
+
+    Args:
+        unmet: Whether there is a `tol`, and the estimated error is above it.
+        resumable: Whether the runs are in a checkpoint.
+    """
+    grid, messages = model.grid, []
+    rule, tops = grid.layout.rules[0], grid.layout.tops
+    if history.failures:
+        row, reason = next(iter(history.failures.items()))
+        messages.append(
+            f"{len(history.failures):,} of {history.points[-1]:,} runs failed and were left out; "
+            f"the first was row {row} ({reason}). `model.history.failures` lists them all."
+        )
+        if resumable:
+            messages[-1] += " To run them again, repeat the call with retry_failed=True."
+    if unvaried := unvaried_inputs(model):
+        needed = 1 + grid.dim * rule.count(min(1, rule.max_level))
+        messages.append(
+            f"{len(unvaried):,} of the {grid.dim:,} inputs never varied, the first being input "
+            f"{unvaried[0]}. The model knows nothing of them, so do not rely on its error bars or "
+            f"sensitivities. Varying every input takes {needed:,} successful runs in the design; "
+            "raise `max_points`."
+        )
+    if unmet and tops.max() == rule.max_level:
+        messages.append(
+            f"`tol` was not met, and input {tops.argmax()} has every node of its "
+            'rule, so more runs may not help. Use rule="boundary", which has no such limit.'
+        )
+    for message in messages:
+        warnings.warn(message, RuntimeWarning, stacklevel=3)

@@ -8,7 +8,12 @@ from gpsparse.grids.simplex import Simplex
 from gpsparse.models.gp import SparseGridGP
 from gpsparse.refinement import refine
 
+# Smaller rounds adapt sooner, and cost more fits.
 _GROWTH = 1.5
+
+
+def _with_levels(grid: SparseGrid, *levels: np.ndarray) -> SparseGrid:
+    return SparseGrid.from_layout(grid.layout.with_levels(np.concatenate(levels)))
 
 
 def recorded_design(grid: SparseGrid, blocks: list[list[list[int]]]) -> SparseGrid:
@@ -17,31 +22,31 @@ def recorded_design(grid: SparseGrid, blocks: list[list[list[int]]]) -> SparseGr
     for row, block in zip(new, blocks):
         for axis, level in block:
             row[axis] = level
-    return grid._extended(np.concatenate([grid._index_set.levels, new]))
+    return _with_levels(grid, grid.layout.index_set.levels, new)
 
 
 def record_round(record: Checkpoint, grid: SparseGrid, finer: SparseGrid) -> None:
     """The inverse of `recorded_design`."""
-    new = finer._index_set.levels[len(grid._index_set.levels) :]
+    new = finer.layout.index_set.levels[len(grid.layout.index_set.levels) :]
     if len(new):
         record.add([{"blocks": [[[int(j), int(row[j])] for j in row.nonzero()[0]] for row in new]}])
 
 
 def first_design(start: SparseGrid, budget: int) -> SparseGrid:
     """Three nodes on every axis, and every pair of axes if that fits a third of the budget."""
-    rule, dim = start._rule, start.dim
-    points = Simplex(2, np.ones(dim), np.zeros(dim)).count(rule, budget)[0]
-    if 3 * points <= budget and rule.max_level >= 2:
-        return start._extended(SparseGrid(dim, 2, rule=rule)._index_set.levels)
+    rule, dim = start.layout.rules[0], start.dim
+    pairs = Simplex(2, np.ones(dim), np.zeros(dim))
+    if 3 * pairs.count(rule, budget)[0] <= budget and rule.max_level >= 2:
+        return _with_levels(start, pairs.levels())
     top = min(2 if len(rule.nodes(min(rule.max_level, 1))) < 3 else 1, rule.max_level)
     along_axes = (level * np.eye(dim, dtype=np.int16) for level in range(1, top + 1))
-    return cut(start._extended(np.concatenate([start._index_set.levels, *along_axes])), budget)
+    return cut(_with_levels(start, start.layout.index_set.levels, *along_axes), budget)
 
 
 def cut(grid: SparseGrid, budget: int) -> SparseGrid:
     """The leading blocks that fit the budget."""
-    index_set = grid._index_set
-    return grid._extended(index_set.levels[index_set.block_sizes.cumsum() <= budget])
+    index_set = grid.layout.index_set
+    return _with_levels(grid, index_set.levels[index_set.block_sizes.cumsum() <= budget])
 
 
 def grown(model: SparseGridGP, budget: int) -> SparseGrid:

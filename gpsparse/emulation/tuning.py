@@ -13,6 +13,7 @@ from gpsparse.axes.matern import MARKOV_SMOOTHNESS
 from gpsparse.fitting.fit import fit
 from gpsparse.fitting.holdout import outermost, seen_part
 from gpsparse.grids.grid import SparseGrid
+from gpsparse.models.conditioning import posterior_of
 from gpsparse.models.gp import SparseGridGP
 
 # Each fit starts from the last round's, so it need not be run to convergence.
@@ -38,8 +39,8 @@ class Tuner:
         """
 
         def log_error(nu: float) -> float:
-            model = self._fitted(nu, grid, y)
-            sizes = seen_part(model, outermost(model)).norm(dim=-1)
+            posterior = posterior_of(self._fitted(nu, grid, y))
+            sizes = seen_part(posterior, outermost(posterior)).norm(dim=-1)
             bonus = min(nu, max(MARKOV_SMOOTHNESS)) * math.log(_SMOOTH_BONUS)
             return float(sizes.clamp_min(1e-300).log().mean()) - bonus
 

@@ -11,8 +11,9 @@ from gpsparse.fitting.objective import Objective
 from gpsparse.fitting.optimiser import choose_nu, maximise, round_to_powers_of_two
 from gpsparse.fitting.result import FitResult
 from gpsparse.fitting.safeguards import allow_for_rounding, hold_at_width, rounding_as_noise
-from gpsparse.fitting.variables import snapshot
-from gpsparse.models.likelihood import NoiselessLikelihood
+from gpsparse.fitting.variables import ON_BOUND, snapshot
+from gpsparse.grids.grid import SparseGrid
+from gpsparse.models.likelihood import forget_rounding
 
 
 def fit(
@@ -53,10 +54,9 @@ def fit(
         )
     restore = snapshot(model)
     try:
-        if isinstance(model.likelihood, NoiselessLikelihood):
-            model.likelihood._forget_rounding()
+        forget_rounding(model.likelihood)
         objective = Objective(model.double().train())
-        dim = objective.grid.dim
+        dim = objective.layout.dim
         names = (
             tuple(f"x{axis}" for axis in range(dim)) if names is None else tuple(map(str, names))
         )
@@ -99,7 +99,7 @@ def fit(
         raise
     model.eval()
     return FitResult(
-        grid=objective.grid,
+        grid=SparseGrid.from_layout(objective.layout),
         names=names,
         nu=objective.kernel.nu,
         lengthscale=objective.kernel.lengthscale.detach().reshape(-1, dim).amin(0).cpu(),
@@ -113,16 +113,18 @@ def fit(
 
 
 def _flags(objective: Objective, held: bool) -> tuple[str, ...]:
-    variable, grid = objective.lengthscale, objective.grid
-    columns = (part.reshape(-1, grid.dim).amin(0) for part in (variable.get(), *variable.bounds()))
+    variable, layout = objective.lengthscale, objective.layout
+    columns = (
+        part.reshape(-1, layout.dim).amin(0) for part in (variable.get(), *variable.bounds())
+    )
     flags = []
-    for top, value, lower, upper in zip(grid._index_set.tops, *columns):
+    for top, value, lower, upper in zip(layout.tops, *columns):
         if top == 0 or not objective.outputs.varies.any():
             flags.append("not identified")
         elif not variable.parameter.requires_grad:
             flags.append("frozen")
-        elif value < lower + 1e-3:
+        elif value < lower + ON_BOUND:
             flags.append("held at width" if held and lower == 0 else "lower bound")
         else:
-            flags.append("upper bound" if value > upper - 1e-3 else "")
+            flags.append("upper bound" if value > upper - ON_BOUND else "")
     return tuple(flags)

@@ -10,15 +10,44 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module, Parameter
 
-from gpsparse.fitting.outputs import Outputs
-from gpsparse.fitting.variables import Variable, lengthscale_variable, only_kernel
-from gpsparse.inference.noisy import DENSE_LIMIT
-from gpsparse.inference.on_grid import GridSolver
-from gpsparse.inference.solver import Solver
-from gpsparse.models.conditioning import Training
-from gpsparse.operators.noisy import NoisyOperator
+from gpsparse.fitting.variables import ON_BOUND, Variable, lengthscale_variable, only_kernel
+from gpsparse.inference.posterior import Posterior
+from gpsparse.models.conditioning import posterior_of
 
+_EPS = torch.finfo(torch.float64).eps
+# Of the output scale, in units of y's variance. Long lengthscales need enormous scales.
 _LOG_SCALES = -80, 400
+
+
+class Outputs:
+    """Summaries of the targets, one per output.
+
+    Attributes:
+        values: (..., n) the targets themselves.
+        least, centre, most: The minimum, median and maximum.
+        varies: False for an output that is constant to rounding, which says nothing about λ.
+        spread: The root mean square about the median; for a constant output, its rounding.
+        counts, count: The observations of each output that varies, and their total (at least 1).
+    """
+
+    def __init__(self, posterior: Posterior, learns_offset: bool) -> None:
+        y = posterior.targets.detach().expand(*posterior.batch_shape, -1)
+        self.least, self.most = y.nan_to_num(math.inf).amin(-1), y.nan_to_num(-math.inf).amax(-1)
+        self.centre = y.nanmedian(-1).values
+        size, span = torch.maximum(self.most, -self.least), self.most - self.least
+        self.varies = span > 4 * _EPS * size
+        deviation = ((y - self.centre[..., None]) / span[..., None]).square().nanmean(-1).sqrt()
+        rounding = _EPS * torch.where(size > 0, size, 1)
+        self.spread = torch.where(self.varies, span * deviation, rounding)
+        if not learns_offset:
+            # The kernel must then explain a constant, unless the fixed mean happens to.
+            offset = posterior.residuals.abs().amax(-1)
+            unexplained = ~self.varies & (offset > 4 * _EPS * size)
+            self.spread = torch.where(unexplained, offset, self.spread)
+            self.varies = self.varies | unexplained
+        self.counts = (~y.isnan()).sum(-1) * self.varies
+        self.values = y
+        self.count = max(int(self.counts.sum()), 1)
 
 
 def _learns_offset(model: ExactGP) -> bool:
@@ -50,12 +79,11 @@ class Objective:
     def __init__(self, model: ExactGP, keep_values: bool = False) -> None:
         self.model, self.kernel = model, only_kernel(model)
         with torch.no_grad():
-            training = Training.of(model)
-        design = training.covariance._design
-        self.grid, self.outputs = design.grid, Outputs(training, _learns_offset(model))
-        self.noisy = isinstance(training.covariance, NoisyOperator)
-        self.estimated = self.noisy and len(self.grid) > DENSE_LIMIT
-        self.lengthscale = lengthscale_variable(self.kernel, self.grid)
+            posterior = posterior_of(model)
+        self.layout, self.outputs = posterior.layout, Outputs(posterior, _learns_offset(model))
+        self.noisy, self.estimated = posterior.noisy, posterior.estimated
+        self.extra_points = posterior.extra_points
+        self.lengthscale = lengthscale_variable(self.kernel, self.layout, self.extra_points)
         self.variables: list[Variable] = []
         self.log_rounding: Tensor | None = None
         self.rows: Tensor | None = None
@@ -109,35 +137,30 @@ class Objective:
             return Variable(parameter, constraint, spread, centre, lower, upper), 0
         if isinstance(module, LinearMean) and name == "bias":
             return Variable(parameter, constraint, spread, centre), 0
-        if isinstance(module, LinearMean) and parameter.shape[-2] == self.grid.dim:
+        if isinstance(module, LinearMean) and parameter.shape[-2] == self.layout.dim:
             return Variable(parameter, constraint, spread / self.lengthscale.unit[:, None], zero), 0
         if "noise" in name and constraint is not None:
+            # Between the rounding of float64 and a few times the variance of y.
             self._noises.append(Variable(parameter, constraint, spread**2, None, -40, 2))
             return self._noises[-1], math.log(1e-3)
         as_bounds = constraint if constraint is not None and not constraint.enforced else None
         return Variable(parameter, as_bounds, zero + 1, zero), None
 
-    def _innovations(self, solver: Solver, values: Tensor) -> tuple[Tensor, ...]:
-        """`Innovations`, and how much each error amplifies the variance of rounding in y."""
-        errors, log_variances, shares, logdet = solver.innovations(values)
-        gains = torch.ones_like(shares)
-        if self.log_rounding is not None and isinstance(solver, GridSolver):
-            gains = solver.factor.hierarchize(gains, squared=True)
-            if self.rows is not None:
-                errors, shares = errors * self.rows, shares * self.rows
-                logdet = (shares * log_variances).sum()
-        return errors, log_variances, shares, gains.log(), logdet.view(1, 1)
-
     def profile(self) -> Profile:
         """The likelihood at the best mean and scale. Those carry no gradient, and need none."""
-        training, spread = Training.of(self.model), self.outputs.spread
-        columns = training.residuals[..., None] / spread[..., None, None]
+        posterior, spread = posterior_of(self.model), self.outputs.spread
+        columns = posterior.residuals[..., None] / spread[..., None, None]
         if self._mean is not None:
             columns = torch.cat([columns, torch.ones_like(columns)], -1)
-        errors, *others = training.systems().map(self._innovations, columns)
-        log_variances, shares, log_gains, logdet = (part[..., 0] for part in others)
-        present = (training.covariance.scale[..., 0] / spread[..., None] ** 2).log()
-        floor = None if self.log_rounding is None else log_gains + self.log_rounding[..., None]
+        (errors, *others), gains = posterior.innovations(columns, self.log_rounding is not None)
+        log_variances, shares, logdet = (part[..., 0] for part in others)
+        if self.rows is not None:
+            errors, shares = errors * self.rows, shares * self.rows[:, 0]
+            logdet = (shares * log_variances).sum(-1, keepdim=True)
+        present = (posterior.scale[..., 0] / spread[..., None] ** 2).log()
+        floor = None
+        if self.log_rounding is not None:
+            floor = gains[..., 0].log() + self.log_rounding[..., None]
 
         def totals(log_scale: Tensor) -> Tensor:
             signal = log_variances + log_scale
@@ -192,7 +215,7 @@ class Objective:
 
     def noise_on_bound(self) -> bool:
         """Whether a learned noise is as low as it may go."""
-        return any((noise.get() < noise.bounds()[0] + 1e-3).any() for noise in self._noises)
+        return any((noise.get() < noise.bounds()[0] + ON_BOUND).any() for noise in self._noises)
 
     def _log_prior(self) -> Tensor | float:
         priors = self.model.named_priors()

@@ -12,7 +12,7 @@ from linear_operator.utils.errors import NotPSDError
 from gpsparse.fitting.objective import Objective
 from gpsparse.fitting.variables import Variable, flatten, lengthscale_variable
 
-_OUT_OF_ITERATIONS = 1
+_OUT_OF_ITERATIONS = 1  # SciPy's status.
 
 
 class Outcome(NamedTuple):
@@ -74,7 +74,7 @@ def maximise(objective: Objective, variables: Sequence[Variable], iterations: in
 
 def _set_nu(objective: Objective, nu: Sequence[float] | float) -> None:
     objective.kernel.nu = nu
-    fresh = lengthscale_variable(objective.kernel, objective.grid)
+    fresh = lengthscale_variable(objective.kernel, objective.layout, objective.extra_points)
     objective.lengthscale.lower, objective.lengthscale.upper = fresh.lower, fresh.upper
 
 
@@ -107,7 +107,7 @@ def choose_nu(
     changed = per_axis
     while changed:
         changed = False
-        for axis in np.flatnonzero(objective.grid._index_set.tops):
+        for axis in np.flatnonzero(objective.layout.tops):
             for nu in candidates:
                 if nu != best_nu[axis]:
                     trial = (*best_nu[:axis], nu, *best_nu[axis + 1 :])

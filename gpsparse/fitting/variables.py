@@ -14,14 +14,18 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from gpsparse.axes.matern import MARKOV_SMOOTHNESS
-from gpsparse.grids.grid import SparseGrid
-from gpsparse.inference.process import axis_process
+from gpsparse.core.cholesky import axis_factor
+from gpsparse.grids.layout import Layout
+from gpsparse.grids.rules import Rule
 from gpsparse.models.kernel import SparseGridKernel, interior
 
 # The largest log₂(λ / width) that is searched, unless the design's penalty is nearly as large. On
 # an input that acts linearly the likelihood rises without end, and so does the variance.
 _LONGEST = 12
+# The smallest, which is as far as accuracy is tested.
 _SHORTEST = -8
+#: L-BFGS-B can stop this far short of a bound that holds it.
+ON_BOUND = 1e-3
 
 
 @dataclass
@@ -70,26 +74,26 @@ def only_kernel(model: ExactGP) -> SparseGridKernel:
     return kernels[0]
 
 
-def lengthscale_variable(kernel: SparseGridKernel, grid: SparseGrid) -> Variable:
-    """log(λ / width), where `grid` is the design as the kernel sees it."""
+def lengthscale_variable(kernel: SparseGridKernel, layout: Layout, extra_points: int) -> Variable:
+    """log(λ / width), where `layout` is the design as the kernel sees it."""
     raw = kernel.raw_lengthscale
-    tops = grid._index_set.tops.tolist()
-    ceilings = np.maximum(_LONGEST, grid._penalties + 4).clip(max=100)
-    longest = [_longest_exponent(grid, *axis) for axis in zip(tops, kernel.nu, ceilings)]
+    tops = layout.tops.tolist()
+    ceilings = np.maximum(_LONGEST, layout.penalties + 4).clip(max=100)
+    longest = [_longest_exponent(*axis) for axis in zip(layout.rules, tops, kernel.nu, ceilings)]
     # Values at nodes further apart than λ are all but independent, whatever λ is.
-    spacing = 1 / (grid._index_set.axis_sizes[tops] + 1)
+    spacing = np.array([1 / (len(nodes) + 1) for nodes in layout.nodes])
     shortest = np.minimum(np.log2(spacing).clip(min=_SHORTEST), longest)
-    width = (grid.bounds[1] - grid.bounds[0]).to(raw)
+    width = raw.new_tensor(layout.box.width)
     limits = [raw.new_tensor(ends) * math.log(2) for ends in (shortest, longest)]
     variable = Variable(raw, kernel.raw_lengthscale_constraint, width, None, *limits)
-    if not hasattr(kernel, "lengthscale_prior") and not kernel._extra_points:
+    if not hasattr(kernel, "lengthscale_prior") and not extra_points:
         # An axis with one node has no effect on the likelihood, so it stays where it is.
         lone = torch.tensor(tops, device=raw.device) == 0
         variable.lower, variable.upper = (torch.where(lone, variable.get(), end) for end in limits)
     return variable
 
 
-def _longest_exponent(grid: SparseGrid, top: int, nu: float, ceiling: float) -> float:
+def _longest_exponent(rule: Rule, top: int, nu: float, ceiling: float) -> float:
     """The largest log₂(λ / width), in halves, at which an axis can safely be factorised."""
     if nu in MARKOV_SMOOTHNESS:
         return ceiling
@@ -97,7 +101,7 @@ def _longest_exponent(grid: SparseGrid, top: int, nu: float, ceiling: float) -> 
     while high - low > 1:
         middle = (low + high) // 2
         try:
-            axis_process(grid._rule, top, nu, 2 ** (middle / 2 + 0.1))
+            axis_factor(rule, top, nu, 2 ** (middle / 2 + 0.1))
             low = middle
         except NotPSDError:
             high = middle

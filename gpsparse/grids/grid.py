@@ -1,5 +1,6 @@
-"""`SparseGrid`: an index set, a node rule and a box."""
+"""`SparseGrid`: the public face of a `Layout`, and the ways to make one."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,17 +9,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsparse._checks import as_float64, per_axis, positive_integer, positive_per_axis
-from gpsparse.grids.index_set import IndexSet
-from gpsparse.grids.matching import place
-from gpsparse.grids.recognition import infer_design
-from gpsparse.grids.rules import Rule, RuleLike, as_rule
+from gpsparse.grids.index_set import SIZE_LIMIT, IndexSet, checked_index_set, require_size
+from gpsparse.grids.layout import Box, Layout
+from gpsparse.grids.recognition import infer_layout
+from gpsparse.grids.rules import RuleLike, as_rule
 from gpsparse.grids.simplex import Simplex, largest_level
-from gpsparse.grids.validation import (
-    SIZE_LIMIT,
-    checked_box,
-    checked_index_set,
-    require_size,
-)
 
 
 class SparseGrid:
@@ -45,6 +40,9 @@ class SparseGrid:
     axis.
     """
 
+    #: The description that the rest of the package reads. Not part of the public interface.
+    layout: Layout
+
     def __init__(
         self,
         dim: int,
@@ -60,22 +58,14 @@ class SparseGrid:
     ) -> None:
         dim, rule = positive_integer(dim, "dim"), as_rule(rule)
         level = float(positive_per_axis(level, 1, "level", allow_zero=True)[0])
-        box = checked_box(lower, upper, dim)
+        box = Box.checked(lower, upper, dim)
         penalties = positive_per_axis(penalties, dim, "penalties", allow_zero=True)
         simplex = Simplex(
             level, positive_per_axis(weights, dim, "weights"), _tuned(penalties, tuning)
         )
         points, exact = simplex.count(rule, size_limit)
         require_size(points, dim, size_limit, exact)
-        added = rule.counts(int(simplex.tops().max()))
-        self._assemble(IndexSet(simplex.levels(), added), rule, box, penalties)
-
-    def _assemble(
-        self, index_set: IndexSet, rule: Rule, box: NDArray[np.float64], penalties: NDArray[Any]
-    ) -> None:
-        self._index_set, self._rule, self._box, self._penalties = index_set, rule, box, penalties
-        self._nodes = rule.nodes(int(index_set.tops.max()))
-        self._points: tuple[Tensor, int] | None = None
+        self.layout = Layout(IndexSet(simplex.levels(), [rule] * dim), box, penalties)
 
     @classmethod
     def from_lengthscales(
@@ -111,10 +101,8 @@ class SparseGrid:
         dim = positive_integer(
             as_float64(lengthscales, "lengthscales").numel(), "len(lengthscales)"
         )
-        box = checked_box(lower, upper, dim)
-        penalties = penalties_for(
-            positive_per_axis(lengthscales, dim, "lengthscales") / (box[1] - box[0])
-        )
+        box = Box.checked(lower, upper, dim)
+        penalties = penalties_for(positive_per_axis(lengthscales, dim, "lengthscales") / box.width)
         excess = positive_per_axis(nu, dim, "nu") - per_axis(alpha, dim, "alpha")
         weights = positive_per_axis(excess + 1, dim, "nu - alpha + 1")
         if level is None:
@@ -149,12 +137,11 @@ class SparseGrid:
         Rows keep their order if each comes after all those below it, and are otherwise sorted by
         total level. `penalties` only set a kernel's first lengthscales.
         """
-        rule = as_rule(rule)
-        index_set = checked_index_set(levels, rule, size_limit)
+        index_set = checked_index_set(levels, as_rule(rule), size_limit)
         penalties = positive_per_axis(penalties, index_set.dim, "penalties", allow_zero=True)
-        grid = cls.__new__(cls)
-        grid._assemble(index_set, rule, checked_box(lower, upper, index_set.dim), penalties)
-        return grid
+        return cls.from_layout(
+            Layout(index_set, Box.checked(lower, upper, index_set.dim), penalties)
+        )
 
     @classmethod
     def from_points(
@@ -175,90 +162,62 @@ class SparseGrid:
         Raises:
             ValueError: If a point is missing, duplicated or stray. The message names it.
         """
-        index_set, rule, box, order = infer_design(x, lower, upper, rule)
+        layout = infer_layout(x, lower, upper, rule)
+        penalties = positive_per_axis(penalties, layout.dim, "penalties", allow_zero=True)
+        return cls.from_layout(replace(layout, penalties=penalties))
+
+    @classmethod
+    def from_layout(cls, layout: Layout) -> Self:
+        """The inverse of `layout`."""
         grid = cls.__new__(cls)
-        penalties = positive_per_axis(penalties, index_set.dim, "penalties", allow_zero=True)
-        grid._assemble(index_set, rule, box, penalties)
-        grid._order = order
+        grid.layout = layout
         return grid
-
-    def _placed(self, box: NDArray[np.float64], order: Tensor | None) -> Self:
-        """The same index set in another box and row order."""
-        grid = self.__class__.__new__(self.__class__)
-        grid._assemble(self._index_set, self._rule, box, self._penalties)
-        grid._order = order
-        return grid
-
-    def _extended(self, levels: NDArray[np.int16]) -> Self:
-        """The design of `levels`, which begin with this one's. Old points keep their rows."""
-        grid = self.__class__.__new__(self.__class__)
-        index_set = IndexSet(levels, self._rule.counts(int(levels.max())))
-        grid._assemble(index_set, self._rule, self._box, self._penalties)
-        if self._order is not None:
-            grid._order = torch.cat([self._order, torch.arange(len(self), len(grid))])
-        return grid
-
-    #: Where each of the index set's rows stands in `points`; None if the orders agree.
-    _order: Tensor | None = None
 
     def __len__(self) -> int:
-        return self._index_set.size
+        return self.layout.size
 
     @property
     def dim(self) -> int:
         """The number of inputs, d."""
-        return self._index_set.dim
+        return self.layout.dim
 
     @property
     def points(self) -> Tensor:
         """The design, (N, d) in float64, in the units of the box."""
-        # The tensor is shared between calls, so it is rebuilt if a caller has altered it.
-        if (
-            self._points is None
-            or self._points[0]._version != self._points[1]
-            or self._points[0].requires_grad
-        ):
-            with torch.inference_mode(False):
-                points = self._index_set.tabulate(place(self._nodes, self._box))
-                if self._order is not None:
-                    points = torch.empty_like(points).index_copy_(0, self._order, points)
-            self._points = points, points._version
-        return self._points[0]
+        return self.layout.points
 
     @property
     def levels(self) -> Tensor:
         """The refinement levels m, (S, d). The paper's ℓⱼ is mⱼ + pⱼ where mⱼ > 0."""
-        return torch.from_numpy(self._index_set.levels.astype(np.int64))
+        return torch.from_numpy(self.layout.index_set.levels.astype(np.int64))
 
     @property
     def bounds(self) -> Tensor:
         """The box, (2, d): lower, then upper."""
-        return torch.tensor(self._box)
+        return torch.from_numpy(np.stack([self.layout.box.lower, self.layout.box.upper]))
 
     @property
     def penalties(self) -> Tensor:
         """p, (d,), before tuning."""
-        return torch.tensor(self._penalties)
+        return torch.tensor(self.layout.penalties)
 
     @property
     def rule(self) -> str | list[list[float]]:
         """The node rule, as the constructor takes it."""
-        return self._rule.spec
+        return self.layout.rules[0].spec
 
     def combination(self) -> tuple[Tensor, Tensor]:
         """The combination technique: the levels (K, d) of full sub-grids, and their coefficients.
 
         b(m) = Σ (−1)^|u| over u ∈ {0, 1}^d with m + u in the index set. Zeros are left out.
         """
-        coefficients = torch.from_numpy(self._index_set.combination_coefficients())
+        coefficients = torch.from_numpy(self.layout.index_set.combination_coefficients())
         return self.levels[coefficients != 0], coefficients[coefficients != 0]
 
     def __repr__(self) -> str:
-        tops = np.array2string(self._index_set.tops, separator=", ", threshold=16)
-        return (
-            f"SparseGrid(dim={self.dim}, points={len(self):,}, rule={self._rule.name!r}, "
-            f"top_levels={tops})"
-        )
+        tops = np.array2string(self.layout.tops, separator=", ", threshold=16)
+        rule = self.layout.rules[0].name
+        return f"SparseGrid(dim={self.dim}, points={len(self):,}, rule={rule!r}, top_levels={tops})"
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
@@ -266,19 +225,17 @@ class SparseGrid:
     def __getstate__(self) -> dict[str, Any]:
         """Plain data only. Saved models hold this dictionary, so its keys must stay readable."""
         return {
-            "levels": torch.tensor(self._index_set.levels),
+            "levels": torch.tensor(self.layout.index_set.levels),
             "bounds": self.bounds,
             "penalties": self.penalties,
             "rule": self.rule,
-            "order": self._order,
+            "order": self.layout.order,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        rule = as_rule(state["rule"])
-        index_set = checked_index_set(state["levels"], rule, np.inf)
-        box, penalties = (state[key].cpu().numpy() for key in ("bounds", "penalties"))
-        self._assemble(index_set, rule, box, penalties)
-        self._order = state["order"]
+        index_set = checked_index_set(state["levels"], as_rule(state["rule"]), np.inf)
+        bounds, penalties = (state[key].cpu().numpy() for key in ("bounds", "penalties"))
+        self.layout = Layout(index_set, Box(*bounds), penalties, state["order"])
 
 
 def penalties_for(relative_lengthscales: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpsparse.grids.index_set import IndexSet
-from gpsparse.grids.rules import Rule
 
 #: The (axis, level) pairs with level > 0, by increasing axis.
 Block = tuple[tuple[int, int], ...]
@@ -27,8 +26,8 @@ class Frontier:
         blocks: The set, in order.
     """
 
-    def __init__(self, index_set: IndexSet, rule: Rule) -> None:
-        self._rule, self._dim, self._size = rule, index_set.dim, 0
+    def __init__(self, index_set: IndexSet) -> None:
+        self._rules, self._dim, self._size = index_set.rules, index_set.dim, 0
         self.blocks: list[Block] = []
         # For each block, the axes along which the next block is present too.
         self._raised: dict[Block, set[int]] = {}
@@ -41,7 +40,7 @@ class Frontier:
         return [_step(block, axis, -1) for axis, _ in block]
 
     def size_of(self, block: Block) -> int:
-        return math.prod(self._rule.count(level) for _, level in block)
+        return math.prod(self._rules[axis].count(level) for axis, level in block)
 
     def _add(self, block: Block) -> list[Block]:
         """Add a block, and give the candidates that this admits."""
@@ -58,7 +57,7 @@ class Frontier:
     def _admitted_by(self, block: Block) -> Iterator[Block]:
         below = [self._raised[parent] for parent in self.parents(block)]
         for axis in sorted(set.intersection(*below)) if below else range(self._dim):
-            if dict(block).get(axis, 0) < self._rule.max_level:
+            if dict(block).get(axis, 0) < self._rules[axis].max_level:
                 yield _step(block, axis, 1)
 
     def grow(self, score: Callable[[Block], tuple[float, ...]], max_points: int) -> None:

@@ -1,5 +1,6 @@
 """A downward-closed set of refinement levels, and the rows that its blocks occupy."""
 
+from collections.abc import Sequence
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
@@ -8,7 +9,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from gpsparse._checks import as_float64
+from gpsparse.grids.rules import Rule
+
 Integers = NDArray[np.int64]
+
+#: The most points in a design, unless its `size_limit` says otherwise. Fitting takes 0.6 kB each.
+SIZE_LIMIT = 20_000_000
+# With `SIZE_LIMIT` points, this many coordinates each take 8 GB.
+_COORDINATES_PER_POINT = 50
 
 
 @cache
@@ -47,37 +56,55 @@ class IndexSet:
 
     Args:
         levels: (S, d) multi-indices.
-        added: How many nodes each level adds, up to the highest level in `levels`.
+        rules: The node rule of each axis.
+
+    Attributes:
+        tops: (d,) each axis's highest level.
+        added, axis_sizes: (d, levels) how many nodes a level adds to an axis, and how many the
+            axis then has.
+        refined_axes, refined_levels: (S, depth) each block's axes with mⱼ > 0, and those mⱼ.
+        block_sizes, offsets: (S,) each block's number of rows, and its first row.
     """
 
-    def __init__(self, levels: NDArray[np.int16], added: Integers) -> None:
-        self.levels, self.added = levels, added
+    def __init__(self, levels: NDArray[np.int16], rules: Sequence[Rule]) -> None:
+        self.levels, self.rules = levels, tuple(rules)
         self.dim = levels.shape[1]
         self.tops: Integers = levels.max(0).astype(np.int64)
-        self.axis_sizes: Integers = np.cumsum(added)
+        self.added = _added_nodes(rules, self.tops)
+        self.axis_sizes: Integers = np.cumsum(self.added, axis=1)
 
         # Blocks are sparse in high dimensions, so each is also listed by its refined axes alone.
         blocks, axes = np.nonzero(levels)
-        self.depths: Integers = np.bincount(blocks, minlength=len(levels))
-        _, slots = ragged_arange(self.depths)
-        self.refined_axes = np.zeros((len(levels), max(self.depths.max(), 1)), dtype=np.int64)
+        depths = np.bincount(blocks, minlength=len(levels))
+        _, slots = ragged_arange(depths)
+        self.refined_axes = np.zeros((len(levels), max(depths.max(), 1)), dtype=np.int64)
         self.refined_levels = np.zeros_like(self.refined_axes)
         self.refined_axes[blocks, slots] = axes
         self.refined_levels[blocks, slots] = levels[blocks, axes]
 
-        self.block_sizes: Integers = added[self.refined_levels].prod(1)
+        self.block_sizes: Integers = self.added[self.refined_axes, self.refined_levels].prod(1)
         self.offsets: Integers = np.cumsum(self.block_sizes) - self.block_sizes
         self.size = int(self.block_sizes.sum())
-        self.keys: Integers = (hash_weights(self.dim)[self.refined_axes] * self.refined_levels).sum(
-            1
-        )
+        terms = hash_weights(self.dim)[self.refined_axes] * self.refined_levels
+        self.keys: Integers = terms.sum(1)
         self._by_key = np.argsort(self.keys)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.levels, self.rules)
 
     def find(self, keys: Integers) -> Integers:
         """The blocks with these hashes; -1 where there is none."""
         position = np.searchsorted(self.keys[self._by_key], keys).clip(max=len(self.keys) - 1)
         blocks = self._by_key[position]
         return np.where(self.keys[blocks] == keys, blocks, -1)
+
+    def per_row(self, per_block: NDArray[Any]) -> NDArray[Any]:
+        """One value per block, (S,), repeated for each of its rows: (N,)."""
+        return np.repeat(per_block, self.block_sizes)
+
+    def block_sums(self, per_row: NDArray[Any]) -> NDArray[Any]:
+        """One value per row, (N,), summed over each block: (S,)."""
+        return np.add.reduceat(per_row, self.offsets)
 
     def parents(self) -> tuple[Integers, Integers, Integers]:
         """Every (block m, axis j, block m − eⱼ) with mⱼ > 0. A missing parent is -1."""
@@ -105,7 +132,7 @@ class IndexSet:
     @cached_property
     def fibres(self) -> list[Fibres]:
         """The fibres of every axis that has more than one node."""
-        counts = self.added[self.refined_levels]
+        counts = self.added[self.refined_axes, self.refined_levels]
         strides = np.cumprod(counts[:, ::-1], axis=1)[:, ::-1] // counts
         blocks, slots = np.nonzero(self.refined_levels)
         axes, levels = self.refined_axes[blocks, slots], self.refined_levels[blocks, slots]
@@ -131,7 +158,7 @@ class IndexSet:
         offsets[0] = self.offsets[starts]
         offsets[levels, chain] = self.offsets[blocks]
         tops = np.bincount(chain)
-        node_level, node_position = ragged_arange(self.added)
+        node_level, node_position = ragged_arange(self.added[axis])
 
         rows, shapes = [], []
         for top in np.unique(tops):
@@ -140,19 +167,19 @@ class IndexSet:
             stride = strides[first[chains]][run]
             inner = position % stride
             level_starts = offsets[: top + 1, chains[run]] + inner
-            level_starts += self.added[: top + 1, None] * (position - inner)
-            length = self.axis_sizes[top]
+            level_starts += self.added[axis, : top + 1, None] * (position - inner)
+            length = self.axis_sizes[axis, top]
             matrix = level_starts[node_level[:length]] + node_position[:length, None] * stride
             rows.append(matrix.ravel())
             shapes.append((int(length), len(run)))
         return Fibres(axis, torch.from_numpy(np.concatenate(rows)), shapes)
 
-    def tabulate(self, per_node: Tensor) -> Tensor:
-        """Spread one value per node, (d, n), over the design: (N, d)."""
-        table = per_node[:, 0].repeat(self.size, 1)
+    def tabulate(self, per_node: Sequence[NDArray[Any]]) -> Tensor:
+        """Spread one value per node of each axis over the design: (N, d)."""
+        table = torch.from_numpy(np.array([values[0] for values in per_node])).repeat(self.size, 1)
         for axis, rows, shapes in self.fibres:
-            values = [per_node[axis, :length].repeat_interleave(count) for length, count in shapes]
-            table[:, axis].index_copy_(0, rows, torch.cat(values))
+            values = [per_node[axis][:length].repeat(count) for length, count in shapes]
+            table[:, axis].index_copy_(0, rows, torch.from_numpy(np.concatenate(values)))
         return table
 
     @cached_property
@@ -180,3 +207,68 @@ class IndexSet:
             tables.append(torch.from_numpy(children[np.append(0, distinct + 1)]))
             prefixes, states = prefixes[opens], merged + 1
         return tables[::-1]
+
+
+def _added_nodes(rules: Sequence[Rule], tops: Integers) -> Integers:
+    """Axes that share a rule share a row, which is zero beyond the highest of their tops."""
+    added = np.zeros((len(rules), tops.max() + 1), dtype=np.int64)
+    for rule in set(rules):
+        axes = np.array([other is rule for other in rules])
+        counts = rule.counts(int(tops[axes].max()))
+        added[axes, : len(counts)] = counts
+    return added
+
+
+def require_size(
+    points: float, dim: int, size_limit: float = SIZE_LIMIT, exact: bool = True
+) -> None:
+    """Refuse a design whose points, or their coordinates, would be too many."""
+    if points > size_limit or points * dim > _COORDINATES_PER_POINT * size_limit:
+        size = f"{points:,.0f}" if points < 1e15 else f"{points:.3g}"
+        raise ValueError(
+            f"A design may have at most size_limit={size_limit:,.0f} points and "
+            f"{_COORDINATES_PER_POINT} times as many coordinates; this one has "
+            f"{'' if exact else 'more than '}{size} points in {dim} dimensions. Lower the level, "
+            "raise the penalties or weights, or pass a larger `size_limit`."
+        )
+
+
+def checked_index_set(levels: Any, rule: Rule, size_limit: float) -> IndexSet:
+    """An index set from a user's levels, ordered so that every block follows its parents."""
+    values = as_float64(levels, "levels").cpu().numpy()
+    if values.ndim != 2 or values.size == 0:
+        raise ValueError(
+            f"`levels` needs shape (S, d), one multi-index per row; got {values.shape}. "
+            "For example: [[0, 0], [1, 0], [0, 1]]."
+        )
+    whole = (values >= 0) & (values == values.round()) & np.isfinite(values)
+    if not whole.all():
+        row = int((~whole).any(1).argmax())
+        raise ValueError(
+            f"`levels` needs non-negative integers; got {values[row].tolist()} in row {row}. "
+            "Count each axis's refinements from 0."
+        )
+    added = rule.counts(int(values.max()))
+    levels = values.astype(np.int16)
+    require_size(added.astype(np.float64)[levels].prod(1).sum(), levels.shape[1], size_limit)
+
+    rules = [rule] * levels.shape[1]
+    index_set = IndexSet(levels, rules)
+    repeated = index_set.find(index_set.keys) != np.arange(len(levels))
+    if repeated.any():
+        raise ValueError(
+            f"`levels` needs distinct rows; {levels[repeated.argmax()].tolist()} appears more than "
+            "once. Remove the copies."
+        )
+    blocks, axes, parents = index_set.parents()
+    if (parents < 0).any():
+        at = parents.argmin()
+        child = levels[blocks[at]]
+        parent = child - (np.arange(len(child)) == axes[at])
+        raise ValueError(
+            f"`levels` needs a downward-closed set; it has {child.tolist()} but not "
+            f"{parent.tolist()}. Add the missing index, or remove the one above it."
+        )
+    if (parents > blocks).any():
+        return IndexSet(levels[np.argsort(levels.sum(1), kind="stable")], rules)
+    return index_set

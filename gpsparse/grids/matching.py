@@ -1,13 +1,16 @@
-"""Matching the rows of a matrix to the points of a design."""
+"""Matching the rows of a matrix to the points of a known design."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsparse.grids.index_set import IndexSet, Integers, hash_rows
-
-Floats = NDArray[np.float64]
+from gpsparse.grids.index_set import Integers, hash_rows
+from gpsparse.grids.layout import Box, Floats, Layout
 
 # Six significant digits move a number by at most 5e-6 of itself.
 _ROUNDING = 6e-6
@@ -17,11 +20,51 @@ class DesignMismatch(ValueError):
     """The rows are not a design's points. The message names the first that is at fault."""
 
 
-def place(nodes: Floats, box: Floats) -> Tensor:
-    """Nodes on [-1/2, 1/2], (n,), in the units of each axis of a box: (d, n)."""
-    lower, upper = box[:, :, None]
-    inside = ((lower + upper) / 2 + (upper - lower) * nodes).clip(lower, upper)
-    return torch.from_numpy(np.where(nodes == -0.5, lower, np.where(nodes == 0.5, upper, inside)))
+class Matcher:
+    """Finds one design, shuffled, rounded or mapped to the unit cube. Keeps its last hit."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._last: tuple[Tensor, Layout] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Matcher, (self._layout,)
+
+    def __call__(self, x: Tensor) -> Layout:
+        """The layout whose `points` are the rows of x, (n, d). O(1) for `grid.points` itself.
+
+        Raises:
+            DesignMismatch: Naming a row that is missing, duplicated or stray.
+        """
+        layout = self._layout
+        if x.device.type == "cpu" and x.is_set_to(layout.points):
+            return layout
+        x, last = x.detach().cpu(), self._last
+        if x.dtype == torch.float64 and torch.equal(x, layout.points):
+            return layout
+        if last is None or not torch.equal(x, last[0]):
+            with torch.inference_mode(False):
+                last = self._last = x.clone(), self._match(x.double().numpy())
+        return last[1]
+
+    def _match(self, x: Floats) -> Layout:
+        faults = []
+        for box in self._boxes():
+            placed = replace(self._layout, box=box)
+            try:
+                return in_order_of(x, node_indices(x, placed.placed_nodes()), placed)
+            except DesignMismatch as fault:
+                faults.append(fault)
+        raise faults[0]
+
+    def _boxes(self) -> Iterator[Box]:
+        """The design's box, and its images under BoTorch's `Normalize`, given or learned."""
+        layout, box = self._layout, self._layout.box
+        yield box
+        yield Box(np.zeros(layout.dim), np.ones(layout.dim))
+        low, high = np.array([(nodes.min(), nodes.max()) for nodes in layout.nodes]).T
+        stretched = (np.array([[-0.5], [0.5]]) - low) / np.where(high > low, high - low, 1)
+        yield Box(*np.where(high > low, stretched, [box.lower, box.upper]))
 
 
 def nearest_nodes(column: Floats, nodes: Floats, slack: float = 1) -> Integers:
@@ -54,19 +97,12 @@ def node_indices(x: Floats, nodes: list[Floats], slack: float = 1) -> NDArray[np
     return indices
 
 
-def match_rows(
-    x: Floats, indices: NDArray[np.int32], index_set: IndexSet, nodes: Tensor
-) -> Tensor | None:
-    """The row of x that holds each of the index set's points, or None if the orders agree.
-
-    Args:
-        x, indices: The rows, and their `node_indices`.
-        nodes: (d, n) the nodes of each axis, for messages.
-    """
-    numbers = torch.arange(nodes.shape[1], dtype=torch.int32).expand(nodes.shape)
-    wanted = index_set.tabulate(numbers).numpy()
+def in_order_of(x: Floats, indices: NDArray[np.int32], layout: Layout) -> Layout:
+    """The layout, with its rows ordered as those of x, whose `node_indices` are `indices`."""
+    numbers = [np.arange(len(nodes), dtype=np.int32) for nodes in layout.nodes]
+    wanted = layout.index_set.tabulate(numbers).numpy()
     if np.array_equal(wanted, indices):
-        return None
+        return replace(layout, order=None)
     keys, wanted_keys = hash_rows(indices), hash_rows(wanted)
     order = np.argsort(keys, kind="stable")
     repeats = np.flatnonzero(np.diff(keys[order]) == 0)
@@ -80,9 +116,9 @@ def match_rows(
         raise DesignMismatch(f"row {row} is a stray point: {describe(x[row])} is not in the design")
     if not found.all():
         lost = int(found.argmin())
-        point = nodes.numpy()[np.arange(len(nodes)), wanted[lost]]
+        point = np.array([nodes[i] for nodes, i in zip(layout.placed_nodes(), wanted[lost])])
         raise DesignMismatch(
             f"the point {describe(point)}, row {lost} of the design, is missing "
             f"({(~found).sum()} missing in all)"
         )
-    return torch.from_numpy(rows)
+    return replace(layout, order=torch.from_numpy(rows))

@@ -4,21 +4,18 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from gpsparse._checks import as_float64, require_finite
-from gpsparse.grids.index_set import IndexSet, hash_rows, hash_weights
+from gpsparse.grids.index_set import checked_index_set, hash_rows, hash_weights
+from gpsparse.grids.layout import Box, Floats, Layout
 from gpsparse.grids.matching import (
     DesignMismatch,
-    Floats,
     describe,
-    match_rows,
+    in_order_of,
     nearest_nodes,
     node_indices,
-    place,
 )
 from gpsparse.grids.rules import NAMED_RULES, Rule, RuleLike, as_rule
-from gpsparse.grids.validation import checked_box, checked_index_set
 
 # A box inferred from rounded points is itself a little off.
 _SLACK = 3
@@ -31,10 +28,8 @@ class _AxisFit(NamedTuple):
     upper: float
 
 
-def infer_design(
-    points: Any, lower: Any, upper: Any, rule: RuleLike | None
-) -> tuple[IndexSet, Rule, Floats, Tensor | None]:
-    """The index set, rule, box and row order of `points`. Unknown arguments are None."""
+def infer_layout(points: Any, lower: Any, upper: Any, rule: RuleLike | None) -> Layout:
+    """The layout of `points`, (N, d), in their row order. Unknown arguments are None."""
     tensor = as_float64(points, "x").detach().cpu()
     tensor = tensor[:, None] if tensor.ndim == 1 else tensor
     if tensor.ndim != 2 or tensor.numel() == 0:
@@ -43,7 +38,8 @@ def infer_design(
     if (lower is None) != (upper is None):
         raise ValueError("The box needs both `lower` and `upper`, or neither; got only one.")
     x = tensor.numpy()
-    boxes = [None] * x.shape[1] if lower is None else checked_box(lower, upper, x.shape[1]).T
+    given = None if lower is None else Box.checked(lower, upper, x.shape[1])
+    boxes = [None] * x.shape[1] if given is None else list(zip(given.lower, given.upper))
 
     columns = [np.unique(column, return_counts=True) for column in x.T]
     candidates: list[tuple[int, int, Rule, list[_AxisFit]]] = []
@@ -55,15 +51,14 @@ def infer_design(
         candidates.append((sum(fit.faults for fit in fits), len(candidates), candidate, fits))
     _, _, rule, fits = min(candidates)
 
-    box = np.array([(fit.lower, fit.upper) for fit in fits]).T
+    box = Box(*np.array([(fit.lower, fit.upper) for fit in fits]).T)
     added = rule.counts(max(fit.top for fit in fits))
-    nodes, sizes = place(rule.nodes(len(added) - 1), box), np.cumsum(added)
+    nodes = [box.place(axis, rule.nodes(fit.top)) for axis, fit in enumerate(fits)]
     try:
-        own_nodes = [row[: sizes[fit.top]] for row, fit in zip(nodes.numpy(), fits)]
-        indices = node_indices(x, own_nodes, _SLACK)
-        levels = np.searchsorted(sizes, indices, side="right")
+        indices = node_indices(x, nodes, _SLACK)
+        levels = np.searchsorted(np.cumsum(added), indices, side="right")
         index_set = checked_index_set(_closure(x, levels, added), rule, np.inf)
-        return index_set, rule, box, match_rows(x, indices, index_set, nodes)
+        return in_order_of(x, indices, Layout(index_set, box, np.zeros(index_set.dim)))
     except DesignMismatch as fault:
         raise ValueError(
             f"`x` needs to be a complete sparse grid, but with the {rule.name} rule {fault}. "
@@ -73,7 +68,7 @@ def infer_design(
 
 
 def _axis_fits(
-    values: Floats, counts: np.ndarray, rule: Rule, box: Floats | None
+    values: Floats, counts: np.ndarray, rule: Rule, box: tuple[float, float] | None
 ) -> Iterator[_AxisFit]:
     """Candidate levels and boxes for one axis, allowing for a few missing or stray values."""
     # Copies of a node that were rounded differently count once.
@@ -87,9 +82,8 @@ def _axis_fits(
             continue
         nodes = rule.nodes(top)
         for lower, upper in _boxes(values, counts, np.sort(nodes)) if box is None else [box]:
-            matched = nearest_nodes(
-                values, place(nodes, np.array([[lower], [upper]]))[0].numpy(), _SLACK
-            )
+            placed = Box(np.array([lower]), np.array([upper])).place(0, nodes)
+            matched = nearest_nodes(values, placed, _SLACK)
             unseen = size - len(np.unique(matched[matched >= 0]))
             # The first node is the most frequent one.
             misplaced = counts[matched == 0].sum() < counts.max() - 1

@@ -46,6 +46,9 @@ class Rule(ABC):
         """Plain data from which `as_rule` rebuilds this rule."""
         return self.name
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return as_rule, (self.spec,)
+
 
 class UniformRule(Rule):
     """The paper's rule: level m adds the 2^m odd multiples of 2^-(m+1). Never on the boundary."""

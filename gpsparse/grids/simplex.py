@@ -10,6 +10,7 @@ from gpsparse.grids.rules import Rule
 
 # Weights are real, so costs are compared with this much slack.
 _TOLERANCE = 1e-9
+# Counting by cost is no faster than listing once there are this many different costs.
 _MAX_DISTINCT_COSTS = 2048
 
 

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from gpsparse._checks import require_dense_fits
 from gpsparse.inference.chunks import WORKING_NUMBERS
-from gpsparse.inference.on_grid import GridSolver
-from gpsparse.inference.solver import Innovations, PointFunction, Solver
+from gpsparse.inference.solver import GridSolver, Innovations, PointFunction, Solver
 
+# Their Schur complement is dense, and takes seconds to form and factorise at this size.
 MAX_EXTRA = 4096
 # A point whose variance falls below this fraction, given the earlier ones, repeats them.
 _REPEAT = 1e-13
@@ -39,7 +39,7 @@ class ExtraSolver(Solver):
     def __init__(
         self, on_grid: GridSolver, points: Tensor, noise: Tensor, observed: Tensor
     ) -> None:
-        self._on_grid, self._size, self._all_points = on_grid, on_grid.process.size, points
+        self._on_grid, self._size, self._all_points = on_grid, on_grid.layout.size, points
         self._schur = self._cross(points, points) + noise.diag()
         kept = observed & (self._schur.diagonal() > 0)
         while True:
@@ -92,10 +92,9 @@ class ExtraSolver(Solver):
     @cached_property
     def _grid_weights(self) -> Tensor:
         require_dense_fits(self._size * len(self._points), "This solve", "Add fewer points.")
-        process = self._on_grid.process
-        return self._on_grid.weights(process.factor.basis(process.locate(self._all_points)))[
-            :, self._kept
-        ]
+        factor = self._on_grid.factor
+        basis = factor.basis(factor.axes.locate(self._all_points))
+        return self._on_grid.weights(basis)[:, self._kept]
 
     @property
     def on_grid(self) -> GridSolver:

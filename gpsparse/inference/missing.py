@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from gpsparse._checks import require_dense_fits
-from gpsparse.axes.bank import Sites
-from gpsparse.inference.on_grid import DirectSolver, GridSolver
-from gpsparse.inference.solver import Innovations
-from gpsparse.linalg.interpolant import Interpolant
+from gpsparse.axes.factors import Sites
+from gpsparse.core.interpolant import Interpolant
+from gpsparse.inference.solver import DirectSolver, GridSolver, Innovations
 
+# The correction costs O(N k²), which is minutes at this k.
 MAX_MISSING = 4096
 
 
@@ -24,8 +24,8 @@ class MissingSolver(GridSolver):
     """
 
     def __init__(self, complete: DirectSolver, rows: Tensor) -> None:
-        super().__init__(complete.process)
-        size, count = self.process.size, len(rows)
+        super().__init__(complete.factor)
+        size, count = self.layout.size, len(rows)
         if count > MAX_MISSING:
             raise ValueError(
                 f"At most {MAX_MISSING:,} failed runs can be ignored; got {count:,}. Repeat some "
@@ -49,7 +49,7 @@ class MissingSolver(GridSolver):
         self._complete, self._rows = complete, rows[pivots]
 
     def _padded(self, on_support: Tensor) -> Tensor:
-        zeros = on_support.new_zeros(self.process.size, on_support.shape[1])
+        zeros = on_support.new_zeros(self.layout.size, on_support.shape[1])
         return zeros.index_copy(0, self._support, on_support)
 
     def _filled(self, values: Tensor) -> Tensor:
@@ -101,5 +101,5 @@ class MissingSolver(GridSolver):
     def spread(self, basis: Tensor) -> Tensor:
         return torch.cat([self._complete.spread(basis), self._effects.T @ basis])
 
-    def spread_at(self, sites: Sites, count: int) -> Tensor:
-        return torch.cat([self._complete.spread_at(sites, count), self._effect_functions(sites).T])
+    def spread_at(self, x: Tensor, sites: Sites) -> Tensor:
+        return torch.cat([self._complete.spread_at(x, sites), self._effect_functions(x, sites).T])

@@ -4,25 +4,18 @@ import math
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from linear_operator.operators import AddedDiagLinearOperator, BlockInterleavedLinearOperator
+from linear_operator import LinearOperator
+from linear_operator.operators import (
+    AddedDiagLinearOperator,
+    BlockInterleavedLinearOperator,
+    DiagLinearOperator,
+)
 from torch import Tensor
 
+from gpsparse._checks import as_targets
 from gpsparse.operators.dense import StrictDenseOperator
-from gpsparse.operators.prior import PriorOperator
-from gpsparse.operators.training import TrainingOperator
-
-
-def as_targets(targets: Tensor, size: int) -> Tensor:
-    """Targets of shape (..., size) or (..., size, 1), as (..., size) in float64."""
-    if targets.shape[-2:] == (size, 1) and size > 1:
-        targets = targets[..., 0]
-    if targets.shape[-1:] != (size,):
-        raise ValueError(
-            f"The targets need {size} values along their last dimension, one per training input; "
-            f"got shape {tuple(targets.shape)}. Evaluate the simulator at `grid.points`. For "
-            "several outputs, use SparseGridGP."
-        )
-    return targets.double()
+from gpsparse.operators.kronecker import TrainingOperator
+from gpsparse.operators.pairwise import PriorOperator
 
 
 class ExactNormal(MultivariateNormal):
@@ -34,13 +27,11 @@ class ExactNormal(MultivariateNormal):
 
     def log_prob(self, value: Tensor) -> Tensor:
         covariance = self.lazy_covariance_matrix.evaluate_kernel()
-        residuals = as_targets(value, self.loc.shape[-1]) - self.loc
         if isinstance(covariance, TrainingOperator):
-            residuals, missing = covariance._split_missing(residuals)
-            quadratic, logdet, count = covariance._likelihood_terms(residuals[..., None], missing)
-            return -(quadratic[..., 0] + logdet + count * math.log(2 * math.pi)) / 2
+            return covariance.condition(value, self.loc).log_likelihood()
         if isinstance(covariance, PriorOperator):
             raise covariance.mismatch_error()
+        residuals = as_targets(value, self.loc.shape[-1]) - self.loc
         dense = StrictDenseOperator(covariance)
         quadratic, logdet = dense.inv_quad(residuals[..., None]), dense.logdet()
         return -(quadratic + logdet + residuals.shape[-1] * math.log(2 * math.pi)) / 2
@@ -53,14 +44,15 @@ class ExactMultitaskNormal(MultitaskMultivariateNormal):
     def from_outputs(cls, outputs: MultivariateNormal, count: int) -> "ExactMultitaskNormal":
         """From a distribution whose last batch dimension is, or broadcasts to, `count` outputs."""
         shape = torch.broadcast_shapes(outputs.batch_shape, (count,))
-        covariance = outputs.lazy_covariance_matrix._expand_batch(shape)
+        covariance = outputs.lazy_covariance_matrix.expand(*shape, -1, -1)
         return cls(outputs.mean.expand(*shape, -1).mT, BlockInterleavedLinearOperator(covariance))
 
     def by_output(self) -> ExactNormal | None:
         """The inverse of `from_outputs`, with any noise. None if outputs are correlated."""
         covariance, noise = self.lazy_covariance_matrix, None
         if isinstance(covariance, AddedDiagLinearOperator):
-            covariance, noise = covariance._linear_op, covariance._diag_tensor.diagonal()
+            covariance, noise = sorted(covariance.linear_ops, key=_is_diagonal)
+            noise = noise.diagonal()
         if not (self._interleaved and isinstance(covariance, BlockInterleavedLinearOperator)):
             return None
         covariance = covariance.base_linear_op
@@ -92,3 +84,7 @@ class ExactMultitaskNormal(MultitaskMultivariateNormal):
             return super().rsample(sample_shape, base_samples)
         base_samples = None if base_samples is None else base_samples.mT.contiguous()
         return outputs.rsample(sample_shape, base_samples).mT
+
+
+def _is_diagonal(matrix: LinearOperator) -> bool:
+    return isinstance(matrix, DiagLinearOperator)

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import replace
 from os import PathLike
 from typing import Any, Literal, Self
 
@@ -18,14 +17,13 @@ from torch import Tensor
 from gpsparse._checks import as_float64, require_finite, require_points
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.models import storage
-from gpsparse.models.composition import unscaled
-from gpsparse.models.conditioning import Training, should_detach
+from gpsparse.models.conditioning import posterior_of, predict, should_detach
 from gpsparse.models.distributions import ExactMultitaskNormal, ExactNormal
 from gpsparse.models.history import History
-from gpsparse.models.kernel import SparseGridKernel, log_scale
-from gpsparse.models.likelihood import NoiselessLikelihood
+from gpsparse.models.kernel import SparseGridKernel, log_scale, unscaled
+from gpsparse.models.likelihood import NoiselessLikelihood, forget_rounding
 from gpsparse.models.strategy import SparseGridStrategy
-from gpsparse.operators.training import TrainingOperator
+from gpsparse.operators.kronecker import TrainingOperator
 
 
 class SparseGridGP(ExactGP):
@@ -84,7 +82,9 @@ class SparseGridGP(ExactGP):
                 kernel, outputscale_constraint=log_scale(), batch_shape=outputs
             )
         self.covar_module = covar_module
-        Module._apply(self, lambda t: t.to(y.device, y.dtype if t.is_floating_point() else None))
+        super(ExactGP, self)._apply(
+            lambda t: t.to(y.device, y.dtype if t.is_floating_point() else None)
+        )
         if missing == "ignore" and not self._is_structured():
             raise TypeError(
                 'missing="ignore" needs a SparseGridKernel, alone or in a ScaleKernel; got '
@@ -130,8 +130,7 @@ class SparseGridGP(ExactGP):
         if self._is_structured():
             covariance = covariance.evaluate_kernel()
         if isinstance(covariance, TrainingOperator) and self._missing == "ignore":
-            design = replace(covariance._design, allows_missing=True)
-            covariance = type(covariance)(*covariance._args, design=design)
+            covariance = covariance.allowing_missing()
         return self._distribution(self.mean_module(x), covariance)
 
     def _checked_points(self, x: Any) -> Tensor:
@@ -155,7 +154,7 @@ class SparseGridGP(ExactGP):
             return super().__call__(x)
         # GPyTorch's own route would copy the design once per batch of test points.
         x, detach = self._with_output_axis(x), should_detach(self, x)
-        mean, covariance = Training.of(self).predict(x, self._strategy().memo, detach)
+        mean, covariance = predict(posterior_of(self), x, self._strategy().memo, detach)
         return self._distribution(self.mean_module(x) + mean, covariance)
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
@@ -166,8 +165,8 @@ class SparseGridGP(ExactGP):
             targets = as_float64(targets, "targets")
             targets = targets[:, 0] if targets.shape == (*self.train_targets.shape, 1) else targets
         super().set_train_data(inputs, targets, strict)
-        if targets is not None and isinstance(self.likelihood, NoiselessLikelihood):
-            self.likelihood._forget_rounding()
+        if targets is not None:
+            forget_rounding(self.likelihood)
 
     def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> Self:
         """A copy that is also conditioned, exactly, on points (k, d) anywhere. O(k³); k ≤ 4,096."""
@@ -191,15 +190,14 @@ class SparseGridGP(ExactGP):
         Pass a `likelihood` if the present one holds a noise variance per point.
         """
         mean, kernel, own = copy.deepcopy((self.mean_module, self.covar_module, self.likelihood))
-        if isinstance(own, NoiselessLikelihood):
-            own._forget_rounding()
+        forget_rounding(own)
         if grid.dim != self.grid.dim:
             raise ValueError(
                 f"`grid` needs {self.grid.dim} axes, as the model has; got {grid.dim}."
             )
         for module in kernel.modules():
             if isinstance(module, SparseGridKernel):
-                module._set_grid(grid)
+                module.move_to(grid)
         model = type(self)(
             grid,
             y,
@@ -208,7 +206,7 @@ class SparseGridGP(ExactGP):
             covar_module=kernel,
             missing=self._missing,
         )
-        if model._outputs != self._outputs:
+        if model.train_targets.shape[1:] != self._outputs:
             raise ValueError(
                 f"`y` needs shape {(len(grid), *self._outputs)}, with the model's outputs; got "
                 f"{tuple(model.train_targets.shape)}."
@@ -217,7 +215,7 @@ class SparseGridGP(ExactGP):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the design, data and hyperparameters to one file that holds no code."""
-        storage.save(self, path)
+        storage.save(self, path, self._outputs, self._missing)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:

@@ -6,22 +6,29 @@ from typing import Any, Self
 import torch
 from gpytorch import settings
 from gpytorch.constraints import Interval, Positive
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from gpsparse._checks import as_float64, positive_per_axis, require_points
+from gpsparse._checks import (
+    AUTOGRAD_COPIES,
+    MAX_DENSE_ENTRIES,
+    as_float64,
+    positive_per_axis,
+    require_dense_fits,
+    require_points,
+)
 from gpsparse.grids.grid import SparseGrid
-from gpsparse.grids.matching import DesignMismatch
-from gpsparse.grids.recogniser import Recogniser
+from gpsparse.grids.layout import Layout
+from gpsparse.grids.matching import DesignMismatch, Matcher
 from gpsparse.inference.batches import distinct
-from gpsparse.inference.systems import Design
-from gpsparse.models.composition import refuse_large_combination
-from gpsparse.models.lazy import LazyKernelMatrix
+from gpsparse.inference.extra import require_few_extra
+from gpsparse.inference.problems import Structure
+from gpsparse.models.hooks import matrix_being_measured
 from gpsparse.models.strategy import SparseGridStrategy, fallback_strategy
 from gpsparse.operators.kronecker import KroneckerCombinationLinearOperator
-from gpsparse.operators.prior import PriorOperator
+from gpsparse.operators.pairwise import PriorOperator
 
 
 def log_scale() -> Positive:
@@ -69,7 +76,7 @@ class SparseGridKernel(Kernel):
                     f"got {count}. Build the grid on the active inputs alone."
                 )
         constraint = kwargs.pop("lengthscale_constraint", None) or log_scale()
-        self._set_grid(grid)
+        self.move_to(grid)
         super().__init__(ard_num_dims=grid.dim, lengthscale_constraint=constraint, **kwargs)
         self.nu = nu
         # In float32, this holds what rounding took from `raw_lengthscale`.
@@ -78,10 +85,16 @@ class SparseGridKernel(Kernel):
             start = 2**grid.penalties * (grid.bounds[1] - grid.bounds[0])
             self.lengthscale = start.clamp(*interior(constraint))
 
-    def _set_grid(self, grid: SparseGrid) -> None:
-        self._grid, self._recognise = grid, Recogniser(grid)
+    def move_to(self, grid: SparseGrid) -> None:
+        """Keep the hyperparameters, and recognise another design from now on."""
+        self._grid, self._recognise = grid, Matcher(grid.layout)
         # How many points `get_fantasy_model` has appended. Any other surplus row is a mistake.
         self._extra_points = 0
+
+    def expect_rows(self, count: int) -> None:
+        """Take training inputs of this many rows as the design, followed by extra points."""
+        require_few_extra(count - len(self.grid))
+        self._extra_points = count - len(self.grid)
 
     @property
     def grid(self) -> SparseGrid:
@@ -105,7 +118,7 @@ class SparseGridKernel(Kernel):
 
     @property
     def batch_shape(self) -> torch.Size:
-        refuse_large_combination(len(self.grid))
+        _refuse_large_combination(len(self.grid))
         return self._batch_shape
 
     @batch_shape.setter
@@ -159,7 +172,9 @@ class SparseGridKernel(Kernel):
     def __call__(self, *args: Any, **kwargs: Any) -> Tensor | LinearOperator:
         result = super().__call__(*args, **kwargs)
         if isinstance(result, LazyEvaluatedKernelTensor):
-            return LazyKernelMatrix(*result._args, **result._kwargs)
+            return LazyKernelMatrix(
+                result.x1, result.x2, self, result.last_dim_is_batch, **result.params
+            )
         return result
 
     def forward(
@@ -185,7 +200,7 @@ class SparseGridKernel(Kernel):
         matrix = PriorOperator(unit, x1, x2, lengthscale, nu=self.nu, diagnose=diagnose)
         return matrix.diagonal() if diag else matrix
 
-    def _recognised(self, x: Tensor) -> SparseGrid:
+    def _recognised(self, x: Tensor) -> Layout:
         members, _ = distinct(x.detach())
         if not len(members) or not all(torch.equal(members[0], other) for other in members[1:]):
             raise DesignMismatch("the members of their batch differ")
@@ -193,7 +208,7 @@ class SparseGridKernel(Kernel):
 
     def _on_design(self, x: Tensor, lengthscale: Tensor) -> KroneckerCombinationLinearOperator:
         size = len(self.grid)
-        design = Design(self._recognised(x[..., :size, :]), self.nu, x)
+        structure = Structure(self._recognised(x[..., :size, :]), self.nu, x)
         if settings.observation_nan_policy.value() != "ignore":
             raise NotImplementedError(
                 "GPyTorch's `observation_nan_policy` would make this model dense and its variances "
@@ -201,7 +216,9 @@ class SparseGridKernel(Kernel):
             )
         unit, no_noise = lengthscale.new_ones(1, 1), lengthscale.new_zeros(1, 0)
         extra = x[..., size:, :].double()
-        return KroneckerCombinationLinearOperator(unit, lengthscale, extra, no_noise, design=design)
+        return KroneckerCombinationLinearOperator(
+            unit, lengthscale, extra, no_noise, structure=structure
+        )
 
     def _diagnose(self, x: Tensor) -> str:
         try:
@@ -218,4 +235,48 @@ class SparseGridKernel(Kernel):
             return SparseGridStrategy(train_prior_dist)
         return fallback_strategy(
             covariance, train_inputs, train_prior_dist, train_labels, likelihood
+        )
+
+
+def _evaluated(name: str) -> Callable[..., Any]:
+    def method(self: LazyEvaluatedKernelTensor, *args: Any, **kwargs: Any) -> Any:
+        return getattr(self.evaluate_kernel(), name)(*args, **kwargs)
+
+    return method
+
+
+class LazyKernelMatrix(LazyEvaluatedKernelTensor):
+    """GPyTorch's class would answer these by dense Cholesky, CG or Lanczos."""
+
+    solve = _evaluated("solve")
+    inv_quad = _evaluated("inv_quad")
+    inv_quad_logdet = _evaluated("inv_quad_logdet")
+    cholesky = _evaluated("cholesky")
+    root_decomposition = _evaluated("root_decomposition")
+    root_inv_decomposition = _evaluated("root_inv_decomposition")
+    zero_mean_mvn_samples = _evaluated("zero_mean_mvn_samples")
+
+
+def unscaled(kernel: Kernel) -> Kernel:
+    """A kernel without the `ScaleKernel`s around it."""
+    while isinstance(kernel, ScaleKernel):
+        kernel = kernel.base_kernel
+    return kernel
+
+
+def _refuse_large_combination(size: int) -> None:
+    """Raise if the caller is a sum or product on a design of this size, too large to be dense.
+
+    A distribution asks its covariance for its shape, and so every term for its `batch_shape`,
+    before any term is evaluated. That is the last moment at which the memory can be saved.
+    """
+    entries = AUTOGRAD_COPIES * size**2
+    if entries <= MAX_DENSE_ENTRIES or (matrix := matrix_being_measured()) is None:
+        return
+    on_design = min(matrix.x1.shape[-2], matrix.x2.shape[-2]) >= size
+    if on_design and isinstance(unscaled(matrix.kernel), AdditiveKernel | ProductKernel):
+        require_dense_fits(
+            entries,
+            "A sum or product of kernels has no structure to use, so with its gradients it",
+            "Use a smaller design, or ScaleKernel(SparseGridKernel(grid)) alone.",
         )

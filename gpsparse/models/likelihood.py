@@ -8,7 +8,7 @@ import torch
 from gpytorch import settings
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from gpytorch.likelihoods import _GaussianLikelihoodBase
+from gpytorch.likelihoods import Likelihood, _GaussianLikelihoodBase
 from gpytorch.utils.warnings import NumericalWarning
 from linear_operator import LinearOperator
 from linear_operator.operators import BlockInterleavedLinearOperator, DiagLinearOperator
@@ -22,7 +22,7 @@ from gpsparse.operators.kronecker import KroneckerCombinationLinearOperator
 
 
 class NoiselessLikelihood(_GaussianLikelihoodBase):
-    """Observations without noise. It has no parameters, and adds nothing, not even jitter.
+    """Observations without noise. It has no parameters, and never adds jitter.
 
     `likelihood(distribution)` is the same distribution, with exact `log_prob` and unclamped
     `variance`. Variances passed as `noise=`, as BoTorch does, are added.
@@ -32,6 +32,8 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
             spoil the model. It is then log(rounding variance / output scale), and acts as noise.
     """
 
+    log_rounding: Tensor
+
     def __init__(self) -> None:
         super().__init__(noise_covar=None)
         self.register_buffer("log_rounding", torch.tensor(-math.inf))
@@ -40,9 +42,6 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
     def noise(self) -> Tensor:
         """Zero."""
         return torch.zeros(1, dtype=torch.float64)
-
-    def _forget_rounding(self) -> None:
-        self.log_rounding: Tensor = self.log_rounding.new_tensor(-math.inf)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         # It has one value per output, or a single one.
@@ -100,12 +99,18 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
         on_design = isinstance(covariance, KroneckerCombinationLinearOperator)
         if on_design and self.log_rounding.isfinite().any():
             ratio = self.log_rounding.to(covariance.scale).exp()
-            return covariance._with_noise(ratio[..., None, None])
+            return covariance.with_relative_noise(ratio[..., None, None])
         return (
             covariance
             if isinstance(covariance, ScaledOperator)
             else StrictDenseOperator(covariance)
         )
+
+
+def forget_rounding(likelihood: Likelihood) -> None:
+    """Drop the noise that `fit` may have given a `NoiselessLikelihood`: it belongs to the data."""
+    if isinstance(likelihood, NoiselessLikelihood):
+        likelihood.log_rounding = likelihood.log_rounding.new_tensor(-math.inf)
 
 
 def _warn_if_eager(covariance: LinearOperator) -> None:

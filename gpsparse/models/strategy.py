@@ -9,12 +9,11 @@ from linear_operator import LinearOperator
 from torch import Tensor
 
 from gpsparse._checks import require_finite
-from gpsparse.inference.extra import require_few_extra
-from gpsparse.inference.systems import Memo
-from gpsparse.models.conditioning import Training, should_detach
+from gpsparse.inference.problems import Memo
+from gpsparse.models.conditioning import posterior_of, predict, should_detach
 from gpsparse.models.hooks import exact_gp_locals
 from gpsparse.models.likelihood import NoiselessLikelihood
-from gpsparse.operators.prior import PriorOperator
+from gpsparse.operators.pairwise import PriorOperator
 
 
 class SparseGridStrategy:
@@ -38,9 +37,9 @@ class SparseGridStrategy:
         if isinstance(test_test_covar, PriorOperator):
             x = test_test_covar.left
         else:
-            x = test_test_covar._design.inputs
+            x = test_test_covar.structure.inputs
         detach = should_detach(model, call["inputs"][0])
-        mean, covariance = Training.of(model, **call["kwargs"]).predict(x, self.memo, detach)
+        mean, covariance = predict(posterior_of(model, **call["kwargs"]), x, self.memo, detach)
         if mean.shape != test_mean.shape and mean.numel() != test_mean.numel():
             raise ValueError(
                 f"Batches of targets need a model of that batch shape; got means of shape "
@@ -61,9 +60,8 @@ class SparseGridStrategy:
         """Tell the new model's kernel that the rows after its design are meant to be there."""
         require_finite(inputs[0], "inputs", "Remove those points.")
         for module in exact_gp_locals("get_fantasy_model")["new_model"].modules():
-            if hasattr(module, "_extra_points"):
-                module._extra_points = full_inputs[0].shape[-2] - len(module.grid)
-                require_few_extra(module._extra_points)
+            if hasattr(module, "expect_rows"):
+                module.expect_rows(full_inputs[0].shape[-2])
         return SparseGridStrategy(full_output)
 
 

@@ -34,11 +34,17 @@ class ScaledOperator(LinearOperator):
         super().__init__(*tensors, **constants)
         self.scale = tensors[0]
 
-    def _dense(self) -> Tensor:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The constructor's arguments are all that a pickle needs, and all that stays stable.
+        constants = state["_nondifferentiable_kwargs"]
+        constants = {"structure" if key == "design" else key: constants[key] for key in constants}
+        type(self).__init__(self, *state["_args_memo"], **constants)
+
+    def entries(self) -> Tensor:
         """The matrix, in float64."""
         raise NotImplementedError
 
-    def _product(self, columns: Tensor) -> Tensor:
+    def product(self, columns: Tensor) -> Tensor:
         """The product with (..., n, C), in float64."""
         raise NotImplementedError
 
@@ -53,7 +59,7 @@ class ScaledOperator(LinearOperator):
         return (result[..., 0] if given.ndim == 1 else result).to(self.dtype)
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        return self._like(self._product(self._as_columns(rhs)), rhs)
+        return self._like(self.product(self._as_columns(rhs)), rhs)
 
     def matmul(self, other: Tensor | LinearOperator) -> Tensor | LinearOperator:
         # Plain autograd, unlike the inherited wrapper, gives derivatives of every order.
@@ -67,7 +73,7 @@ class ScaledOperator(LinearOperator):
             f"Evaluating a covariance of shape {tuple(self.shape)}",
             "Ask for variances, or for fewer points at a time.",
         )
-        return self._dense().expand(self.shape).to(self.dtype)
+        return self.entries().expand(self.shape).to(self.dtype)
 
     def evaluate_kernel(self) -> Self:
         return self

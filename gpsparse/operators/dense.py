@@ -107,13 +107,13 @@ class StrictDenseOperator(StrictSolves):
         return self._covariance.shape
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        return self._covariance._matmul(rhs)
+        return self._covariance.matmul(rhs)
 
     def _transpose_nonbatch(self) -> Self:
         return self
 
     def _diagonal(self) -> Tensor:
-        return self._covariance._diagonal()
+        return self._covariance.diagonal()
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         return self._covariance._getitem(row_index, col_index, *batch_indices)

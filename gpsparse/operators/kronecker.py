@@ -1,14 +1,174 @@
-"""The kernel matrix on a sparse grid."""
+"""The covariance of training data on a sparse grid, without noise and with it."""
 
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
 from linear_operator import LinearOperator
-from linear_operator.operators import RootLinearOperator
+from linear_operator.operators import (
+    ConstantDiagLinearOperator,
+    DiagLinearOperator,
+    RootLinearOperator,
+    SumLinearOperator,
+)
 from torch import Tensor
 
-from gpsparse.inference.on_grid import ExactSolver
-from gpsparse.linalg.combination import combination_solve
-from gpsparse.operators.noisy import NoisyOperator
+from gpsparse._checks import AUTOGRAD_COPIES, as_targets, require_dense_fits, require_finite
+from gpsparse.core.cholesky import combination_solve
+from gpsparse.inference.posterior import Posterior, likelihood_terms
+from gpsparse.inference.problems import Memo, Problem, Problems, Structure
+from gpsparse.inference.solver import ExactSolver, GridSolver
+from gpsparse.operators.base import ScaledOperator, is_everything
+from gpsparse.operators.dense import strict_cholesky
+from gpsparse.operators.pairwise import PriorOperator
 from gpsparse.operators.root import CholeskyOperator, RootOperator
-from gpsparse.operators.training import TrainingOperator
+
+
+class TrainingOperator(ScaledOperator):
+    """scale × (K + diag(noise)) on a design followed by any extra points.
+
+    The arguments are those of `Problem`.
+    """
+
+    def __init__(
+        self,
+        scale: Tensor,
+        lengthscale: Tensor,
+        extra: Tensor,
+        noise: Tensor,
+        *,
+        structure: Structure,
+    ) -> None:
+        super().__init__(scale, lengthscale, extra, noise, structure=structure)
+        _, self._lengthscale, self._extra, self._noise = self._args
+        self.structure, self._memo = structure, Memo()
+
+    def with_relative_noise(self, noise: Tensor) -> "NoisyOperator":
+        """The same, with this `Problem.noise` in place of any that it has."""
+        return NoisyOperator(
+            self.scale, self._lengthscale, self._extra, noise, structure=self.structure
+        )
+
+    def allowing_missing(self) -> Self:
+        """The same, but NaN in the data that it is conditioned on marks a failed run."""
+        return type(self)(*self._args, structure=replace(self.structure, allows_missing=True))
+
+    def condition(self, targets: Tensor, prior_mean: Tensor) -> Posterior:
+        """The posterior, given `targets` of shape (..., n) or (..., n, 1). O(n)."""
+        targets = as_targets(targets, self.shape[-1])
+        residuals, missing = targets - prior_mean, None
+        if self.structure.allows_missing and (failed := residuals.isnan()).any():
+            residuals, missing = residuals.masked_fill(failed, 0), failed[..., None, :].double()
+        remedy = 'Repeat those runs, or mark them NaN and use SparseGridGP(..., missing="ignore").'
+        require_finite(residuals, "y", remedy)
+        return Posterior(self._problems(missing), self.scale, targets, prior_mean, residuals)
+
+    def _problems(self, missing: Tensor | None = None) -> Problems:
+        missing = self.scale.new_zeros(1, 0) if missing is None else missing
+        problem = Problem(self._lengthscale, self._extra, self._noise, missing)
+        return Problems(self.structure, problem, self._memo)
+
+    def _size(self) -> torch.Size:
+        size = self.structure.layout.size + self._extra.shape[-2]
+        return torch.Size([*self.scale.shape[:-2], size, size])
+
+    def _transpose_nonbatch(self) -> Self:
+        return self
+
+    def _pairwise(self) -> PriorOperator:
+        """The noise-free part, entry by entry."""
+        points = self.structure.layout.points.to(self.device)
+        if self._extra.shape[-2]:
+            points = torch.cat([points.expand(*self.batch_shape, -1, -1), self._extra], -2)
+        return PriorOperator(self.scale, points, points, self._lengthscale, nu=self.structure.nu)
+
+    def _indexable(self) -> LinearOperator:
+        """The whole matrix, in a form whose rows and columns can be selected."""
+        return self._pairwise()
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        if is_everything(row_index) and is_everything(col_index):
+            return super()._getitem(row_index, col_index, *batch_indices)
+        return self._indexable()._getitem(row_index, col_index, *batch_indices)
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        return self._indexable()._get_indices(row_index, col_index, *batch_indices)
+
+    def product(self, columns: Tensor) -> Tensor:
+        layout = self.structure.layout
+        size, on_grid = layout.size, Problem.noise_free(self._lengthscale)
+
+        def multiply(solver: GridSolver, values: Tensor) -> tuple[Tensor]:
+            return (layout.unsorted(solver.factor.multiply(layout.sorted(values))),)
+
+        (product,) = Problems(self.structure, on_grid, self._memo).map(
+            multiply, columns[..., :size, :]
+        )
+        product = self.scale * product
+        if self._extra.shape[-2]:
+            border = self._pairwise()[..., size:, :]
+            product = product + border.mT.product(columns[..., size:, :])[..., :size, :]
+            product = torch.cat([product, border.product(columns)], -2)
+        return product
+
+    def _solve(
+        self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0
+    ) -> Tensor | tuple[Tensor, Tensor]:
+        if num_tridiag:
+            # Only GPyTorch's unevaluated kernel asks for this, to estimate a log-determinant.
+            raise RuntimeError(
+                "An exact log-determinant needs the evaluated kernel; got a lazy one. Call "
+                "`.evaluate_kernel()` first."
+            )
+        return self.solve(rhs)
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        columns = self._as_columns(right_tensor)
+        (solution,) = self._problems().map(lambda solver, y: (solver.solve(y),), columns)
+        solution = self._like(solution / self.scale, right_tensor)
+        return solution if left_tensor is None else left_tensor.to(solution) @ solution
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Tensor | None, Tensor | None]:
+        given = self.scale.new_zeros(self.shape[-1]) if inv_quad_rhs is None else inv_quad_rhs
+        columns = self._as_columns(given)
+        quadratic, log_determinant, _ = likelihood_terms(self._problems(), self.scale, columns)
+        quadratic = quadratic.sum(-1) if reduce_inv_quad else quadratic
+        return (
+            None if inv_quad_rhs is None else quadratic.to(self.dtype),
+            log_determinant.to(self.dtype) if logdet else None,
+        )
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor | None:
+        return self.inv_quad_logdet(inv_quad_rhs, reduce_inv_quad=reduce_inv_quad)[0]
+
+    def _cholesky(self, upper: bool = False) -> LinearOperator:
+        return strict_cholesky(self, upper).to(self.dtype)
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        return RootLinearOperator(self.cholesky())
+
+    def root_inv_decomposition(self, *args: Any, **kwargs: Any) -> LinearOperator:
+        return RootLinearOperator(self.root_decomposition().root.inverse().mT)
+
+    def add_diagonal(self, diag: Tensor) -> "TrainingOperator":
+        if diag.ndim and diag.shape[-1] not in (1, self.shape[-1]):
+            raise RuntimeError(
+                f"The noise needs 1 or {self.shape[-1]} values, one per training input; got shape "
+                f"{tuple(diag.shape)}. Give one variance per run."
+            )
+        if not diag.requires_grad and not diag.any():
+            return self._expand_batch(torch.broadcast_shapes(self.batch_shape, diag.shape[:-1]))
+        noise = torch.atleast_1d(diag).to(self.scale)[..., None, :] / self.scale
+        return self.with_relative_noise(noise + self._noise if self._noise.shape[-1] else noise)
+
+    def __add__(self, other: Any) -> LinearOperator:
+        if isinstance(other, ConstantDiagLinearOperator):
+            return self.add_diagonal(other.diag_values)
+        if isinstance(other, DiagLinearOperator):
+            return self.add_diagonal(other.diagonal())
+        return super().__add__(other)
 
 
 class KroneckerCombinationLinearOperator(TrainingOperator):
@@ -29,29 +189,58 @@ class KroneckerCombinationLinearOperator(TrainingOperator):
             raise ValueError("Algorithm 1 needs a design without extra points. Use `solve`.")
 
         def solve(solver: ExactSolver, values: Tensor) -> tuple[Tensor]:
-            process = solver.process
-            return (process.unsorted(combination_solve(solver.factor, process.sorted(values))),)
+            layout = solver.layout
+            return (layout.unsorted(combination_solve(solver.factor, layout.sorted(values))),)
 
-        (solution,) = self._systems().map(solve, self._as_columns(right_tensor))
+        (solution,) = self._problems().map(solve, self._as_columns(right_tensor))
         return self._like(solution / self.scale, right_tensor)
 
-    def _with_noise(self, noise: Tensor) -> NoisyOperator:
-        return NoisyOperator(self.scale, self._lengthscale, self._extra, noise, design=self._design)
-
-    def _dense(self) -> Tensor:
-        return self._entries()._dense()
+    def entries(self) -> Tensor:
+        return self._pairwise().entries()
 
     def _diagonal(self) -> Tensor:
         return self.scale[..., 0].expand(self.shape[:-1]).contiguous()
 
     def _cholesky(self, upper: bool = False) -> LinearOperator:
-        if self._extra.shape[-2] or self._design.grid._order is not None:
+        if self._extra.shape[-2] or self.structure.layout.order is not None:
             return super()._cholesky(upper)
         scale = self.scale.sqrt()
-        return CholeskyOperator(scale, self._lengthscale, design=self._design, transposed=upper)
+        return CholeskyOperator(
+            scale, self._lengthscale, structure=self.structure, transposed=upper
+        )
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         if self._extra.shape[-2]:
             return super().root_decomposition()
-        root = RootOperator(self.scale.sqrt(), self._lengthscale, design=self._design)
+        root = RootOperator(self.scale.sqrt(), self._lengthscale, structure=self.structure)
         return RootLinearOperator(root)
+
+
+class NoisyOperator(TrainingOperator):
+    """K + Σ. Products are exact and O(N); solves are dense when small, and iterative otherwise."""
+
+    def _noise_variances(self) -> Tensor:
+        return (self.scale * self._noise)[..., 0, :].expand(self.shape[:-1])
+
+    def _indexable(self) -> LinearOperator:
+        return SumLinearOperator(self._pairwise(), DiagLinearOperator(self._noise_variances()))
+
+    def product(self, columns: Tensor) -> Tensor:
+        return super().product(columns) + self._noise_variances()[..., None] * columns
+
+    def entries(self) -> Tensor:
+        return self._pairwise().entries() + torch.diag_embed(self._noise_variances())
+
+    def to_dense(self) -> Tensor:
+        # GPyTorch's own `log_prob` comes here, once fast computations are off, to factorise it.
+        copies = AUTOGRAD_COPIES if torch.is_grad_enabled() and self.requires_grad else 1
+        require_dense_fits(
+            copies * self.shape.numel(),
+            f"A noisy covariance of shape {tuple(self.shape)}, with any gradients,",
+            "For its likelihood, use gpsparse.fit or "
+            "gpytorch.settings.fast_computations(log_prob=True).",
+        )
+        return super().to_dense()
+
+    def _diagonal(self) -> Tensor:
+        return self.scale[..., 0] + self._noise_variances()

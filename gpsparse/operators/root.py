@@ -8,50 +8,48 @@ from linear_operator.operators import DenseLinearOperator
 from linear_operator.operators.triangular_linear_operator import _TriangularLinearOperatorBase
 from torch import Tensor
 
-from gpsparse.inference.on_grid import ExactSolver
-from gpsparse.inference.systems import Design, Memo, Problem, Systems
+from gpsparse.inference.problems import Memo, Problem, Problems, Structure
+from gpsparse.inference.solver import ExactSolver
 from gpsparse.operators.base import ScaledOperator, is_everything
 
 
 class RootOperator(ScaledOperator):
-    """scale × L, Lᵀ, L⁻¹ or L⁻ᵀ, where L = H D^½ with its rows in the caller's order. O(N)."""
+    """scale × L, Lᵀ, L⁻¹ or L⁻ᵀ, where L = H D^½ with its rows in the user's order. O(N)."""
 
     def __init__(
         self,
         scale: Tensor,
         lengthscale: Tensor,
         *,
-        design: Design,
+        structure: Structure,
         transposed: bool = False,
         inverted: bool = False,
     ) -> None:
         super().__init__(
-            scale, lengthscale, design=design, transposed=transposed, inverted=inverted
+            scale, lengthscale, structure=structure, transposed=transposed, inverted=inverted
         )
-        self._design, self._transposed, self._inverted = design, transposed, inverted
+        self._structure, self._transposed, self._inverted = structure, transposed, inverted
         self._memo = Memo()
 
-    def _systems(self) -> Systems:
-        lengthscale = self._args[1]
-        nothing = lengthscale.new_zeros(1, 0)
-        return Systems(self._design, Problem(lengthscale, nothing.T, nothing, nothing), self._memo)
+    def _problems(self) -> Problems:
+        return Problems(self._structure, Problem.noise_free(self._args[1]), self._memo)
 
     def _size(self) -> torch.Size:
-        return torch.Size([*self.scale.shape[:-2], *[len(self._design.grid)] * 2])
+        return torch.Size([*self.scale.shape[:-2], *[self._structure.layout.size] * 2])
 
     def _apply(self, solver: ExactSolver, columns: Tensor) -> tuple[Tensor]:
-        process, factor = solver.process, solver.factor
+        layout, factor = solver.layout, solver.factor
         if self._inverted:
             return ((solver.whiten_transposed if self._transposed else solver.whiten)(columns),)
         if self._transposed:
-            return (factor.scale(factor.dehierarchize_transposed(process.sorted(columns)), 0.5),)
-        return (process.unsorted(factor.dehierarchize(factor.scale(columns, 0.5))),)
+            return (factor.colour_transposed(layout.sorted(columns)),)
+        return (layout.unsorted(factor.colour(columns)),)
 
-    def _product(self, columns: Tensor) -> Tensor:
-        return self.scale * self._systems().map(self._apply, columns)[0]
+    def product(self, columns: Tensor) -> Tensor:
+        return self.scale * self._problems().map(self._apply, columns)[0]
 
-    def _dense(self) -> Tensor:
-        return self._product(torch.eye(self.shape[-1], dtype=torch.float64, device=self.device))
+    def entries(self) -> Tensor:
+        return self.product(torch.eye(self.shape[-1], dtype=torch.float64, device=self.device))
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         if is_everything(row_index) and is_everything(col_index):
@@ -66,7 +64,7 @@ class RootOperator(ScaledOperator):
         return self.__class__(1 / self.scale, self._args[1], **constants)
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
-        solution = self.inverse()._matmul(right_tensor)
+        solution = self.inverse().matmul(right_tensor)
         return solution if left_tensor is None else left_tensor @ solution
 
 
@@ -80,7 +78,7 @@ class CholeskyOperator(RootOperator, _TriangularLinearOperatorBase):
     def _diagonal(self) -> Tensor:
         ones = self.scale.new_ones(self.shape[-1], 1)
         power = -0.5 if self._inverted else 0.5
-        (pivots,) = self._systems().map(lambda solver, x: (solver.factor.scale(x, power),), ones)
+        (pivots,) = self._problems().map(lambda solver, x: (solver.factor.scale(x, power),), ones)
         return (self.scale * pivots)[..., 0].to(self.dtype)
 
     def _cholesky_solve(self, rhs: Tensor, upper: bool = False) -> Tensor:

@@ -1,0 +1,346 @@
+"""The factors Kⱼ = Hⱼ Dⱼ Hⱼᵀ of all axes of a design, and their basis functions."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from linear_operator.utils.errors import NotPSDError
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gpsparse.axes.cells import Location
+from gpsparse.axes.dense_levels import AccuracyLost, AxisGroup, Basis, CholeskyAxes, MarkovAxes
+from gpsparse.axes.fine_levels import FineLevel, Stretched, bisects_evenly, template_size
+from gpsparse.axes.matern import MARKOV_SMOOTHNESS
+from gpsparse.grids.layout import Layout
+from gpsparse.grids.rules import Rule
+
+# Dense factors cost O(n³).
+MAX_DENSE_NODES = 2049
+# Up to this size, one dense factor is cheaper than a template per level.
+_ALWAYS_DENSE_NODES = 129
+# Short axes join a longer one's batch while that wastes less than a batch's overhead.
+_MAX_PADDING = 256
+
+
+class AxisFactor:
+    """K = H D Hᵀ on one axis: a dense head, then any number of fine levels.
+
+    Every method takes fibres as the columns of x, (length, count), where length is the axis's size
+    at some level, and applies the leading block of that size.
+
+    Args:
+        hierarchizer: The head of H⁻¹.
+        dehierarchizer: Gives the head of H, which the likelihood never needs.
+        log_pivots: The head of log D.
+        fine: The levels after the head.
+    """
+
+    def __init__(
+        self,
+        hierarchizer: Tensor,
+        dehierarchizer: Callable[[], Tensor],
+        log_pivots: Tensor,
+        fine: list[FineLevel],
+    ) -> None:
+        self._hierarchizer, self._dehierarchizer, self.fine = hierarchizer, dehierarchizer, fine
+        self.head_size = fine[0].old if fine else len(log_pivots)
+        if fine:
+            tail = [level.log_pivots for level in fine]
+            log_pivots = torch.cat([log_pivots[: self.head_size], *tail])
+        self.log_pivots = log_pivots
+
+    def _split(self, matrix: Tensor, x: Tensor) -> tuple[Tensor, list[FineLevel]]:
+        size = min(len(x), self.head_size)
+        return matrix[:size, :size], [level for level in self.fine if level.size <= len(x)]
+
+    def hierarchize(self, x: Tensor, squared: bool = False) -> Tensor:
+        """H⁻¹x, optionally with every entry of H⁻¹ squared."""
+        head, fine = self._split(self._hierarchizer, x)
+        head = head.square() if squared else head
+        if not fine:
+            return head @ x
+        tail = []
+        for level in fine:
+            rows = level.hierarchizer.square() if squared else level.hierarchizer
+            tail.append(rows @ x.index_select(0, level.by_position))
+        return torch.cat([head @ x[: len(head)], *tail])
+
+    def dehierarchize(self, x: Tensor) -> Tensor:
+        """Hx."""
+        head, fine = self._split(self._dehierarchizer(), x)
+        values = head @ x[: len(head)]
+        for level in fine:
+            mixed = torch.cat([values, x[level.old : level.size]])
+            values = torch.cat([values, level.dehierarchizer @ mixed[level.by_position]])
+        return values
+
+    def hierarchize_transposed(self, x: Tensor, squared: bool = False) -> Tensor:
+        """H⁻ᵀx, optionally with every entry of H⁻¹ squared."""
+        head, fine = self._split(self._hierarchizer, x)
+        result = (head.square() if squared else head).T @ x[: len(head)]
+        for level in fine:
+            rows = level.hierarchizer.square() if squared else level.hierarchizer
+            result = torch.nn.functional.pad(result, (0, 0, 0, level.size - level.old))
+            result = _add_transposed(result, level, rows, x[level.old : level.size])
+        return result
+
+    def dehierarchize_transposed(self, x: Tensor) -> Tensor:
+        """Hᵀx."""
+        head, fine = self._split(self._dehierarchizer(), x)
+        tail = []
+        for level in reversed(fine):
+            old = torch.nn.functional.pad(x[: level.old], (0, 0, 0, level.size - level.old))
+            mixed = _add_transposed(old, level, level.dehierarchizer, x[level.old :])
+            x = mixed[: level.old]
+            tail.append(mixed[level.old :])
+        return torch.cat([head.T @ x, *reversed(tail)]) if tail else head.T @ x
+
+
+def _add_transposed(total: Tensor, level: FineLevel, rows: Stretched, x: Tensor) -> Tensor:
+    return total.index_add(0, level.by_position, rows.transpose() @ x)
+
+
+@dataclass
+class Sites:
+    """Points as the axes see them: a basis per batch, and a location per fine (axis, level)."""
+
+    bases: list[Basis]
+    fine: dict[tuple[int, int], Location]
+
+
+class AxisFactors:
+    """The one-dimensional factors of a design, computed in as few batches as possible.
+
+    Args:
+        nu: (d,) smoothness.
+        lengthscale: (d,) λ, in the user's units.
+
+    Attributes:
+        relative_lengthscale: (d,) λ / width.
+        factors: One `AxisFactor` per axis.
+        head_tops: (d,) the last level of each axis that is held densely.
+        fine: The levels after those, by (axis, level).
+    """
+
+    def __init__(self, layout: Layout, nu: Sequence[float], lengthscale: Tensor) -> None:
+        self._layout, self._nu, tops = layout, np.array(nu), layout.tops
+        self._sizes = layout.index_set.axis_sizes
+        self.relative_lengthscale = lengthscale / lengthscale.new_tensor(layout.box.width)
+        self._log_lengthscale = self.relative_lengthscale.log()
+        self._resolution = lengthscale.new_tensor(layout.box.resolution)
+        self._check_lengthscales()
+        self.head_tops, self._members = tops.copy(), []
+        for axes in self._alike():
+            self.head_tops[axes] = np.minimum(tops[axes], self._last_dense_level(axes))
+            self._members += self._batches(axes)
+        self._groups = [self._factorise(members) for members in self._members]
+        self.fine = {
+            (axis, level): self._fine_level(axis, level)
+            for axis in np.flatnonzero(tops > self.head_tops).tolist()
+            for level in range(self.head_tops[axis] + 1, tops[axis] + 1)
+        }
+
+        factors = {}
+        for members, group in zip(self._members, self._groups):
+            parts = zip(members, group.hierarchizer.unbind(), group.log_pivots.unbind())
+            for index, (axis, hierarchizer, log_pivots) in enumerate(parts):
+                inverse = partial(_dehierarchizer, group, index)
+                fine = [self.fine[axis, m] for m in range(self.head_tops[axis] + 1, tops[axis] + 1)]
+                factors[axis] = AxisFactor(hierarchizer, inverse, log_pivots, fine)
+        self.factors = [factors[axis] for axis in range(len(tops))]
+
+    def _check_lengthscales(self) -> None:
+        """Keep (λ / width)^ν and its inverse well inside the range of float64."""
+        exponent = self._log_lengthscale.detach().cpu().numpy() / math.log(2)
+        limit = 500 / self._nu.clip(0.5, 4.5)
+        invalid = ~((exponent >= -50) & (exponent <= limit))
+        if invalid.any():
+            axis = int(invalid.argmax())
+            raise NotPSDError(
+                f"With ν = {self._nu[axis]:g}, axis {axis} needs λ / width between 2^-50 and "
+                f"2^{limit[axis]:.0f}; got 2^{exponent[axis]:.1f}. Constrain the lengthscale."
+            )
+
+    def _alike(self) -> list[NDArray[np.int64]]:
+        """The sets of axes that share ν and a rule."""
+        kinds: dict[tuple[float, Rule], list[int]] = {}
+        for axis in np.argsort(self._nu, kind="stable").tolist():
+            kinds.setdefault((self._nu[axis], self._layout.rules[axis]), []).append(axis)
+        return [np.array(axes) for axes in kinds.values()]
+
+    def _nodes(self, axis: int, level: int) -> NDArray[np.float64]:
+        return self._layout.nodes[axis][: self._sizes[axis, level]]
+
+    def _last_dense_level(self, axes: NDArray[np.int64]) -> int:
+        axis = int(axes[self._layout.tops[axes].argmax()])
+        nu, level, sizes = self._nu[axis], int(self._layout.tops[axis]), self._sizes[axis]
+        if nu in MARKOV_SMOOTHNESS:
+            most = max(template_size(int(nu)) + 2, _ALWAYS_DENSE_NODES)
+            while sizes[level] > most and bisects_evenly(
+                self._nodes(axis, level), sizes[level - 1]
+            ):
+                level -= 1
+        if sizes[level] > MAX_DENSE_NODES:
+            raise NotPSDError(
+                f"An axis of more than {MAX_DENSE_NODES} nodes needs ν in {MARKOV_SMOOTHNESS} and "
+                f"the uniform or boundary rule; axis {axis} has {sizes[level]} nodes at "
+                f"level {level} with ν = {nu:g}. Change one of those, or lower the level."
+            )
+        return level
+
+    def _batches(self, alike: NDArray[np.int64]) -> list[NDArray[np.int64]]:
+        """Such a set, longest first. A batch is factorised at its first member's size."""
+        batches: list[NDArray[np.int64]] = []
+        sizes, padded = self._sizes[alike, self.head_tops[alike]], 0
+        # Nodes that an axis does not have must not make its Cholesky factor fail.
+        may_pad = self._nu[alike[0]] in MARKOV_SMOOTHNESS
+        for size in np.unique(sizes)[::-1]:
+            axes = alike[sizes == size]
+            if batches and may_pad and len(axes) * (padded - size) <= _MAX_PADDING:
+                batches[-1] = np.append(batches[-1], axes)
+            else:
+                batches.append(axes)
+                padded = size
+        return batches
+
+    def _log_rate(self, axes: NDArray[np.int64]) -> Tensor:
+        return 0.5 * math.log(2 * self._nu[axes[0]]) - self._log_lengthscale[axes]
+
+    def _factorise(self, axes: NDArray[np.int64]) -> AxisGroup:
+        nu, nodes = float(self._nu[axes[0]]), self._nodes(axes[0], self.head_tops[axes[0]])
+        if nu in MARKOV_SMOOTHNESS:
+            return MarkovAxes(nodes, int(nu), self._log_rate(axes), self._resolution[axes])
+        try:
+            return CholeskyAxes(nodes, nu, self._log_lengthscale[axes])
+        except AccuracyLost as lost:
+            axis = axes[lost.member]
+            level = np.searchsorted(self._sizes[axis], lost.node, side="right")
+            raise NotPSDError(
+                f"The kernel matrix of axis {axis} loses its accuracy in float64 at level "
+                f"{level}, with ν = {nu:g} and "
+                f"λ / width = {self._log_lengthscale[axis].exp().item():.3g}. Use ν in "
+                f"{MARKOV_SMOOTHNESS}, which never breaks down, or a shorter lengthscale, or a "
+                "lower level."
+            ) from None
+
+    def _fine_level(self, axis: int, level: int) -> FineLevel:
+        return FineLevel(
+            self._nodes(axis, level),
+            int(self._sizes[axis, level - 1]),
+            int(self._nu[axis]),
+            self._log_rate(np.array([axis])),
+            self._resolution[axis, None],
+        )
+
+    @cached_property
+    def width(self) -> int:
+        """How many basis functions `locate` evaluates per point."""
+        return sum(group.log_pivots.numel() for group in self._groups)
+
+    def locate(self, x: Tensor) -> Sites:
+        """Evaluate every axis at points (..., d), in the user's units."""
+        x = self._layout.box.coordinates(x).movedim(-1, 0)
+        bases = [group.basis(x[members]) for members, group in zip(self._members, self._groups)]
+        return Sites(bases, {key: level.locate(x[key[0]]) for key, level in self.fine.items()})
+
+    @cached_property
+    def table_offsets(self) -> NDArray[np.int64]:
+        """(d,) the row of `table` at which each axis's nodes start."""
+        sizes = [group.log_pivots.shape[1] for group in self._groups]
+        lengths = np.repeat(sizes, [len(members) for members in self._members])
+        return (np.cumsum(lengths) - lengths)[np.argsort(np.concatenate(self._members))]
+
+    def table(self, sites: Sites, floor: float) -> tuple[Tensor, Tensor]:
+        """φᵢ/φ₀ for the dense nodes of all axes, (width, M), and φ₀ itself, (d, M).
+
+        Dividing by φ₀ lets a product over all axes skip those at their first node. Where φ₀ is
+        smaller than `floor`, which must be far below rounding, `floor` takes its place.
+        """
+        ratios, firsts = [], []
+        for basis in sites.bases:
+            first = basis.values[..., 0]
+            first = torch.where(first.abs() < floor, floor, first)
+            ratio = basis.values.mT.contiguous() / first[:, None]
+            ratio[:, 0] = 1
+            ratios.append(ratio.flatten(0, 1))
+            firsts.append(first)
+        table = ratios[0] if len(ratios) == 1 else torch.cat(ratios)
+        return table, torch.cat(firsts)[np.argsort(np.concatenate(self._members))]
+
+    @cached_property
+    def _level_weights(self) -> list[Tensor]:
+        """Per batch, (A, levels + 1, n): Dᵢ in the row of node i's level, or after the top."""
+        weights = []
+        for members, group in zip(self._members, self._groups):
+            tops, size = self.head_tops[members], group.log_pivots.shape[1]
+            level = np.searchsorted(self._sizes[members[0]], np.arange(size), side="right")
+            row = np.minimum(level, tops[:, None] + 1)
+            mask = row[:, None] == np.arange(tops[0] + 2)[:, None]
+            weights.append(group.log_pivots.new_tensor(mask) * group.log_pivots.exp()[:, None])
+        return weights
+
+    def _increments(
+        self, explained: list[Tensor], remaining: list[Tensor], fine: list[Tensor]
+    ) -> list[Tensor]:
+        """Per axis, stack what each level explains and, last, what remains after the top level."""
+        increments = {}
+        for members, parts, rest in zip(self._members, explained, remaining):
+            tops = self.head_tops[members]
+            index = tuple(torch.as_tensor(a) for a in (np.arange(len(members)), tops + 1))
+            parts = parts.index_put(index, rest, accumulate=True)
+            for axis, top, part in zip(members, tops, parts.unbind()):
+                increments[axis] = part if len(part) == top + 2 else part[: top + 2]
+        for (axis, _), rest in zip(self.fine, fine):
+            before = increments[axis]
+            increments[axis] = torch.cat([before[:-1], torch.stack([before[-1] - rest, rest])])
+        return [increments[axis] for axis in range(self._layout.dim)]
+
+    def variance_increments(self, sites: Sites) -> list[Tensor]:
+        """Per axis, (top + 2, M): the variance that each level removes, and what is then left."""
+        return self._increments(
+            [w @ basis.values.square().mT for w, basis in zip(self._level_weights, sites.bases)],
+            [group.variance(basis) for group, basis in zip(self._groups, sites.bases)],
+            [level.variance(sites.fine[key]) for key, level in self.fine.items()],
+        )
+
+    def covariance_increments(self, left: Sites, right: Sites) -> list[Tensor]:
+        """The same for covariances of points (B, M₁) and (B, M₂): (top + 2, B, M₁, M₂) per axis."""
+        explained = []
+        for weights, first, second in zip(self._level_weights, left.bases, right.bases):
+            rows = []
+            for row in weights.unbind(1):
+                used = (row != 0).any(0)
+                scaled = first.values[..., used] * row[:, None, None, used]
+                rows.append(scaled @ second.values[..., used].mT)
+            explained.append(torch.stack(rows, dim=1))
+        return self._increments(
+            explained,
+            [g.covariance(a, b) for g, a, b in zip(self._groups, left.bases, right.bases)],
+            [level.covariance(left.fine[key], right.fine[key]) for key, level in self.fine.items()],
+        )
+
+    def integrals(self) -> tuple[list[Tensor], list[Tensor]]:
+        """Per axis, ∫φ for every node, and the variance increments of ∫f, (top + 2,)."""
+        heads, remaining = zip(*(group.integrals() for group in self._groups))
+        means = {}
+        for members, head in zip(self._members, heads):
+            for axis, mean in zip(members, head):
+                means[axis] = mean[: self._sizes[axis, self.head_tops[axis]]]
+        fine = []
+        for (axis, _), level in self.fine.items():
+            tail, rest = level.integrals()
+            means[axis] = torch.cat([means[axis], tail])
+            fine.append(rest)
+        explained = [
+            (w * head.square()[:, None]).sum(-1) for w, head in zip(self._level_weights, heads)
+        ]
+        increments = self._increments(explained, list(remaining), fine)
+        return [means[axis] for axis in range(self._layout.dim)], increments
+
+
+def _dehierarchizer(group: AxisGroup, index: int) -> Tensor:
+    return group.dehierarchizer[index]

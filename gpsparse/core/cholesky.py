@@ -1,0 +1,159 @@
+"""The Kronecker Cholesky factor of a separable kernel's matrix on a sparse grid."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpsparse.axes.factors import AxisFactors, Sites
+from gpsparse.core.sweeps import excluded_sum, sweep, sweep_in_slabs
+from gpsparse.grids.index_set import IndexSet, Integers, hash_weights, ragged_arange
+from gpsparse.grids.layout import Layout
+from gpsparse.grids.rules import Rule
+
+
+class GridFactor:
+    """K = H D Hᵀ for a unit-variance kernel, with H = R (H₁ ⊗ … ⊗ H_d) Rᵀ unit lower triangular.
+
+    H⁻¹ and the diagonal D are the same restricted Kronecker products of the axes' own, so every
+    product below is one `sweep`. All take and return (N, C) in the index set's row order.
+
+    Args:
+        nu: (d,) smoothness.
+        lengthscale: (d,) λ, in the user's units.
+    """
+
+    def __init__(self, layout: Layout, nu: Sequence[float], lengthscale: Tensor) -> None:
+        self.layout, self.index_set = layout, layout.index_set
+        self.axes = AxisFactors(layout, nu, lengthscale)
+        self._factors = self.axes.factors
+
+    @cached_property
+    def log_pivots(self) -> Tensor:
+        """log D, (N, 1): the log variance of each point given the points before it."""
+        zeros = self._factors[0].log_pivots.new_zeros(self.index_set.size, 1)
+        return sweep(
+            self.index_set, zeros, lambda j, x: x + self._factors[j].log_pivots[: len(x), None]
+        )
+
+    def hierarchize(self, values: Tensor, squared: bool = False) -> Tensor:
+        """H⁻¹y, the surpluses; optionally with every entry of H⁻¹ squared."""
+        return sweep_in_slabs(
+            self.index_set, values, lambda j, x: self._factors[j].hierarchize(x, squared)
+        )
+
+    def dehierarchize(self, surpluses: Tensor) -> Tensor:
+        """Hs."""
+        return sweep_in_slabs(
+            self.index_set, surpluses, lambda j, x: self._factors[j].dehierarchize(x)
+        )
+
+    def hierarchize_transposed(self, values: Tensor, squared: bool = False) -> Tensor:
+        """H⁻ᵀv, optionally with every entry of H⁻¹ squared."""
+        return sweep_in_slabs(
+            self.index_set, values, lambda j, x: self._factors[j].hierarchize_transposed(x, squared)
+        )
+
+    def dehierarchize_transposed(self, values: Tensor) -> Tensor:
+        """Hᵀv."""
+        return sweep_in_slabs(
+            self.index_set, values, lambda j, x: self._factors[j].dehierarchize_transposed(x)
+        )
+
+    def scale(self, values: Tensor, power: float) -> Tensor:
+        """D^power v. A zero stays zero even where D^power would overflow."""
+        return values * (power * self.log_pivots).clamp_max(709).exp()
+
+    def colour(self, white: Tensor) -> Tensor:
+        """Lz, for the Cholesky factor L = H D^½."""
+        return self.dehierarchize(self.scale(white, 0.5))
+
+    def colour_transposed(self, values: Tensor) -> Tensor:
+        """Lᵀv."""
+        return self.scale(self.dehierarchize_transposed(values), 0.5)
+
+    def whiten(self, values: Tensor) -> Tensor:
+        """L⁻¹y."""
+        return self.scale(self.hierarchize(values), -0.5)
+
+    def multiply(self, values: Tensor) -> Tensor:
+        """Kv."""
+        return self.dehierarchize(self.scale(self.dehierarchize_transposed(values), 1))
+
+    def basis_ratios(self, sites: Sites) -> tuple[Tensor, Tensor]:
+        """`AxisFactors.table`, with the least floor that keeps this set's products finite."""
+        depth = self.index_set.refined_levels.shape[1]
+        return self.axes.table(sites, floor=10 ** (-280 / max(depth, 2)))
+
+    def basis(self, sites: Sites) -> Tensor:
+        """Every basis function at M points, (N, M). Costs N M memory; `Interpolant` does not."""
+        table, first = self.basis_ratios(sites)
+        count = table.shape[1]
+        ratios = {}
+        for axis, _, _ in self.index_set.fibres:
+            start, factor = self.axes.table_offsets[axis], self._factors[axis]
+            levels = range(self.axes.head_tops[axis] + 1, self.index_set.tops[axis] + 1)
+            fine = [f.basis(sites.fine[axis, m]) / first[axis] for f, m in zip(factor.fine, levels)]
+            ratios[axis] = torch.cat([table[start : start + factor.head_size], *fine])
+
+        def multiply(axis: int, x: Tensor) -> Tensor:
+            return x.view(len(x), -1, count) * ratios[axis][: len(x), None]
+
+        return sweep(
+            self.index_set, table.new_ones(self.index_set.size, count), multiply
+        ) * first.prod(0)
+
+    def variance(self, sites: Sites) -> Tensor:
+        """The noise-free posterior variance at M points, (M,)."""
+        return excluded_sum(self.index_set, self.axes.variance_increments(sites))
+
+    def covariance(self, left: Sites, right: Sites) -> Tensor:
+        """The noise-free posterior covariance of points (B, M₁) and (B, M₂): (B, M₁, M₂)."""
+        return excluded_sum(self.index_set, self.axes.covariance_increments(left, right))
+
+    @cached_property
+    def pair_width(self) -> int:
+        """Working memory of `covariance` per pair of points, in numbers."""
+        diagram = self.index_set.diagram
+        return 2 * max(table.numel() for table in diagram) + sum(t.shape[1] + 8 for t in diagram)
+
+
+def axis_factor(rule: Rule, top: int, nu: float, relative_lengthscale: float) -> GridFactor:
+    """The factor of one axis on [-1/2, 1/2], up to level `top`."""
+    lengthscale = torch.tensor([relative_lengthscale], dtype=torch.float64)
+    return GridFactor(Layout.of_axis(rule, top), [nu], lengthscale)
+
+
+def combination_solve(factor: GridFactor, values: Tensor) -> Tensor:
+    """The paper's Algorithm 1: K⁻¹y = Σₘ b(m) Rₘᵀ (⊗ⱼ Kⱼ(mⱼ)⁻¹) Rₘ y, for y of shape (N, C).
+
+    Equal to H⁻ᵀD⁻¹H⁻¹y, whose sweeps do once the work that these sub-grids share.
+    """
+    index_set = factor.index_set
+    coefficients = index_set.combination_coefficients()
+    weights = torch.zeros_like(values)
+    for block in np.flatnonzero(coefficients):
+        axes = np.flatnonzero(index_set.levels[block])
+        levels = index_set.levels[block, axes]
+        rows = torch.from_numpy(_subgrid_rows(index_set, axes, levels)).to(values.device)
+        local = values[rows]
+        for axis, size in zip(axes, index_set.axis_sizes[axes, levels].tolist()):
+            along = factor.axes.factors[axis]
+            surpluses = along.hierarchize(local.reshape(size, -1))
+            # Transposing brings the next axis to the front.
+            local = along.hierarchize_transposed(surpluses / along.log_pivots[:size, None].exp()).T
+        local = local.reshape(values.shape[1], -1).T if len(axes) else local
+        weights.index_add_(0, rows, local, alpha=int(coefficients[block]))
+    return weights
+
+
+def _subgrid_rows(index_set: IndexSet, axes: Integers, levels: Integers) -> Integers:
+    """The rows of the full grid with these levels, the last axis varying fastest."""
+    keys, positions = np.zeros(1, dtype=np.int64), np.zeros(1, dtype=np.int64)
+    for axis, top in zip(axes, levels):
+        level, position = ragged_arange(index_set.added[axis, : top + 1])
+        keys = (keys[:, None] + level * hash_weights(index_set.dim)[axis]).ravel()
+        positions = (positions[:, None] * index_set.added[axis, level] + position).ravel()
+    return index_set.offsets[index_set.find(keys)] + positions

@@ -1,0 +1,166 @@
+"""Noisy observations, by the dense route and by conjugate gradients."""
+
+import gpytorch
+import pytest
+import torch
+from gpytorch.likelihoods import (
+    FixedNoiseGaussianLikelihood,
+    GaussianLikelihood,
+    MultitaskGaussianLikelihood,
+)
+from helpers import (
+    BOTH_DOORS,
+    close,
+    dense_twin,
+    hyperparameters,
+    log_likelihood,
+    own_model,
+    random_points,
+    shortened,
+    wave,
+)
+from oracle import PreciseGP
+
+from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, fit
+from gpsparse.inference import iterative as conjugate_gradients
+from gpsparse.inference import noisy
+
+GRID = SparseGrid(3, 4, upper=2)
+Y = wave(GRID, GRID.points)
+
+
+def gaussian(variance):
+    likelihood = GaussianLikelihood(
+        noise_constraint=gpytorch.constraints.Positive(torch.exp, torch.log)
+    )
+    likelihood.double().noise = variance
+    return likelihood
+
+
+@pytest.fixture
+def iterative(monkeypatch):
+    """Force the iterative path. Gives the list of its runs."""
+    runs, solve = [], noisy.conjugate_gradients
+    monkeypatch.setattr(noisy, "DENSE_LIMIT", 0)
+    monkeypatch.setattr(noisy, "conjugate_gradients", lambda *a: runs.append(a) or solve(*a))
+    return runs
+
+
+@pytest.mark.parametrize("door", BOTH_DOORS)
+@pytest.mark.parametrize("fast", [True, False])
+def test_small_designs_are_exact(door, fast):
+    model, x = door(GRID, Y, likelihood=gaussian(1e-3)).double(), random_points(GRID, 6)
+    mean, covariance, likelihood = dense_twin(model, x, model.likelihood.noise)
+    with (
+        gpytorch.settings.fast_computations(fast, fast, fast),
+        gpytorch.settings.max_cholesky_size(5),
+    ):
+        actual, parameters = log_likelihood(model), list(model.parameters())
+        close(actual, likelihood, rtol=1e-9)
+        for pair in zip(
+            *(torch.autograd.grad(value, parameters) for value in (actual, likelihood))
+        ):
+            close(*pair, rtol=1e-6)
+        posterior = model.likelihood(model.eval()(x))
+        close(posterior.mean, mean, atol=1e-9)
+        close(posterior.variance, covariance.diag() + model.likelihood.noise, rtol=1e-8)
+
+
+@pytest.mark.parametrize("variance", [1e-10, 1e-7, 1e-4, 1e-1])
+@pytest.mark.parametrize("fixed", [False, True])
+def test_conjugate_gradients_match_high_precision(variance, fixed, iterative, fast_path_only):
+    grid = SparseGrid(3, 3)
+    noise = variance * (1 + fixed * torch.rand(len(grid), dtype=torch.float64))
+    y = wave(grid, grid.points) + noise.sqrt() * torch.randn(len(grid))
+    with gpytorch.settings.min_fixed_noise(double_value=0):
+        likelihood = FixedNoiseGaussianLikelihood(noise) if fixed else gaussian(variance)
+    model, x = SparseGridGP(grid, y, likelihood=likelihood).eval(), random_points(grid, 5)
+    model.covar_module.base_kernel.lengthscale = [1, 4, 16]
+    x[0] = grid.points[7]
+    mean, covariance = PreciseGP(grid.points, y, *hyperparameters(model)[:2], noise=noise).predict(
+        x
+    )
+    close(model(x).mean, mean, atol=1e-8)
+    close(model(x).variance, covariance.diag(), rtol=1e-6)
+    close(model(x).covariance_matrix, covariance, atol=1e-6 * covariance.max().item())
+    assert iterative
+
+
+def test_gradients_through_conjugate_gradients(iterative):
+    model = SparseGridGP(GRID, Y.clone().requires_grad_(), likelihood=gaussian(1e-3)).eval()
+    x = random_points(GRID, 3).requires_grad_()
+    posterior, (mean, covariance, _) = model(x), dense_twin(model, x, model.likelihood.noise)
+    inputs = [x, model.train_targets, *model.parameters()]
+    values = (posterior.mean * posterior.variance).sum(), (mean * covariance.diag()).sum()
+    for pair in zip(*(torch.autograd.grad(value, inputs) for value in values)):
+        close(*pair, atol=1e-5 * pair[1].abs().max().item())
+
+
+@pytest.mark.parametrize("variance", [1e-8, 1e-2])
+def test_the_estimated_likelihood_is_close_and_repeatable(variance, iterative):
+    model = SparseGridGP(GRID, Y, likelihood=gaussian(variance))
+    values = log_likelihood(model), dense_twin(model, GRID.points[:1], model.likelihood.noise)[2]
+    close(*values, atol=0.02 * len(Y))
+    for pair in zip(*(torch.autograd.grad(value, list(model.parameters())) for value in values)):
+        close(*pair, atol=0.02 * len(Y))
+    assert log_likelihood(model) == log_likelihood(model)
+
+
+def test_fit_recovers_the_noise_on_the_iterative_path(iterative):
+    grid = SparseGrid(3, 5)
+    y = wave(grid, grid.points) + 0.03 * torch.randn(len(grid))
+    model = SparseGridGP(grid, y, likelihood=GaussianLikelihood())
+    assert "(estimated)" in repr(fit(model))
+    close(model.likelihood.noise.sqrt(), [0.03], rtol=0.1)
+
+
+def test_failure_to_converge_is_an_error(iterative, monkeypatch):
+    monkeypatch.setattr(conjugate_gradients, "MAX_ITERATIONS", 1)
+    with pytest.raises(RuntimeError, match="did not converge"):
+        SparseGridGP(GRID, Y, likelihood=gaussian(1e-6)).eval()(random_points(GRID, 2))
+
+
+def test_noise_with_failed_runs_and_extra_points():
+    y, x, extra = Y.clone(), random_points(GRID, 4), random_points(GRID, 3)
+    y[[0, 30]] = torch.nan
+    model = SparseGridGP(GRID, y, likelihood=gaussian(1e-4), missing="ignore").eval()
+    model = model.get_fantasy_model(extra, wave(GRID, extra))
+    mean, covariance, likelihood = dense_twin(model, x, 1e-4)
+    close(model(x).mean, mean, atol=1e-8)
+    close(model(x).variance, covariance.diag(), rtol=1e-7)
+    close(log_likelihood(model), likelihood, rtol=1e-8)
+
+
+def test_noise_on_several_outputs():
+    likelihood = MultitaskGaussianLikelihood(2, has_global_noise=False).double()
+    likelihood.task_noises = torch.tensor([1e-3, 1e-2]).double()
+    model, x = (
+        shortened(SparseGridGP(GRID, torch.stack([Y, -Y], 1), likelihood=likelihood)),
+        random_points(GRID, 4),
+    )
+    twins = [
+        dense_twin(shortened(SparseGridGP(GRID, y)), x, v)
+        for y, v in zip((Y, -Y), likelihood.task_noises)
+    ]
+    close(log_likelihood(model), twins[0][2] + twins[1][2], rtol=1e-9)
+    close(model.eval()(x).mean[:, 1], twins[1][0], atol=1e-10)
+    with pytest.raises(TypeError, match="MultitaskGaussianLikelihood"):
+        SparseGridGP(GRID, torch.stack([Y, Y], 1), likelihood=GaussianLikelihood())
+
+
+def test_a_large_sum_of_kernels_is_refused():
+    grid = SparseGrid(8, 5)
+    kernel = gpytorch.kernels.RBFKernel() + SparseGridKernel(grid)
+    model = SparseGridGP(grid, grid.points[:, 0], likelihood=gaussian(0.1), covar_module=kernel)
+    with pytest.raises(RuntimeError, match="no structure"):
+        log_likelihood(model)
+
+
+def test_a_large_dense_likelihood_is_refused_with_the_remedy():
+    grid = SparseGrid(8, 4)
+    model = own_model(grid, wave(grid, grid.points), likelihood=GaussianLikelihood())
+    with (
+        gpytorch.settings.fast_computations(log_prob=False),
+        pytest.raises(RuntimeError, match=r"fast_computations\(log_prob=True\)"),
+    ):
+        log_likelihood(model)
