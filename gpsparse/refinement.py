@@ -3,17 +3,14 @@
 import math
 
 import numpy as np
-import scipy.special
 import torch
 from gpytorch.models import ExactGP
-from linear_operator.utils.errors import NotPSDError
 
 from gpsparse._checks import positive_integer
-from gpsparse.core.cholesky import axis_factor
+from gpsparse.core.gains import Gains
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.grids.growth import Block, Frontier
 from gpsparse.grids.index_set import require_size
-from gpsparse.grids.layout import Layout
 from gpsparse.inference.posterior import Posterior
 from gpsparse.models.conditioning import posterior_of, require_own_units
 
@@ -50,7 +47,7 @@ def refine(model: ExactGP, max_points: int) -> SparseGrid:
             )
         require_size(budget, layout.dim)
         lengthscale = posterior.lengthscale.reshape(-1, layout.dim).amin(0).cpu().numpy()
-        gains = _Gains(layout, posterior.nu, lengthscale / layout.box.width)
+        gains = Gains(layout, posterior.nu, lengthscale / layout.box.width)
         frontier = Frontier(layout.index_set)
         surprises = dict(zip(frontier.blocks, _surprises(posterior)))
     for block in reversed(frontier.blocks):
@@ -81,38 +78,3 @@ def _surprises(posterior: Posterior) -> list[float]:
     squares = posterior.whitened_surpluses().square().reshape(-1, index_set.size).mean(0)
     means = index_set.block_sums(squares.cpu().numpy()) / index_set.block_sizes
     return np.log(means.clip(1e-300, 1e300) + _LEAST_SURPRISE * np.median(means)).tolist()
-
-
-class _Gains:
-    """log ∏ⱼ ∫Δⱼ(mⱼ) / ∫Δⱼ(0) for any block, from one-dimensional factors built as needed."""
-
-    def __init__(
-        self, layout: Layout, nu: tuple[float, ...], relative_lengthscale: np.ndarray
-    ) -> None:
-        self._rules, self._nu, self._lengthscale = layout.rules, nu, relative_lengthscale
-        self._tables = [np.zeros(1) for _ in nu]
-        # Gauss points crowd towards the ends, where most of the variance is.
-        points, weights = scipy.special.roots_sh_legendre(256)
-        self._points, self._weights = torch.from_numpy(points - 0.5), torch.from_numpy(weights)
-
-    def __call__(self, block: Block) -> float:
-        for axis, level in block:
-            if level >= len(self._tables[axis]):
-                self._tables[axis] = self._table(axis, level)
-        return sum(self._tables[axis][level] for axis, level in block)
-
-    def _table(self, axis: int, level: int) -> np.ndarray:
-        """The gains of levels 0 to `level` or beyond; −∞ for one that cannot be used."""
-        rule, ahead = self._rules[axis], level
-        # A table costs about the same up to 16 nodes, and doubling keeps the rebuilds few.
-        while ahead < rule.max_level and rule.counts(ahead + 1).sum() <= 16 + 2 * level:
-            ahead += 1
-        for top in dict.fromkeys((ahead, level)):
-            try:
-                axes = axis_factor(rule, top, self._nu[axis], float(self._lengthscale[axis])).axes
-            except NotPSDError:
-                continue
-            (increments,) = axes.variance_increments(axes.locate(self._points[:, None]))
-            gains = (increments[:-1] @ self._weights).clamp_min(1e-300).log().numpy()
-            return gains - gains[0]
-        return np.append(self._tables[axis], -math.inf)
