@@ -13,6 +13,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from gpsparse.grids.grid import SparseGrid
+
 FORMAT, VERSION = "gpsparse.emulate", 1
 
 
@@ -103,3 +107,21 @@ def _parse(line: bytes) -> dict[str, Any] | None:
     except ValueError:
         return None
     return record if isinstance(record, dict) else None
+
+
+def recorded_design(grid: SparseGrid, blocks: list[list[list[int]]]) -> SparseGrid:
+    """A design followed by the blocks of one round of a checkpoint."""
+    new = np.zeros((len(blocks), grid.dim), dtype=np.int16)
+    for row, block in zip(new, blocks):
+        for axis, level in block:
+            row[axis] = level
+    return SparseGrid.from_layout(
+        grid.layout.with_levels(np.concatenate([grid.layout.index_set.levels, new]))
+    )
+
+
+def record_round(record: Checkpoint, grid: SparseGrid, finer: SparseGrid) -> None:
+    """The inverse of `recorded_design`."""
+    new = finer.layout.index_set.levels[len(grid.layout.index_set.levels) :]
+    if len(new):
+        record.add([{"blocks": [[[int(j), int(row[j])] for j in row.nonzero()[0]] for row in new]}])

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from gpsparse._checks import as_float64, positive_integer, positive_per_axis
 from gpsparse.emulation import rounds
-from gpsparse.emulation.calibration import ValidationPlan, calibrate, unvaried_inputs
-from gpsparse.emulation.checkpoint import Checkpoint
+from gpsparse.emulation.calibration import unvaried_inputs
+from gpsparse.emulation.checkpoint import Checkpoint, record_round, recorded_design
+from gpsparse.emulation.planner import Planner
 from gpsparse.emulation.progress import Progress
 from gpsparse.emulation.runner import Runner
-from gpsparse.emulation.tuning import Tuner
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.grids.index_set import require_size
 from gpsparse.grids.rules import RuleLike
@@ -73,18 +73,17 @@ def emulate(
     require_size(budget, dim)
     target = -math.inf if tol is None else positive_per_axis(tol, 1, "tol")[0]
     batch_size = positive_integer(batch_size, "batch_size")
-    plan = ValidationPlan(validation, budget)
-    grid, tuner = SparseGrid(dim, 0, lower=lower, upper=upper, rule=rule), Tuner(nu)
+    plan = Planner(nu, validation, budget)
+    grid = SparseGrid(dim, 0, lower=lower, upper=upper, rule=rule)
     problem = {"bounds": grid.bounds.tolist(), "rule": grid.rule, "name": name}
     record, bar = Checkpoint(checkpoint, problem, retry_failed), Progress(budget, progress)
     runner = Runner(f, executor, batch_size, record, bar)
 
     def next_design(model: SparseGridGP | None) -> SparseGrid:
         if len(history.points) < len(record.rounds):
-            return rounds.recorded_design(grid, record.rounds[len(history.points)])
-        room = budget - plan.reserved
-        finer = rounds.first_design(grid, room) if model is None else rounds.grown(model, room)
-        rounds.record_round(record, grid, finer)
+            return recorded_design(grid, record.rounds[len(history.points)])
+        finer = plan.first_design(grid) if model is None else plan.next_design(model)
+        record_round(record, grid, finer)
         return finer
 
     # A checkpoint may hold more than this budget allows. Its validation runs keep their share.
@@ -92,13 +91,14 @@ def emulate(
     history = History()
     try:
         wanted = next_design(None)
-        grid, planned = rounds.cut(wanted, limit), len(wanted)
+        grid = rounds.cut(wanted, limit)
         while True:
-            x = plan.points_beside(grid)
+            x = plan.validation_points(grid)
             rows = range(-1, -1 - len(x), -1)
-            model = tuner.tuned(grid, runner.values(grid.points, range(len(grid))))
+            values = runner.values(grid.points, range(len(grid)))
             y = runner.values(x, rows)
-            history.errors.append(calibrate(model, x, y, planned))
+            model, error = plan.fitted(grid, values, x, y)
+            history.errors.append(error)
             history.points.append(len(grid) + len(x))
             history.failures = runner.failures([*range(len(grid)), *rows])
             bar.fitted(history.points[-1], history.errors[-1], len(history.failures))
@@ -116,6 +116,8 @@ def emulate(
     model.history = history
     unmet = tol is not None and history.errors[-1] > target
     _warn_of_shortfalls(model, history, unmet, resumable=checkpoint is not None)
+    for remark in plan.remarks(model):
+        warnings.warn(remark, RuntimeWarning, stacklevel=2)
     return model
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gpsparse.emulation.checkpoint import Checkpoint
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.grids.simplex import Simplex
 from gpsparse.models.gp import SparseGridGP
@@ -14,22 +13,6 @@ _GROWTH = 1.5
 
 def _with_levels(grid: SparseGrid, *levels: np.ndarray) -> SparseGrid:
     return SparseGrid.from_layout(grid.layout.with_levels(np.concatenate(levels)))
-
-
-def recorded_design(grid: SparseGrid, blocks: list[list[list[int]]]) -> SparseGrid:
-    """A design followed by the blocks of one round of a checkpoint."""
-    new = np.zeros((len(blocks), grid.dim), dtype=np.int16)
-    for row, block in zip(new, blocks):
-        for axis, level in block:
-            row[axis] = level
-    return _with_levels(grid, grid.layout.index_set.levels, new)
-
-
-def record_round(record: Checkpoint, grid: SparseGrid, finer: SparseGrid) -> None:
-    """The inverse of `recorded_design`."""
-    new = finer.layout.index_set.levels[len(grid.layout.index_set.levels) :]
-    if len(new):
-        record.add([{"blocks": [[[int(j), int(row[j])] for j in row.nonzero()[0]] for row in new]}])
 
 
 def first_design(start: SparseGrid, budget: int) -> SparseGrid:

@@ -1,0 +1,57 @@
+"""`Planner`: the statistics of a campaign, which knows nothing of files or workers."""
+
+from typing import Any
+
+from torch import Tensor
+
+from gpsparse.emulation import rounds
+from gpsparse.emulation.calibration import ValidationPlan, calibrate
+from gpsparse.emulation.tuning import Tuner
+from gpsparse.grids.grid import SparseGrid
+from gpsparse.models.gp import SparseGridGP
+
+
+class Planner:
+    """Fits each round's model, and chooses the next design.
+
+    `fitted` is called once for each round, in order, also when a checkpoint is replayed. It may
+    therefore keep state, but must be deterministic. The designs that it is given need not be this
+    planner's own: a checkpoint may hold another release's.
+
+    Attributes:
+        reserved: The part of the budget that the design leaves to validation runs.
+    """
+
+    def __init__(self, nu: Any, validation: int | None, budget: int) -> None:
+        self._tuner, self._validation = Tuner(nu), ValidationPlan(validation, budget)
+        self.reserved = self._validation.reserved
+        self._room, self._planned = budget - self.reserved, 0
+
+    def first_design(self, start: SparseGrid) -> SparseGrid:
+        """The design to run before anything is known. `start` has one point."""
+        return rounds.first_design(start, self._room)
+
+    def validation_points(self, grid: SparseGrid) -> Tensor:
+        """The points, (k, d), that go with a design: the start of one fixed sequence."""
+        return self._validation.points_beside(grid)
+
+    def fitted(
+        self, grid: SparseGrid, y: Tensor, held_x: Tensor, held_y: Tensor
+    ) -> tuple[SparseGridGP, float]:
+        """A calibrated model in eval mode, and its estimated relative error.
+
+        Args:
+            y: (N, outputs), with NaN in the rows of failed runs.
+            held_x, held_y: The validation runs, (k, d) and (k, outputs), likewise.
+        """
+        self._planned = self._planned or len(grid)
+        model = self._tuner.tuned(grid, y)
+        return model, calibrate(model, held_x, held_y, self._planned)
+
+    def next_design(self, model: SparseGridGP) -> SparseGrid:
+        """A design that begins with the last model's. The same one ends the campaign."""
+        return rounds.grown(model, self._room)
+
+    def remarks(self, model: SparseGridGP) -> list[str]:
+        """What the user should be warned of about the final model."""
+        return []
