@@ -22,6 +22,7 @@ from gpsparse.models.distributions import ExactMultitaskNormal, ExactNormal
 from gpsparse.models.history import History
 from gpsparse.models.kernel import SparseGridKernel, log_scale, unscaled
 from gpsparse.models.likelihood import NoiselessLikelihood, forget_rounding
+from gpsparse.models.predictor import Predictor
 from gpsparse.models.strategy import SparseGridStrategy
 from gpsparse.operators.kronecker import TrainingOperator
 
@@ -212,6 +213,10 @@ class SparseGridGP(ExactGP):
                 f"{tuple(model.train_targets.shape)}."
             )
         return model.train(self.training)
+
+    def predictor(self) -> Predictor:
+        """The posterior as it is now, as picklable functions of NumPy arrays: for tight loops."""
+        return Predictor(posterior_of(self), self.mean_module)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the design, data and hyperparameters to one file that holds no code."""
