@@ -11,6 +11,7 @@ from gpsparse.fitting.objective import Objective
 from gpsparse.fitting.optimiser import choose_nu, maximise, round_to_powers_of_two
 from gpsparse.fitting.result import FitResult
 from gpsparse.fitting.safeguards import allow_for_rounding, hold_at_width, rounding_as_noise
+from gpsparse.fitting.uncertainty import Uncertainty
 from gpsparse.fitting.variables import ON_BOUND, snapshot
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.models.likelihood import forget_rounding
@@ -77,7 +78,7 @@ def fit(
             converged = optimise()
         if held := safeguards and log_rounding is None and hold_at_width(objective):
             converged = optimise()
-        flags = _flags(objective, held)
+        flags, uncertainty = _flags(objective, held), Uncertainty(objective)
         if powers_of_two and objective.lengthscale.parameter.requires_grad:
             round_to_powers_of_two(objective, iterations)
         log_likelihood = objective.log_likelihood()
@@ -103,12 +104,13 @@ def fit(
         names=names,
         nu=objective.kernel.nu,
         lengthscale=objective.kernel.lengthscale.detach().reshape(-1, dim).amin(0).cpu(),
-        flags=flags,
+        search_flags=flags,
         log_likelihood=log_likelihood,
         converged=converged,
         estimated=objective.estimated,
         rounding=rounding,
         noise_on_bound=objective.noise_on_bound(),
+        uncertainty=uncertainty,
     )
 
 

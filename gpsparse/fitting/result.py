@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpsparse.fitting.uncertainty import Uncertainty
 from gpsparse.grids.grid import SparseGrid, penalties_for
 
 
@@ -16,8 +17,7 @@ class FitResult:
 
     Attributes:
         grid: The design that was fitted on.
-        names, nu, flags: One per axis. A flag is "", "lower bound", "upper bound",
-            "not identified", "frozen" or "held at width".
+        names, nu: One per axis.
         lengthscale: (d,) λ. If outputs have their own, the shortest on each axis.
         log_likelihood: The log marginal likelihood, without priors.
         converged: Whether the optimiser reached a maximum.
@@ -25,23 +25,64 @@ class FitResult:
         noise_on_bound: Whether a learned noise stopped at its constraint, in the units of y.
         rounding: 0, or the standard deviation of rounding in y that the model treats as noise.
             `log_likelihood` is then an approximation, on the coarse part of the design.
+        search_flags: The `flags` that the search itself raised.
+        uncertainty: What `standard_errors` are computed from.
     """
 
     grid: SparseGrid
     names: tuple[str, ...]
     nu: tuple[float, ...]
     lengthscale: Tensor
-    flags: tuple[str, ...]
+    search_flags: tuple[str, ...]
     log_likelihood: float
     converged: bool
     estimated: bool
     rounding: float
     noise_on_bound: bool
+    uncertainty: Uncertainty
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A result pickled before there were standard errors has none.
+        defaults = {"search_flags": state.pop("flags", None), "uncertainty": Uncertainty(None)}
+        self.__dict__.update(defaults | state)
 
     @property
     def exponents(self) -> Tensor:
         """log₂(λ / width), (d,)."""
-        return (self.lengthscale / (self.grid.bounds[1] - self.grid.bounds[0])).log2()
+        return (self.lengthscale / torch.from_numpy(self.grid.layout.box.width)).log2()
+
+    @property
+    def standard_errors(self) -> Tensor:
+        """Of `exponents`, (d,), from the curvature of the log likelihood, plus any log priors.
+
+        They allow for the other hyperparameters being unknown too, but take ν as given. An axis
+        with a flag has no number: ∞ if the data do not determine it, and NaN if it was held.
+
+        The first use costs two gradients of the likelihood per free hyperparameter, for the model
+        as `fit` left it. With more than 50 of those, the table, `flags` and pickles do not start
+        that work, and include the errors only once you have asked for them.
+        """
+        errors = self.uncertainty.errors()
+        if errors is None:
+            raise RuntimeError(
+                "Standard errors need the fitted model; this result was pickled without them. "
+                "Call `fit` again, and read `standard_errors` before pickling."
+            )
+        unseen = torch.tensor([flag == "not identified" for flag in self.search_flags])
+        return errors.masked_fill(unseen, math.inf)
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        """Per axis, "" or why its lengthscale is not an estimate with a standard error.
+
+        "lower bound", "upper bound", "held at width", "frozen": it was not free to move.
+        "not identified": the data say nothing about it, as on an axis with one node.
+        "not determined": the likelihood is so flat that the standard error exceeds 3.
+        """
+        if (errors := self.uncertainty.errors(if_cheap=True)) is None:
+            return self.search_flags
+        flat = errors.isinf().tolist()
+        return tuple(flag or "not determined" * a for flag, a in zip(self.search_flags, flat))
 
     @property
     def penalties(self) -> Tensor:
@@ -62,14 +103,19 @@ class FitResult:
         return SparseGrid.from_lengthscales(self.lengthscale, nu, **defaults | arguments)
 
     def __repr__(self) -> str:
-        rows = [("input", "nu", "lengthscale", "log2(l/width)", "design p", "suggested p", "")]
-        numbers = self.lengthscale, self.exponents, self.grid.penalties, self.penalties
-        for name, nu, flag, length, exponent, old, new in zip(
-            self.names, self.nu, self.flags, *numbers
-        ):
-            rows.append(
-                (name, f"{nu:g}", f"{length:.4g}", f"{exponent:.2f}", f"{old:g}", f"{new:g}", flag)
-            )
+        known = self.uncertainty.errors(if_cheap=True) is not None
+        errors = self.standard_errors.tolist() if known else [math.nan] * self.grid.dim
+        columns = {
+            "input": self.names,
+            "nu": [f"{nu:g}" for nu in self.nu],
+            "lengthscale": [f"{length:.4g}" for length in self.lengthscale],
+            "log2(l/width)": [f"{exponent:.2f}" for exponent in self.exponents],
+            "std. error": [f"{error:.2g}" if math.isfinite(error) else "-" for error in errors],
+            "design p": [f"{penalty:g}" for penalty in self.grid.penalties],
+            "suggested p": [f"{penalty:g}" for penalty in self.penalties],
+            "": self.flags,
+        }
+        rows = [tuple(columns), *zip(*columns.values())]
         widths = [max(map(len, column)) for column in zip(*rows)]
         lines = [
             "  ".join(
@@ -77,6 +123,8 @@ class FitResult:
             ).rstrip()
             for row in rows
         ]
+        if not known:
+            lines.append("read `standard_errors` to compute them")
         summary = f"log likelihood {self.log_likelihood:.2f}{' (estimated)' * self.estimated}"
         summary += (
             f" on {len(self.grid):,} points; {'converged' if self.converged else 'NOT converged'}"

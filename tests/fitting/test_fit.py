@@ -208,7 +208,8 @@ def test_powers_of_two_and_the_next_design():
     result = fit(model, powers_of_two=True, names="abcd")
     close(result.exponents, [-1, 1, 3, 9], atol=1e-12)
     assert result.flags == ("", "", "", "not identified")
-    assert repr(result).splitlines()[2].split() == ["b", "2.5", "4", "1.00", "0", "1"]
+    error = f"{result.standard_errors[1]:.2g}"
+    assert repr(result).splitlines()[2].split() == ["b", "2.5", "4", "1.00", error, "0", "1"]
     finer = result.next_grid(max_points=500)
     assert finer.penalties.tolist() == [0, 1, 3, 9] and torch.equal(finer.bounds, grid.bounds)
 
