@@ -1,6 +1,7 @@
 """The numerical experiment of Addy and Teckentrup, carried on past the breakdown of Cholesky.
 
-Random sums of 20 kernels with lengthscales 2^0, 2^1, ... are interpolated on four kinds of design.
+Random sums of 20 kernels with lengthscales 2^0, 2^1, ... are interpolated on the paper's four
+kinds of design, and on a fifth that is not the paper's: `design_for`.
 """
 
 import argparse
@@ -10,8 +11,9 @@ import time
 import matplotlib.pyplot as plt
 import torch
 
-from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel
+from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, design_for
 
+OURS = "design_for (ours, not the paper's)"
 ALPHA, TERMS, REALISATIONS, TEST_POINTS = 0.5, 20, 10, 100
 
 
@@ -51,19 +53,38 @@ def cholesky_fails(grid, nu):
     return False
 
 
+def relative_error(function, nu, grid, x):
+    """Averaged over the realisations."""
+    truth = function(x)
+    with torch.no_grad():
+        mean = SparseGridGP(grid, function(grid.points), nu=nu).eval()(x).mean
+    return ((mean - truth).norm(dim=0) / truth.norm(dim=0)).mean().item()
+
+
 def curve(function, nu, arguments, x, max_points):
     """(N, mean relative error, whether Cholesky has failed) at rising levels."""
-    rows, truth = [], function(x)
+    rows = []
     for level in itertools.count():
         grid = SparseGrid(len(nu), level, **arguments)
         if rows and len(grid) == rows[-1][0]:
             continue
-        with torch.no_grad():
-            mean = SparseGridGP(grid, function(grid.points), nu=nu).eval()(x).mean
-        error = ((mean - truth).norm(dim=0) / truth.norm(dim=0)).mean().item()
+        error = relative_error(function, nu, grid, x)
         rows.append((len(grid), error, bool(rows and rows[-1][2]) or cholesky_fails(grid, nu)))
         if len(grid) > max_points:
             return rows
+
+
+def compare(ax, function, nu, x, dasg):
+    """Draw `design_for` with each DASG's number of points, and print what it gains."""
+    grids = [design_for(2.0 ** torch.arange(len(nu)), nu, max_points=size) for size, *_ in dasg]
+    errors = [relative_error(function, nu, grid, x) for grid in grids]
+    ax.loglog([len(grid) for grid in grids], errors, "k*-", markersize=5, label=OURS)
+    at = next((i for i, (size, *_) in enumerate(dasg) if size > 5000), -1)
+    print(
+        f"        design_for: error {errors[at]:.1e} at N = {len(grids[at]):,}, "
+        f"{dasg[at][1] / errors[at]:,.0f} times less than DASG's at N = {dasg[at][0]:,}",
+        flush=True,
+    )
 
 
 def draw(ax, label, rows):
@@ -86,8 +107,11 @@ def main():
     for ax, (pair, dim) in zip(axes.flat, itertools.product([(1.5, 2.5), (2.5, 1.5)], [4, 8, 16])):
         nu = torch.tensor(pair, dtype=torch.float64).repeat_interleave(dim // 2)
         function, x = random_functions(nu), torch.rand(TEST_POINTS, dim, dtype=torch.float64) - 0.5
+        curves = {}
         for label, arguments in designs(nu).items():
-            rows = curve(function, nu, arguments, x, 100 if options.quick else 100_000)
+            curves[label] = rows = curve(
+                function, nu, arguments, x, 100 if options.quick else 100_000
+            )
             draw(ax, label, rows)
             reached = max(size for size, _, failed in rows if not failed)
             print(
@@ -95,10 +119,11 @@ def main():
                 f"error {rows[-1][1]:.1e} at N = {rows[-1][0]:,}; Cholesky reaches N = {reached:,}",
                 flush=True,
             )
+        compare(ax, function, nu, x, curves["DASG"])
         ax.set(title=f"d = {dim}, ν = {pair}", xlabel="N")
     for ax in axes[:, 0]:
         ax.set_ylabel("relative L² error")
-    axes[0, 0].plot([], [], "kx:", label="float64 Cholesky stops")
+    axes[0, 0].plot([], [], "x:", color="0.4", label="float64 Cholesky stops")
     axes[0, 0].legend()
     figure.savefig(options.output, dpi=90)
     print(f"Wrote {options.output}")

@@ -4,6 +4,7 @@ from importlib import import_module
 from types import ModuleType
 
 from gpsparse import _moved, analysis
+from gpsparse.core.design import design_for
 from gpsparse.emulation.emulate import emulate
 from gpsparse.fitting.fit import fit
 from gpsparse.grids.grid import SparseGrid
@@ -20,6 +21,7 @@ __all__ = [
     "SparseGridGP",
     "SparseGridKernel",
     "analysis",
+    "design_for",
     "emulate",
     "fit",
     "refine",

@@ -27,17 +27,6 @@ class _Design:
 
 
 _OLD_MODULES: dict[str, dict[str, Any]] = {
-    "analysis.cross_validation": {
-        "LeaveOneOut": analysis.LeaveOneOut,
-        "leave_one_out": analysis.leave_one_out,
-    },
-    "analysis.moments": {
-        "Integral": analysis.Integral,
-        "SobolIndices": analysis.SobolIndices,
-        "integral": analysis.integral,
-        "sobol_indices": analysis.sobol_indices,
-    },
-    "analysis.bound": {"error_bound": analysis.error_bound},
     "fitting.scan": {"Scan": analysis.Scan, "scan_penalties": analysis.scan_penalties},
     "grids.recogniser": {"Recogniser": _recogniser},
     "inference.systems": {"Design": _Design, "Memo": Memo},

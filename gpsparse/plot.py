@@ -1,14 +1,19 @@
 """Plots. Each function draws on `ax`, or on new axes, and returns them. Needs the `plot` extra."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from gpytorch.models import ExactGP
+from linear_operator.utils.errors import NotPSDError
 
 from gpsparse import analysis
-from gpsparse._checks import per_axis
+from gpsparse._checks import per_axis, positive_integer, positive_per_axis
+from gpsparse.core.design import checked_gains, design_for
 from gpsparse.fitting.result import FitResult
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.models.conditioning import posterior_of
@@ -20,7 +25,16 @@ try:
 except ImportError as error:
     raise ImportError("gpsparse.plot needs matplotlib. Run `pip install matplotlib`.") from error
 
-__all__ = ["convergence", "design", "leave_one_out", "lengthscales", "scan", "slice", "sobol"]
+__all__ = [
+    "convergence",
+    "design",
+    "expected_error",
+    "leave_one_out",
+    "lengthscales",
+    "scan",
+    "slice",
+    "sobol",
+]
 
 Names = Sequence[str] | None
 
@@ -56,17 +70,72 @@ def design(
     return ax
 
 
+def expected_error(
+    lengthscales: Any,
+    nu: Any = 2.5,
+    *,
+    max_points: int = 10_000,
+    tol: float | None = None,
+    scale: float = 1,
+    ax: Axes | None = None,
+    **inputs: Any,
+) -> Axes:
+    """How many runs are needed: the expected error against N, for `design_for` and the paper's.
+
+    Args:
+        lengthscales, nu: As for `design_for`.
+        max_points: Where the curves end.
+        tol: An error to mark. The legend then gives the runs with which each curve gets below it.
+        scale: The prior's standard deviation, √outputscale, for errors and `tol` in units of y.
+        inputs: `lower`, `upper` and `rule`, as for `design_for`.
+    """
+    budgets = np.unique(np.geomspace(1, positive_integer(max_points, "max_points"), 25).round())
+    scale = float(positive_per_axis(scale, 1, "scale")[0])
+    layout = design_for(lengthscales, nu, max_points=1, **inputs).layout
+    gains, width = checked_gains(layout, lengthscales, nu), layout.box.width
+    # The paper's weights need a finite ν.
+    finite = np.nan_to_num(per_axis(nu, layout.dim, "nu", finite=False), posinf=4.5)
+    kinds: dict[str, Callable[..., SparseGrid]] = {
+        "design_for": partial(design_for, lengthscales, nu),
+        "DASG": partial(SparseGrid.from_lengthscales, lengthscales, finite),
+        "LISG": partial(SparseGrid.from_lengthscales, lengthscales, 0.5),
+        "ASG": partial(SparseGrid.from_lengthscales, width, finite),
+        "ISG": partial(SparseGrid.from_lengthscales, width, 0.5),
+    }
+    if np.ptp(finite) == 0:  # Equal weights change nothing.
+        del kinds["LISG"], kinds["ASG"]
+    ax = _axes(ax)
+    for label, build in kinds.items():
+        errors = {}
+        with suppress(NotPSDError):  # The curve ends where float64 does.
+            for budget in budgets:
+                grid = build(max_points=budget, **inputs)
+                errors[len(grid)] = scale * math.sqrt(gains.left_by(grid.layout.index_set))
+        if enough := [size for size, error in errors.items() if tol and error <= tol]:
+            label += f": {min(enough):,} runs"
+        ax.loglog(list(errors), list(errors.values()), ".-", label=label)
+    if tol is not None:
+        ax.axhline(tol, color="k", linestyle=":")
+    ax.set(xlabel="runs", ylabel="expected error")
+    ax.legend()
+    return ax
+
+
 def lengthscales(result: FitResult, *, ax: Axes | None = None) -> Axes:
-    """Fitted log₂(λ / width) beside the design's penalties and the suggested ones."""
+    """Fitted log₂(λ / width) ± one standard error, beside the design's and suggested penalties."""
     ax, positions = _axes(ax), np.arange(result.grid.dim)
     ax.bar(
         positions - 0.2, result.grid.penalties.numpy(), 0.4, color="0.75", label="design's penalty"
     )
     ax.bar(positions + 0.2, result.penalties.numpy(), 0.4, label="suggested penalty")
+    exponents, errors = result.exponents.numpy(), result.uncertainty.errors()
     flagged = np.array([bool(flag) for flag in result.flags])
     for shown, marker, label in ((~flagged, "ko", "log₂(λ / width)"), (flagged, "rx", "flagged")):
         if shown.any():
-            ax.plot(positions[shown] + 0.2, result.exponents.numpy()[shown], marker, label=label)
+            ax.plot(positions[shown] + 0.2, exponents[shown], marker, label=label)
+    if errors is not None:
+        x, y, spread = (part[~flagged] for part in (positions + 0.2, exponents, errors.numpy()))
+        ax.errorbar(x, y, spread, fmt="none", color="k", capsize=4, label="± standard error")
     _label_inputs(ax, result.names, result.grid.dim)
     ax.set_ylabel("p")
     ax.legend()

@@ -1,10 +1,11 @@
 import matplotlib
 import numpy as np
 import pytest
+import torch
 from helpers import wave
 from matplotlib.figure import Figure
 
-from gpsparse import SparseGrid, SparseGridGP, analysis, emulate, fit, plot
+from gpsparse import SparseGrid, SparseGridGP, analysis, design_for, emulate, fit, plot
 
 matplotlib.use("Agg")
 
@@ -26,11 +27,46 @@ def test_design(ax):
 def test_lengthscales(ax):
     result = fit(MODEL)
     assert np.array_equal(plot.lengthscales(result, ax=ax).lines[0].get_ydata(), result.exponents)
+    heights = [bar.get_height() for bar in ax.patches]
+    assert heights == [*GRID.penalties, *result.penalties]
+    ends = np.array(ax.collections[0].get_segments())[..., 1]
+    assert np.allclose(ends.mean(1), result.exponents)
+    assert np.allclose(np.diff(ends)[:, 0], 2 * result.standard_errors)
 
 
-@pytest.mark.parametrize("axes", [0, (0, 1)])
-def test_scan(axes, ax):
-    assert plot.scan(analysis.scan_penalties(MODEL, axes, [0, 1, 2]), ax=ax).has_data()
+def test_a_flagged_lengthscale_is_a_cross_without_a_bar(ax):
+    result = fit(SparseGridGP(GRID, GRID.points[:, ::2].sum(1).sin()))
+    crosses = plot.lengthscales(result, ax=ax).lines[1]
+    assert crosses.get_marker() == "x" and crosses.get_xdata().round().tolist() == [1]
+    assert [round(segment[0, 0]) for segment in ax.collections[0].get_segments()] == [0, 2]
+
+
+def test_expected_error(ax):
+    lengthscales, nu, box = [2, 8, 40], [1.5, 2.5, 2.5], {"lower": 0, "upper": 2}
+    plot.expected_error(lengthscales, nu, max_points=400, tol=0.03, scale=3, ax=ax, **box)
+    ours, *_, isotropic, goal = ax.lines
+    assert len(ax.lines) == 6 and goal.get_ydata() == [0.03, 0.03]
+    best = design_for(lengthscales, nu, max_points=400, **box)
+    for line, grid in ((ours, best), (isotropic, SparseGrid(3, 4, **box))):
+        error = 3 * analysis.expected_error(grid, lengthscales, nu)
+        assert dict(line.get_xydata())[len(grid)] == pytest.approx(error)
+    needed = ours.get_xdata()[np.argmax(np.array(ours.get_ydata()) <= 0.03)]
+    assert ours.get_label() == f"design_for: {needed} runs"
+
+
+def test_scan_of_one_axis(ax):
+    scan = analysis.scan_penalties(MODEL, 2, [0, 1, 3])
+    (line,) = plot.scan(scan, names="abc", ax=ax).lines
+    assert line.get_label() == "c" and line.get_xdata().tolist() == [0, 1, 3]
+    assert np.allclose(line.get_ydata(), scan.log_likelihood.max() - scan.log_likelihood)
+
+
+def test_scan_of_a_pair_has_the_first_axis_across(ax):
+    values = torch.tensor([[-5.0, -4, -1], [-6, -3, -2], [-9, -8, -7]])
+    plot.scan(analysis.Scan((2, 0), torch.tensor([0.0, 1, 2]), values), names="abc", ax=ax)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("p of c", "p of a")
+    assert np.array_equal(ax.collections[0].get_array(), -values.T)
+    assert ax.lines[0].get_xydata().tolist() == [[0, 2]]
 
 
 def test_the_slice_passes_through_the_runs(ax):

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpsparse.core.design import optimal_grid
 from gpsparse.fitting.uncertainty import Uncertainty
 from gpsparse.grids.grid import SparseGrid, penalties_for
 
@@ -88,6 +89,14 @@ class FitResult:
     def penalties(self) -> Tensor:
         """The penalties that these lengthscales suggest: max(0, round(log₂(λ / width)))."""
         return torch.from_numpy(penalties_for(self.exponents.exp2().numpy()))
+
+    def optimal_grid(self, **arguments: Any) -> SparseGrid:
+        """`design_for` these lengthscales and ν, on the same inputs and with the same rule.
+
+        Give `max_points` or `tol`, and optionally `size_limit`. The design starts afresh; `refine`
+        gives one that keeps the runs already made.
+        """
+        return optimal_grid(self.grid.layout, self.lengthscale, self.nu, **arguments)
 
     def next_grid(self, **arguments: Any) -> SparseGrid:
         """The DASG for these lengthscales and ν, on the same box and with the same rule.

@@ -219,11 +219,16 @@ def _added_nodes(rules: Sequence[Rule], tops: Integers) -> Integers:
     return added
 
 
+def most_points(dim: int, size_limit: float = SIZE_LIMIT) -> float:
+    """The most points that a design with this many axes may have."""
+    return min(size_limit, _COORDINATES_PER_POINT * size_limit / dim)
+
+
 def require_size(
     points: float, dim: int, size_limit: float = SIZE_LIMIT, exact: bool = True
 ) -> None:
     """Refuse a design whose points, or their coordinates, would be too many."""
-    if points > size_limit or points * dim > _COORDINATES_PER_POINT * size_limit:
+    if points > most_points(dim, size_limit):
         size = f"{points:,.0f}" if points < 1e15 else f"{points:.3g}"
         raise ValueError(
             f"A design may have at most size_limit={size_limit:,.0f} points and "

@@ -85,10 +85,11 @@ class Layout:
     _points: list[tuple[Tensor, int]] = field(default_factory=list, init=False, repr=False)
 
     @classmethod
-    def of_axis(cls, rule: Rule, top: int) -> Self:
-        """One axis on [-1/2, 1/2], up to level `top`."""
-        levels = np.arange(top + 1, dtype=np.int16)[:, None]
-        return cls(IndexSet(levels, [rule]), Box(np.array([-0.5]), np.array([0.5])), np.zeros(1))
+    def of_axis(cls, rule: Rule, top: int, copies: int = 1) -> Self:
+        """One axis on [-1/2, 1/2], up to level `top`; or several, with no points off the axes."""
+        steps = np.kron(np.eye(copies), np.arange(1, top + 1)[:, None])
+        levels, half = np.vstack([np.zeros(copies), steps]).astype(np.int16), np.full(copies, 0.5)
+        return cls(IndexSet(levels, [rule] * copies), Box(-half, half), np.zeros(copies))
 
     @property
     def size(self) -> int:
@@ -99,6 +100,11 @@ class Layout:
     def dim(self) -> int:
         """d."""
         return self.index_set.dim
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What tables, plots and errors call the inputs."""
+        return tuple(f"x{axis}" for axis in range(self.dim))
 
     @property
     def rules(self) -> Sequence[Rule]:

@@ -19,6 +19,8 @@ class Rule(ABC):
 
     name: str
     max_level: int
+    #: Whether the nodes are evenly spaced, with each level halving the spacing.
+    bisects = False
 
     @abstractmethod
     def added(self, level: int) -> NDArray[np.float64]:
@@ -55,6 +57,7 @@ class UniformRule(Rule):
 
     name = "uniform"
     max_level = 50
+    bisects = True
 
     def count(self, level: int) -> int:
         return 2**level
@@ -68,6 +71,7 @@ class BoundaryRule(Rule):
 
     name = "boundary"
     max_level = 50
+    bisects = True
 
     def count(self, level: int) -> int:
         return level + 1 if level < 2 else 2 ** (level - 1)
