@@ -35,7 +35,8 @@ def test_lengthscales(ax):
 
 
 def test_a_flagged_lengthscale_is_a_cross_without_a_bar(ax):
-    result = fit(SparseGridGP(GRID, GRID.points[:, ::2].sum(1).sin()))
+    grid = SparseGrid(3, 4, penalties=(0, 9, 0))
+    result = fit(SparseGridGP(grid, wave(grid, grid.points)), safeguards=False)
     crosses = plot.lengthscales(result, ax=ax).lines[1]
     assert crosses.get_marker() == "x" and crosses.get_xdata().round().tolist() == [1]
     assert [round(segment[0, 0]) for segment in ax.collections[0].get_segments()] == [0, 2]
