@@ -3,7 +3,9 @@
 from pathlib import Path
 
 import torch
-from oracle import dense_posterior
+from gpytorch.constraints import Positive
+from gpytorch.kernels import Kernel
+from oracle import dense_kernel, dense_posterior
 from own_models import OwnGP
 
 from gpsparse import SparseGridGP
@@ -82,3 +84,26 @@ def smooth(x):
 
 def coverage(model, f, x):
     return ((model(x).mean - f(x)).abs() <= 1.96 * model(x).stddev).double().mean()
+
+
+class DenseMatern(Kernel):
+    """The oracle's kernel, with the parameters of a `SparseGridKernel`."""
+
+    has_lengthscale = True
+
+    def __init__(self, grid, nu=2.5, **arguments):
+        constraint = Positive(transform=torch.exp, inv_transform=torch.log)
+        super().__init__(ard_num_dims=grid.dim, lengthscale_constraint=constraint, **arguments)
+        self.nu = nu
+
+    def forward(self, x1, x2, diag=False, **_):
+        matrix = dense_kernel(x1, x2, self.nu, self.lengthscale)
+        return matrix.diagonal(dim1=-2, dim2=-1) if diag else matrix
+
+
+def share_random_parameters(ours, dense):
+    """Give two models of one shape the same parameters, with lengthscales near a quarter."""
+    for (name, mine), theirs in zip(ours.named_parameters(), dense.parameters(), strict=True):
+        mine.data = 0.2 * torch.randn_like(mine) - 1.4 * ("lengthscale" in name)
+        theirs.data = mine.data.clone()
+    return ours, dense

@@ -18,7 +18,7 @@ matplotlib.use("Agg")
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"_checks"},
+    {"_checks", "_callers"},
     {"grids"},
     {"axes"},
     {"core"},

@@ -102,7 +102,9 @@ class Memo:
         return Memo, ()
 
     def age(self) -> None:
-        self._current, self._previous = {}, self._current
+        # Threads that predict together all age the memo before any has used it.
+        if self._current:
+            self._current, self._previous = {}, self._current
 
     def get(
         self, key: Hashable, build: Callable[[], T], valid: Callable[[T], bool] = lambda _: True

@@ -1,6 +1,7 @@
 """The ready-made model."""
 
 import copy
+import warnings
 from collections.abc import Callable
 from os import PathLike
 from typing import Any, Literal, Self
@@ -9,18 +10,21 @@ import torch
 from gpytorch import Module, settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import Likelihood, MultitaskGaussianLikelihood
 from gpytorch.means import ConstantMean, Mean
 from gpytorch.models import ExactGP
+from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor
 
 from gpsparse._checks import as_float64, require_finite, require_points
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.models import storage
-from gpsparse.models.conditioning import posterior_of, predict, should_detach
+from gpsparse.models.conditioning import posterior_of, predict
+from gpsparse.models.decomposition import decompose, evaluated, unscaled
 from gpsparse.models.distributions import ExactMultitaskNormal, ExactNormal
 from gpsparse.models.history import History
-from gpsparse.models.kernel import SparseGridKernel, log_scale, unscaled
+from gpsparse.models.kernel import SparseGridKernel, log_scale
 from gpsparse.models.likelihood import NoiselessLikelihood, forget_rounding
 from gpsparse.models.predictor import Predictor
 from gpsparse.models.strategy import SparseGridStrategy
@@ -126,10 +130,12 @@ class SparseGridGP(ExactGP):
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior at x."""
         x = self._with_output_axis(x.double())
-        with settings.lazily_evaluate_kernels(True):
-            covariance = self.covar_module(x)
+        # Calling the kernel would depend on a global setting, which another thread may swap.
+        active = self.covar_module.active_dims
+        seen = x if active is None else x.index_select(-1, active)
+        covariance = LazyEvaluatedKernelTensor(seen, seen, self.covar_module)
         if self._is_structured():
-            covariance = covariance.evaluate_kernel()
+            covariance = evaluated(covariance)
         if isinstance(covariance, TrainingOperator) and self._missing == "ignore":
             covariance = covariance.allowing_missing()
         return self._distribution(self.mean_module(x), covariance)
@@ -149,14 +155,29 @@ class SparseGridGP(ExactGP):
 
     def __call__(self, x: Any) -> MultivariateNormal:
         x = self._checked_points(x)
-        if self.training or settings.prior_mode.on():
+        if settings.prior_mode.on():
             return Module.__call__(self, x)
+        if self.training:
+            return self._training_prior(x)
         if not self._is_structured():
             return super().__call__(x)
         # GPyTorch's own route would copy the design once per batch of test points.
-        x, detach = self._with_output_axis(x), should_detach(self, x)
-        mean, covariance = predict(posterior_of(self), x, self._strategy().memo, detach)
+        x = self._with_output_axis(x)
+        mean, covariance = predict(posterior_of(self), x, self._strategy().memo)
         return self._distribution(self.mean_module(x) + mean, covariance)
+
+    def _training_prior(self, x: Tensor) -> MultivariateNormal:
+        prior, (inputs,) = Module.__call__(self, x), self.train_inputs
+        if x is not inputs and not (x.shape == inputs.shape and torch.equal(x, inputs)):
+            outputs = decompose(prior) if self._is_structured() else None
+            if outputs is None or not outputs.on_design:
+                warnings.warn(
+                    "The model is in train mode, so this is its prior, which ignores the data. "
+                    "Call `model.eval()` to predict.",
+                    GPInputWarning,
+                    stacklevel=3,
+                )
+        return prior
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
         """Replace the targets, or reorder the inputs. For another design, use `with_data`."""

@@ -6,11 +6,12 @@ from typing import Any, Self
 import torch
 from gpytorch import settings
 from gpytorch.constraints import Interval, Positive
-from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
 from torch import Tensor
 
+from gpsparse._callers import locals_of
 from gpsparse._checks import (
     AUTOGRAD_COPIES,
     MAX_DENSE_ENTRIES,
@@ -25,10 +26,14 @@ from gpsparse.grids.matching import DesignMismatch, Matcher
 from gpsparse.inference.batches import distinct
 from gpsparse.inference.extra import require_few_extra
 from gpsparse.inference.problems import Structure
-from gpsparse.models.hooks import matrix_being_measured
-from gpsparse.models.strategy import SparseGridStrategy, fallback_strategy
+from gpsparse.models.decomposition import evaluated, unscaled
+from gpsparse.models.strategy import SparseGridStrategy, fallback_strategy, replace_default_strategy
 from gpsparse.operators.kronecker import KroneckerCombinationLinearOperator
 from gpsparse.operators.pairwise import PriorOperator
+
+
+class OutOfBounds(ValueError, RuntimeError):
+    """BoTorch draws from a prior again after a `RuntimeError` with GPyTorch's words for this."""
 
 
 def log_scale() -> Positive:
@@ -132,9 +137,9 @@ class SparseGridKernel(Kernel):
     def _raw(self) -> Tensor:
         return self.raw_lengthscale.double() + self.raw_remainder
 
-    def _set_raw(self, raw: Tensor) -> None:
-        self.raw_lengthscale.data.copy_(raw)
-        self.raw_remainder.copy_(raw.to(self.device) - self.raw_lengthscale.data.double())
+    def _keep_remainder(self, raw: Tensor) -> None:
+        rounded = self.raw_lengthscale.detach()
+        self.raw_remainder = (raw.detach().to(rounded.device) - rounded.double()).to(rounded)
 
     @property
     def lengthscale(self) -> Tensor:
@@ -146,7 +151,7 @@ class SparseGridKernel(Kernel):
         self._set_lengthscale(value)
 
     def _set_lengthscale(self, value: Any) -> None:
-        value, shape = as_float64(value, "lengthscale").detach(), self.raw_lengthscale.shape
+        value, shape = as_float64(value, "lengthscale"), self.raw_lengthscale.shape
         value = value.reshape(shape) if value.numel() == shape.numel() else value
         if value.ndim and value.shape[-1] not in (1, shape[-1]):
             raise ValueError(
@@ -156,17 +161,20 @@ class SparseGridKernel(Kernel):
         constraint = self.raw_lengthscale_constraint
         raw = constraint.inverse_transform(value.to(self.raw_lengthscale.device))
         if not ((value > 0).all() and raw.isfinite().all() and constraint.check_raw(raw)):
-            raise ValueError(
+            raise OutOfBounds(
                 f"`lengthscale` needs finite, positive values inside {constraint}; got "
-                f"{value.flatten().tolist()}. Change them, or pass another "
-                "`lengthscale_constraint`."
+                f"{value.flatten().tolist()}, out of bounds of its current constraints. Change "
+                "them, or pass another `lengthscale_constraint`."
             )
-        self._set_raw(raw)
+        # Under Pyro, `initialize` keeps the graph of a sample, or takes a batch of them.
+        self.initialize(raw_lengthscale=raw.to(self.dtype))
+        self._keep_remainder(raw)
 
     def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:
         raw = self._raw().detach()
         super()._apply(fn)
-        self._set_raw(raw)
+        self.raw_lengthscale.data.copy_(raw)
+        self._keep_remainder(raw)
         return self
 
     def __call__(self, *args: Any, **kwargs: Any) -> Tensor | LinearOperator:
@@ -186,6 +194,7 @@ class SparseGridKernel(Kernel):
             )
         for x in (x1, x2):
             require_points(x, self.grid.dim)
+        replace_default_strategy()
         lengthscale = self.lengthscale
         square = not diag and x1.shape == x2.shape and (x1.is_set_to(x2) or torch.equal(x1, x2))
         moving = torch.is_grad_enabled() and (x1.requires_grad or x2.requires_grad)
@@ -230,7 +239,7 @@ class SparseGridKernel(Kernel):
     def prediction_strategy(
         self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
     ) -> Any:
-        covariance = train_prior_dist.lazy_covariance_matrix.evaluate_kernel()
+        covariance = evaluated(train_prior_dist.lazy_covariance_matrix)
         if isinstance(covariance, KroneckerCombinationLinearOperator):
             return SparseGridStrategy(train_prior_dist)
         return fallback_strategy(
@@ -248,6 +257,7 @@ def _evaluated(name: str) -> Callable[..., Any]:
 class LazyKernelMatrix(LazyEvaluatedKernelTensor):
     """GPyTorch's class would answer these by dense Cholesky, CG or Lanczos."""
 
+    evaluate_kernel = evaluated
     solve = _evaluated("solve")
     inv_quad = _evaluated("inv_quad")
     inv_quad_logdet = _evaluated("inv_quad_logdet")
@@ -257,13 +267,6 @@ class LazyKernelMatrix(LazyEvaluatedKernelTensor):
     zero_mean_mvn_samples = _evaluated("zero_mean_mvn_samples")
 
 
-def unscaled(kernel: Kernel) -> Kernel:
-    """A kernel without the `ScaleKernel`s around it."""
-    while isinstance(kernel, ScaleKernel):
-        kernel = kernel.base_kernel
-    return kernel
-
-
 def _refuse_large_combination(size: int) -> None:
     """Raise if the caller is a sum or product on a design of this size, too large to be dense.
 
@@ -271,8 +274,9 @@ def _refuse_large_combination(size: int) -> None:
     before any term is evaluated. That is the last moment at which the memory can be saved.
     """
     entries = AUTOGRAD_COPIES * size**2
-    if entries <= MAX_DENSE_ENTRIES or (matrix := matrix_being_measured()) is None:
+    if entries <= MAX_DENSE_ENTRIES or (call := locals_of(LazyEvaluatedKernelTensor._size)) is None:
         return
+    matrix = call["self"]
     on_design = min(matrix.x1.shape[-2], matrix.x2.shape[-2]) >= size
     if on_design and isinstance(unscaled(matrix.kernel), AdditiveKernel | ProductKernel):
         require_dense_fits(

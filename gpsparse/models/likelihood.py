@@ -1,20 +1,17 @@
 """The likelihood of a deterministic simulator."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
-from gpytorch import settings
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import Likelihood, _GaussianLikelihoodBase
-from gpytorch.utils.warnings import NumericalWarning
 from linear_operator import LinearOperator
 from linear_operator.operators import BlockInterleavedLinearOperator, DiagLinearOperator
 from torch import Tensor
 from torch.distributions import Normal
 
+from gpsparse.models.decomposition import Part
 from gpsparse.models.distributions import ExactMultitaskNormal, ExactNormal
 from gpsparse.operators.base import ScaledOperator
 from gpsparse.operators.dense import StrictDenseOperator
@@ -22,7 +19,7 @@ from gpsparse.operators.kronecker import KroneckerCombinationLinearOperator
 
 
 class NoiselessLikelihood(_GaussianLikelihoodBase):
-    """Observations without noise. It has no parameters, and never adds jitter.
+    """Observations that are exact, or only rounded. It has no parameters, and never adds jitter.
 
     `likelihood(distribution)` is the same distribution, with exact `log_prob` and unclamped
     `variance`. Variances passed as `noise=`, as BoTorch does, are added.
@@ -76,26 +73,25 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
         self, function_dist: MultivariateNormal, *_: Any, noise: Tensor | None = None, **__: Any
     ) -> MultivariateNormal:
         mean, covariance = function_dist.mean, function_dist.lazy_covariance_matrix
-        if isinstance(covariance, LazyEvaluatedKernelTensor):
-            covariance = covariance.evaluate_kernel()
-        elif not (self.training or isinstance(function_dist, ExactNormal)):
-            _warn_if_eager(covariance)
+        if not isinstance(function_dist, MultitaskMultivariateNormal):
+            covariance = self._observed(covariance)
+            if noise is not None:
+                covariance += self._shaped_noise_covar(mean.shape, noise=noise)
+            return ExactNormal(mean, covariance)
+
         if isinstance(covariance, BlockInterleavedLinearOperator):
             covariance = BlockInterleavedLinearOperator(self._observed(covariance.base_linear_op))
         else:
-            covariance = self._observed(covariance)
-
-        if isinstance(function_dist, MultitaskMultivariateNormal):
-            interleaved = function_dist._interleaved
-            if noise is not None:
-                noise = noise.expand(mean.shape)
-                covariance += DiagLinearOperator((noise if interleaved else noise.mT).flatten(-2))
-            return ExactMultitaskNormal(mean, covariance, interleaved=interleaved)
+            covariance = StrictDenseOperator(covariance)
+        interleaved = function_dist._interleaved
         if noise is not None:
-            covariance += self._shaped_noise_covar(mean.shape, noise=noise)
-        return ExactNormal(mean, covariance)
+            noise = noise.expand(mean.shape)
+            covariance += DiagLinearOperator((noise if interleaved else noise.mT).flatten(-2))
+        return ExactMultitaskNormal(mean, covariance, interleaved=interleaved)
 
     def _observed(self, covariance: LinearOperator) -> LinearOperator:
+        part = Part.of(covariance)
+        covariance = part.covariance() if part.is_ours else covariance.evaluate_kernel()
         on_design = isinstance(covariance, KroneckerCombinationLinearOperator)
         if on_design and self.log_rounding.isfinite().any():
             ratio = self.log_rounding.to(covariance.scale).exp()
@@ -111,16 +107,3 @@ def forget_rounding(likelihood: Likelihood) -> None:
     """Drop the noise that `fit` may have given a `NoiselessLikelihood`: it belongs to the data."""
     if isinstance(likelihood, NoiselessLikelihood):
         likelihood.log_rounding = likelihood.log_rounding.new_tensor(-math.inf)
-
-
-def _warn_if_eager(covariance: LinearOperator) -> None:
-    if (
-        isinstance(covariance, KroneckerCombinationLinearOperator)
-        and settings.lazily_evaluate_kernels.off()
-    ):
-        warnings.warn(
-            "Under lazily_evaluate_kernels(False), GPyTorch predicts with dense formulas that lose "
-            "accuracy by cancellation. Leave that setting on, or use SparseGridGP.",
-            NumericalWarning,
-            stacklevel=2,
-        )

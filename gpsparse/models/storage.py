@@ -17,8 +17,10 @@ from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch.nn import Module
 
 from gpsparse.grids.grid import SparseGrid
+from gpsparse.models.conditioning import fantasy_noise
+from gpsparse.models.decomposition import unscaled
 from gpsparse.models.history import History
-from gpsparse.models.kernel import SparseGridKernel, unscaled
+from gpsparse.models.kernel import SparseGridKernel
 from gpsparse.models.likelihood import NoiselessLikelihood
 
 FORMAT, VERSION = "gpsparse.SparseGridGP", 1
@@ -87,6 +89,7 @@ def save(model: ExactGP, path: str | PathLike[str], outputs: torch.Size, missing
         "grid": model.grid.__getstate__(),
         "inputs": None if inputs is model.grid.points else inputs.detach(),
         "targets": model.train_targets.detach().clone(),
+        "fantasy_noise": fantasy_noise(model),
         "outputs": list(outputs),
         "missing": missing,
         "modules": {name: _describe(getattr(model, name)) for name in _PARTS},
@@ -134,6 +137,8 @@ def _build(cls: type[Model], contents: dict[str, Any]) -> Model:
     torch.nn.Module.load_state_dict(model, contents["state"], strict=False)
     for name in contents["frozen"]:
         model.get_parameter(name).requires_grad_(False)
+    if (noise := contents.get("fantasy_noise")) is not None:
+        model.fantasy_noise = noise
     if contents["history"] is not None:
         model.history = History(**contents["history"])
     return model.eval()

@@ -1,18 +1,27 @@
-"""The prediction strategy that GPyTorch's `ExactGP` obtains from the kernel."""
+"""The prediction strategy that an `ExactGP` gets from the kernel."""
 
+import warnings
 from typing import Any
 
 import torch
-from gpytorch.distributions import MultivariateNormal
+from gpytorch import Module
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.kernels import AdditiveKernel, ProductKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.models import ExactGP
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator import LinearOperator
+from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
+from gpsparse._callers import locals_of
 from gpsparse._checks import require_finite
 from gpsparse.inference.problems import Memo
-from gpsparse.models.conditioning import posterior_of, predict, should_detach
-from gpsparse.models.hooks import exact_gp_locals
+from gpsparse.models.conditioning import fantasy_noise, latent_posterior, predict
+from gpsparse.models.decomposition import DesignKernel, Part, decompose
 from gpsparse.models.likelihood import NoiselessLikelihood
+from gpsparse.operators.base import ScaledOperator
+from gpsparse.operators.kronecker import NoisyOperator
 from gpsparse.operators.pairwise import PriorOperator
 
 
@@ -32,20 +41,27 @@ class SparseGridStrategy:
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
     ) -> tuple[Tensor, LinearOperator]:
         """The posterior mean and covariance. Of the prior's, only the test points are used."""
-        call = exact_gp_locals("__call__")
+        call = _exact_gp_call("__call__")
         model = call["self"]
-        if isinstance(test_test_covar, PriorOperator):
-            x = test_test_covar.left
+        outputs, posterior = latent_posterior(model, **call["kwargs"])
+        if isinstance(test_test_covar, ScaledOperator):
+            prior = Part(test_test_covar)
         else:
-            x = test_test_covar.structure.inputs
-        detach = should_detach(model, call["inputs"][0])
-        mean, covariance = predict(posterior_of(model, **call["kwargs"]), x, self.memo, detach)
+            # A slice of a wrapped covariance hides the points, so ask for it on its own.
+            at_points = decompose(Module.__call__(model, *call["inputs"], **call["kwargs"]))
+            assert at_points is not None, "`forward` has the same form at any points"
+            (prior,) = at_points.parts
+        x, nugget = _points_and_nugget(prior)
+        latent_mean, latent_covariance = predict(posterior, x, self.memo)
+        mean = outputs.mean_from(latent_mean)
+        mean = mean.flatten(-2) if outputs.multitask else mean
         if mean.shape != test_mean.shape and mean.numel() != test_mean.numel():
             raise ValueError(
                 f"Batches of targets need a model of that batch shape; got means of shape "
                 f"{tuple(mean.shape)} for a prior of shape {tuple(test_mean.shape)}. Give the mean "
                 "or the kernel a `batch_shape`, or use SparseGridGP."
             )
+        covariance = outputs.covariance_from(Part(latent_covariance, nugget).covariance())
         return (test_mean + mean).contiguous(), covariance
 
     def get_fantasy_strategy(
@@ -55,14 +71,48 @@ class SparseGridStrategy:
         full_inputs: list[Tensor],
         full_targets: Tensor,
         full_output: MultivariateNormal,
-        **_: Any,
+        noise: Tensor | None = None,
     ) -> "SparseGridStrategy":
-        """Tell the new model's kernel that the rows after its design are meant to be there."""
+        """Tell the new model that the rows after its design are meant, and what noise they have."""
         require_finite(inputs[0], "inputs", "Remove those points.")
-        for module in exact_gp_locals("get_fantasy_model")["new_model"].modules():
-            if hasattr(module, "expect_rows"):
+        call = _exact_gp_call("get_fantasy_model")
+        model, earlier = call["new_model"], fantasy_noise(call["self"])
+        for module in model.modules():
+            if isinstance(module, DesignKernel):
                 module.expect_rows(full_inputs[0].shape[-2])
+        holds_noise = isinstance(
+            model.likelihood, FixedNoiseGaussianLikelihood | NoiselessLikelihood
+        )
+        if not holds_noise and (noise is not None or earlier is not None):
+            rows = -2 if isinstance(full_output, MultitaskMultivariateNormal) else -1
+            sizes = [self.train_shape[0], inputs[0].shape[-2]]
+            model.fantasy_noise = torch.cat(
+                [
+                    torch.full_like(y, torch.nan) if given is None else given.to(y).expand_as(y)
+                    for y, given in zip(full_targets.detach().split(sizes, rows), (earlier, noise))
+                ],
+                rows,
+            )
         return SparseGridStrategy(full_output)
+
+
+def _exact_gp_call(method: str) -> dict[str, Any]:
+    if (call := locals_of(getattr(ExactGP, method))) is None:
+        raise RuntimeError(
+            f"gpsparse does not predict outside a plain call of ExactGP.{method}, as under "
+            "torch.compile. Call the model itself, or use SparseGridGP and its `predictor`."
+        )
+    return call
+
+
+def _points_and_nugget(prior: Part) -> tuple[Tensor, Tensor | None]:
+    """Where a prior covariance was evaluated, and what `forward` added to its diagonal."""
+    kernel = prior.kernel
+    if isinstance(kernel, PriorOperator):
+        return kernel.left, prior.noise
+    if isinstance(kernel, NoisyOperator):
+        prior = prior.plus(kernel.noise_variances())
+    return kernel.structure.inputs, prior.noise
 
 
 def fallback_strategy(covariance: PriorOperator, *arguments: Any) -> DefaultPredictionStrategy:
@@ -70,3 +120,37 @@ def fallback_strategy(covariance: PriorOperator, *arguments: Any) -> DefaultPred
     if isinstance(arguments[-1], NoiselessLikelihood):
         raise covariance.mismatch_error()
     return DefaultPredictionStrategy(*arguments)
+
+
+def replace_default_strategy() -> None:
+    """If an `ExactGP` is about to predict by GPyTorch's dense strategy, give it this one.
+
+    GPyTorch asks a kernel for a strategy only if `forward` returns the kernel's matrix untouched.
+    But it always evaluates the kernel at the test points before it uses the strategy it chose.
+    """
+    call = locals_of(ExactGP._get_test_prior_mean_and_covariances)
+    if call is None or locals_of(_is_structured) is not None:
+        return
+    model = call["self"]
+    if type(default := model.prediction_strategy) is not DefaultPredictionStrategy:
+        return
+    if _is_structured(default):
+        model.prediction_strategy = SparseGridStrategy(default.train_prior_dist)
+    elif not any(isinstance(module, AdditiveKernel | ProductKernel) for module in model.modules()):
+        warnings.warn(
+            "GPyTorch's dense formulas are predicting, and lose accuracy by cancellation. The "
+            "exact ones need the design as training inputs, and a `forward` that does not make "
+            "the covariance dense.",
+            PerformanceWarning,
+            stacklevel=2,
+        )
+
+
+def _is_structured(strategy: DefaultPredictionStrategy) -> bool:
+    prior = decompose(strategy.train_prior_dist)
+    if prior is None or not prior.on_design:
+        return False
+    if prior.mixing is not None and prior.parts[0].noise is not None:
+        return False
+    marginal = decompose(strategy.likelihood(strategy.train_prior_dist, strategy.train_inputs))
+    return marginal is not None and marginal.on_design

@@ -101,26 +101,29 @@ class StrictDenseOperator(StrictSolves):
 
     def __init__(self, covariance: LinearOperator) -> None:
         super().__init__(covariance)
-        self._covariance = covariance
+        self.covariance = covariance
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        type(self).__init__(self, *state["_args_memo"])
 
     def _size(self) -> torch.Size:
-        return self._covariance.shape
+        return self.covariance.shape
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        return self._covariance.matmul(rhs)
+        return self.covariance.matmul(rhs)
 
     def _transpose_nonbatch(self) -> Self:
         return self
 
     def _diagonal(self) -> Tensor:
-        return self._covariance.diagonal()
+        return self.covariance.diagonal()
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        return self._covariance._getitem(row_index, col_index, *batch_indices)
+        return self.covariance._getitem(row_index, col_index, *batch_indices)
 
     def evaluate_kernel(self) -> Self:
         return self
 
     def to_dense(self) -> Tensor:
         require_dense_fits(self.shape.numel(), "This covariance", "Use fewer points.")
-        return self._covariance.to_dense()
+        return self.covariance.to_dense()

@@ -1,18 +1,22 @@
 """The covariance of training data on a sparse grid, without noise and with it."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from linear_operator import LinearOperator
+from linear_operator.functions._inv_quad_logdet import InvQuadLogdet
 from linear_operator.operators import (
     ConstantDiagLinearOperator,
     DiagLinearOperator,
     RootLinearOperator,
     SumLinearOperator,
 )
+from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
+from gpsparse._callers import locals_of
 from gpsparse._checks import AUTOGRAD_COPIES, as_targets, require_dense_fits, require_finite
 from gpsparse.core.cholesky import combination_solve
 from gpsparse.inference.posterior import Posterior, likelihood_terms
@@ -48,6 +52,13 @@ class TrainingOperator(ScaledOperator):
         return NoisyOperator(
             self.scale, self._lengthscale, self._extra, noise, structure=self.structure
         )
+
+    def with_noise(self, variances: Tensor) -> "NoisyOperator":
+        """The same, with these variances, (..., n), wherever they are not NaN."""
+        variances = variances[..., None, :]
+        present = self._noise if self._noise.shape[-1] else 0.0
+        given = variances.nan_to_num() / self.scale
+        return self.with_relative_noise(torch.where(variances.isnan(), present, given))
 
     def allowing_missing(self) -> Self:
         """The same, but NaN in the data that it is conditioned on marks a failed run."""
@@ -110,6 +121,17 @@ class TrainingOperator(ScaledOperator):
             product = product + border.mT.product(columns[..., size:, :])[..., :size, :]
             product = torch.cat([product, border.product(columns)], -2)
         return product
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        if locals_of(InvQuadLogdet.forward) is not None:
+            warnings.warn(
+                "GPyTorch is estimating this likelihood by conjugate gradients, because the "
+                "design's covariance is wrapped in another. For the exact value use gpsparse.fit, "
+                "SparseGridGP or NoiselessLikelihood.",
+                PerformanceWarning,
+                stacklevel=2,
+            )
+        return super()._matmul(rhs)
 
     def _solve(
         self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0
@@ -195,6 +217,12 @@ class KroneckerCombinationLinearOperator(TrainingOperator):
         (solution,) = self._problems().map(solve, self._as_columns(right_tensor))
         return self._like(solution / self.scale, right_tensor)
 
+    def precision_diagonal(self) -> Tensor:
+        """diag K⁻¹, (..., n)."""
+        ones = self.scale.new_ones(self.shape[-1], 1)
+        (diagonal,) = self._problems().map(lambda solver, _: (solver.precision_diagonal(),), ones)
+        return (diagonal / self.scale)[..., 0]
+
     def entries(self) -> Tensor:
         return self._pairwise().entries()
 
@@ -219,17 +247,18 @@ class KroneckerCombinationLinearOperator(TrainingOperator):
 class NoisyOperator(TrainingOperator):
     """K + Σ. Products are exact and O(N); solves are dense when small, and iterative otherwise."""
 
-    def _noise_variances(self) -> Tensor:
+    def noise_variances(self) -> Tensor:
+        """The diagonal of Σ, (..., n)."""
         return (self.scale * self._noise)[..., 0, :].expand(self.shape[:-1])
 
     def _indexable(self) -> LinearOperator:
-        return SumLinearOperator(self._pairwise(), DiagLinearOperator(self._noise_variances()))
+        return SumLinearOperator(self._pairwise(), DiagLinearOperator(self.noise_variances()))
 
     def product(self, columns: Tensor) -> Tensor:
-        return super().product(columns) + self._noise_variances()[..., None] * columns
+        return super().product(columns) + self.noise_variances()[..., None] * columns
 
     def entries(self) -> Tensor:
-        return self._pairwise().entries() + torch.diag_embed(self._noise_variances())
+        return self._pairwise().entries() + torch.diag_embed(self.noise_variances())
 
     def to_dense(self) -> Tensor:
         # GPyTorch's own `log_prob` comes here, once fast computations are off, to factorise it.
@@ -243,4 +272,4 @@ class NoisyOperator(TrainingOperator):
         return super().to_dense()
 
     def _diagonal(self) -> Tensor:
-        return self.scale[..., 0] + self._noise_variances()
+        return self.scale[..., 0] + self.noise_variances()

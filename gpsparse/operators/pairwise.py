@@ -111,7 +111,8 @@ class PriorOperator(PairwiseOperator):
         """Why these points cannot be trained on without noise."""
         return ValueError(
             f"{self._mismatch()} Train on `grid.points`. Mark failed runs NaN and use "
-            'SparseGridGP(..., missing="ignore"); add other points with `get_fantasy_model`.'
+            'SparseGridGP(..., missing="ignore"); add other points with `get_fantasy_model`; '
+            "cross-validate with gpsparse.analysis.leave_one_out."
         )
 
     def _variances(self) -> Tensor:
@@ -167,6 +168,13 @@ class PosteriorOperator(PairwiseOperator, StrictSolves):
 
     def _variances(self) -> Tensor:
         return posterior_variance(self._problems(), self.left.double())
+
+    def _diagonal(self) -> Tensor:
+        variances = super()._diagonal()
+        if variances.requires_grad and (known := variances.detach() == 0).any():
+            # A standard deviation has a kink at a run. Zero is a subgradient there.
+            variances.register_hook(lambda grad: torch.where(known & ~grad.isfinite(), 0, grad))
+        return variances
 
     def entries(self) -> Tensor:
         left = self.left.double()

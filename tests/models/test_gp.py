@@ -78,16 +78,6 @@ def test_gradients_of_predictions(door, working_numbers, monkeypatch):
             close(*pair, rtol=1e-7, atol=1e-9)
 
 
-def test_hyperparameter_gradients_at_moving_points_are_there_when_asked_for():
-    model, x = shortened(SparseGridGP(GRID, Y)).eval(), random_points(GRID, 4).requires_grad_()
-    model(x).mean.sum().backward()
-    raw = model.covar_module.base_kernel.raw_lengthscale
-    assert raw.grad is None
-    with settings.detach_test_caches(False):
-        model(x).mean.sum().backward()
-    close(raw.grad, torch.autograd.grad(dense_twin(model, x)[0].sum(), raw)[0], rtol=1e-8)
-
-
 def test_second_derivatives_in_x(monkeypatch):
     monkeypatch.setattr(chunks, "WORKING_NUMBERS", 1000)
     model, x = shortened(SparseGridGP(GRID, Y)).eval(), random_points(GRID, 3)
@@ -241,14 +231,6 @@ def test_gpytorchs_nan_policy_is_refused():
         pytest.raises(NotImplementedError, match="missing="),
     ):
         log_likelihood(own_model(GRID, Y))
-
-
-def test_eager_kernels_are_not_silent():
-    with settings.lazily_evaluate_kernels(False):
-        x = random_points(GRID, 2)
-        mean = shortened(SparseGridGP(GRID, Y)).eval()(x).mean
-        with pytest.warns(RuntimeWarning, match="lazily_evaluate_kernels"):
-            close(shortened(own_model(GRID, Y)).double().eval()(x).mean, mean, atol=1e-8)
 
 
 @pytest.mark.parametrize("combine", [lambda a, b: a + b, lambda a, b: a * b])

@@ -11,7 +11,6 @@ from gpytorch.kernels import ScaleKernel
 from helpers import BOTH_DOORS, close, dense_twin, random_points, shortened, wave
 
 from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, fit, refine
-from gpsparse.models.hooks import exact_gp_locals
 
 GRID = SparseGrid(2, 3, lower=[0.1, -7], upper=[0.7, 3.3], rule="pairs")
 Y = wave(GRID, GRID.points)
@@ -169,5 +168,3 @@ def test_the_private_hooks_are_where_they_are_expected():
     )
     assert "new_model" in exact.get_fantasy_model.__code__.co_varnames
     assert callable(exact._get_train_prior_distribution)
-    with pytest.raises(RuntimeError, match="only inside"):
-        exact_gp_locals("__call__")
