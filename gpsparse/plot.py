@@ -104,6 +104,11 @@ def expected_error(
     }
     if np.ptp(finite) == 0:  # Equal weights change nothing.
         del kinds["LISG"], kinds["ASG"]
+    if tol is not None:
+        goal = positive_per_axis(tol, 1, "tol")[0] / scale
+        with suppress(ValueError):  # It may be out of reach.
+            least = design_for(lengthscales, nu, tol=goal, size_limit=max_points, **inputs)
+            budgets = np.union1d(budgets, len(least))
     ax = _axes(ax)
     for label, build in kinds.items():
         errors = {}

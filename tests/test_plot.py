@@ -51,7 +51,7 @@ def test_expected_error(ax):
     for line, grid in ((ours, best), (isotropic, SparseGrid(3, 4, **box))):
         error = 3 * analysis.expected_error(grid, lengthscales, nu)
         assert dict(line.get_xydata())[len(grid)] == pytest.approx(error)
-    needed = ours.get_xdata()[np.argmax(np.array(ours.get_ydata()) <= 0.03)]
+    needed = len(design_for(lengthscales, nu, tol=0.01, **box))
     assert ours.get_label() == f"design_for: {needed} runs"
 
 
