@@ -1,6 +1,7 @@
 """The process between nodes, given its states at the nodes on either side."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,10 +9,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsparse.axes import state_space
+from gpsparse.axes.pool import Pool
 from gpsparse.axes.quadrature import cell_rule
-
-# Beyond this value of c·δ, e^(−cδ) is zero in float64.
-_FORGETTING_DISTANCE = 800.0
+from gpsparse.compiled.cells import FORGETTING_DISTANCE, STAGE
+from gpsparse.compiled.jit import is_watched
 
 
 @dataclass
@@ -77,6 +78,20 @@ class Cells:
         precision = torch.nn.functional.pad(inverse.mT @ inverse, (0, 0, 0, 0, 0, 1))
         self._precision = precision.permute(2, 3, 0, 1).contiguous()
 
+    def stages(self, pool: Pool, unit: float = 1) -> NDArray[Any]:
+        """The A processes as compiled code reads them, if the nodes are in multiples of `unit`."""
+        nodes, stages = self.nodes.numpy(), np.zeros(len(self._rate), STAGE)
+        gap = nodes[1] - nodes[0] if len(nodes) > 1 else 1
+        is_even = len(self._gaps) <= 2 and (nodes == nodes[0] + gap * np.arange(len(nodes))).all()
+        kinds = [0] if is_even else np.append(self._kinds.numpy()[::2], len(self._gaps) - 1)
+        stages["order"], stages["size"], stages["unit"] = self.order, len(nodes), unit
+        stages["rate"], stages["intensity"] = self._rate.numpy(), self._intensity.numpy()
+        stages["resolution"], stages["gap"] = self._resolution.numpy(), gap * is_even
+        stages["nodes"] = pool.add(nodes[None, :1] if is_even else nodes[None])
+        stages["precision"] = pool.add(self._precision.numpy().transpose(2, 3, 0, 1)[:, kinds])
+        stages["reflection"] = pool.add(self._reflection)
+        return stages
+
     def _transition_row(self, rate: Tensor, distance: Tensor) -> Tensor:
         return state_space.taylor_terms(self.order, distance) * torch.exp(-rate * distance)
 
@@ -93,7 +108,7 @@ class Cells:
         direction = step.to(x.dtype)
         offset = direction * (x - self.nodes[node])
         offset = offset - offset.detach() * (offset <= _along_batch(self._resolution, x))
-        distance = torch.minimum(offset, _FORGETTING_DISTANCE / rate.detach())
+        distance = torch.minimum(offset, FORGETTING_DISTANCE / rate.detach())
 
         kind = self._kinds[half]
         gap = self._gaps[kind]
@@ -119,8 +134,9 @@ class Cells:
         rows = first_rows.movedim(0, -1)[..., None] + torch.arange(size, device=states.device)
         rows, weights = rows.reshape(-1, 2 * size), at.weights.reshape(2 * size, -1).T
         table = states.flatten(0, 1)
-        if torch.is_grad_enabled() and (table.requires_grad or weights.requires_grad):
-            # The fused kernel below has no second derivative.
+        has_graph = torch.is_grad_enabled() and (table.requires_grad or weights.requires_grad)
+        if has_graph or is_watched(table, weights):
+            # The fused kernel below has no second derivative, and no forward mode.
             values = (table[rows] * weights[..., None]).sum(1)
         else:
             values = torch.nn.functional.embedding_bag(
@@ -194,7 +210,7 @@ class Cells:
         """The bridge covariance / σ², valid where `first` is the nearer to an end of their cell."""
         ahead = first.direction[..., None] * (second.x[..., None, :] - first.x[..., None])
         rate = _along_batch(self._rate, ahead)
-        ahead = torch.minimum(ahead.clamp_min(0), _FORGETTING_DISTANCE / rate.detach())
+        ahead = torch.minimum(ahead.clamp_min(0), FORGETTING_DISTANCE / rate.detach())
         prior = (first.spread[..., None] * self._transition_row(rate, ahead)).sum(0)
         reach = first.reach.movedim(0, -1)
         explained = torch.where(

@@ -216,3 +216,10 @@ class Chain:
         deviation = (self._log_intensity / 2).exp()[:, None, None]
         errors = (loadings - gains @ self._loadings) * deviation
         return errors @ errors.mT
+
+    def cell_covariances(self) -> NDArray[np.float64]:
+        """Its blocks for the two ends of each cell, (A, n + 1, 2q, 2q); zero beyond the nodes."""
+        order = self._order
+        padded = np.pad(self.state_covariance.numpy(), ((0, 0), (order, order), (order, order)))
+        rows = order * np.arange(len(self._nodes) + 1)[:, None] + np.arange(2 * order)
+        return padded[:, rows[:, :, None], rows[:, None]]

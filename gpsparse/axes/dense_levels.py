@@ -94,41 +94,40 @@ class MarkovAxes(AxisGroup):
             rows.append(torch.nn.functional.pad(weights, (0, len(nodes) - end)))
             log_pivots.append(log_variances)
             if end == len(nodes):
-                self._chain = chain
+                self.chain = chain
             end = start
         self.hierarchizer = torch.cat(rows[::-1], dim=1)
         self.log_pivots = torch.cat(log_pivots[::-1], dim=1)
 
     @cached_property
-    def _cells(self) -> Cells:
+    def cells(self) -> Cells:
         return Cells(np.sort(self._nodes), self._order, self._log_rate, self._resolution)
 
     @cached_property
-    def _basis_states(self) -> Tensor:
-        return self._chain.smoother @ self.dehierarchizer[:, np.argsort(self._nodes)]
+    def basis_states(self) -> Tensor:
+        """The states of every φ at the sorted nodes: (A, n (q + 1), n)."""
+        return self.chain.smoother @ self.dehierarchizer[:, np.argsort(self._nodes)]
 
     def basis(self, x: Tensor) -> Basis:
-        location = self._cells.locate(x)
-        return Basis(self._cells.interpolate(location, self._basis_states), location)
+        location = self.cells.locate(x)
+        return Basis(self.cells.interpolate(location, self.basis_states), location)
 
     def variance(self, at: Basis) -> Tensor:
-        return self._cells.variance(at.location, self._chain.state_covariance)
+        return self.cells.variance(at.location, self.chain.state_covariance)
 
     def covariance(self, left: Basis, right: Basis) -> Tensor:
         first, second = (
-            self._cells.spread_weights(at.location)[..., 1:].flatten(-2) for at in (left, right)
+            self.cells.spread_weights(at.location)[..., 1:].flatten(-2) for at in (left, right)
         )
-        through_states = torch.einsum("abmi,aij->abmj", first, self._chain.state_covariance)
-        bridge = self._cells.bridge_covariance(left.location, right.location)
+        through_states = torch.einsum("abmi,aij->abmj", first, self.chain.state_covariance)
+        bridge = self.cells.bridge_covariance(left.location, right.location)
         return through_states @ second.mT + bridge
 
     def integrals(self) -> tuple[Tensor, Tensor]:
-        weights, bridge = self._cells.integrate(-0.5, 0.5)
+        weights, bridge = self.cells.integrate(-0.5, 0.5)
         unknown = weights[..., 1:].flatten(1)
-        through_states = torch.einsum(
-            "ai,aij,aj->a", unknown, self._chain.state_covariance, unknown
-        )
-        means = torch.einsum("ai,aij->aj", weights.flatten(1), self._basis_states)
+        through_states = torch.einsum("ai,aij,aj->a", unknown, self.chain.state_covariance, unknown)
+        means = torch.einsum("ai,aij->aj", weights.flatten(1), self.basis_states)
         return means, through_states + bridge
 
 

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -15,6 +15,9 @@ from gpsparse.axes.cells import Location
 from gpsparse.axes.dense_levels import AccuracyLost, AxisGroup, Basis, CholeskyAxes, MarkovAxes
 from gpsparse.axes.fine_levels import FineLevel, Stretched, bisects_evenly, template_size
 from gpsparse.axes.matern import MARKOV_SMOOTHNESS
+from gpsparse.axes.pool import Pool
+from gpsparse.compiled.cells import STAGE
+from gpsparse.compiled.jit import can_read
 from gpsparse.grids.layout import Layout
 from gpsparse.grids.rules import Rule
 
@@ -24,6 +27,9 @@ MAX_DENSE_NODES = 2049
 _ALWAYS_DENSE_NODES = 129
 # Short axes join a longer one's batch while that wastes less than a batch's overhead.
 _MAX_PADDING = 256
+_ROUNDING = 2.0**-56
+
+_Found = tuple[list[Basis], dict[tuple[int, int], Location]]
 
 
 class AxisFactor:
@@ -104,12 +110,21 @@ def _add_transposed(total: Tensor, level: FineLevel, rows: Stretched, x: Tensor)
     return total.index_add(0, level.by_position, rows.transpose() @ x)
 
 
-@dataclass
 class Sites:
-    """Points as the axes see them: a basis per batch, and a location per fine (axis, level)."""
+    """Points x, (..., d), as the axes see them. Compiled code needs only x, so the rest waits."""
 
-    bases: list[Basis]
-    fine: dict[tuple[int, int], Location]
+    def __init__(self, x: Tensor, find: Callable[[Tensor], _Found]) -> None:
+        self.x, self._found = x, cache(partial(find, x))
+
+    @property
+    def bases(self) -> list[Basis]:
+        """One per batch."""
+        return self._found()[0]
+
+    @property
+    def fine(self) -> dict[tuple[int, int], Location]:
+        """One per fine (axis, level)."""
+        return self._found()[1]
 
 
 class AxisFactors:
@@ -124,6 +139,7 @@ class AxisFactors:
         factors: One `AxisFactor` per axis.
         head_tops: (d,) the last level of each axis that is held densely.
         fine: The levels after those, by (axis, level).
+        can_freeze: Whether compiled code can evaluate the axes: Markov ones, with a constant λ.
     """
 
     def __init__(self, layout: Layout, nu: Sequence[float], lengthscale: Tensor) -> None:
@@ -152,6 +168,11 @@ class AxisFactors:
                 fine = [self.fine[axis, m] for m in range(self.head_tops[axis] + 1, tops[axis] + 1)]
                 factors[axis] = AxisFactor(hierarchizer, inverse, log_pivots, fine)
         self.factors = [factors[axis] for axis in range(len(tops))]
+        self.can_freeze = (
+            all(isinstance(group, MarkovAxes) for group in self._groups)
+            and not self._log_lengthscale.requires_grad
+            and can_read(self._log_lengthscale)
+        )
 
     def _check_lengthscales(self) -> None:
         """Keep (λ / width)^ν and its inverse well inside the range of float64."""
@@ -243,9 +264,12 @@ class AxisFactors:
 
     def locate(self, x: Tensor) -> Sites:
         """Evaluate every axis at points (..., d), in the user's units."""
+        return Sites(x, self._find)
+
+    def _find(self, x: Tensor) -> _Found:
         x = self._layout.box.coordinates(x).movedim(-1, 0)
         bases = [group.basis(x[members]) for members, group in zip(self._members, self._groups)]
-        return Sites(bases, {key: level.locate(x[key[0]]) for key, level in self.fine.items()})
+        return bases, {key: level.locate(x[key[0]]) for key, level in self.fine.items()}
 
     @cached_property
     def table_offsets(self) -> NDArray[np.int64]:
@@ -263,6 +287,9 @@ class AxisFactors:
         ratios, firsts = [], []
         for basis in sites.bases:
             first = basis.values[..., 0]
+            # Far below the other φ, φ₀ is rounding error, and its slope would swamp the ratios'.
+            negligible = first.abs() < _ROUNDING * basis.values.detach().abs().amax(-1)
+            first = torch.where(negligible, first.detach(), first)
             first = torch.where(first.abs() < floor, floor, first)
             ratio = basis.values.mT.contiguous() / first[:, None]
             ratio[:, 0] = 1
@@ -340,6 +367,60 @@ class AxisFactors:
         ]
         increments = self._increments(explained, list(remaining), fine)
         return [means[axis] for axis in range(self._layout.dim)], increments
+
+    @cached_property
+    def first_stages(self) -> NDArray[np.int64]:
+        """(d,) the stage of each axis's dense levels. Those of its fine levels follow it."""
+        counts = 1 + self._layout.tops - self.head_tops
+        return np.cumsum(counts) - counts
+
+    def _stage(self, axis: int, level: int) -> int:
+        return self.first_stages[axis] + max(level - self.head_tops[axis], 0)
+
+    def _markov_groups(self) -> list[tuple[NDArray[np.int64], MarkovAxes]]:
+        assert self.can_freeze
+        return list(zip(self._members, cast(list[MarkovAxes], self._groups)))
+
+    def stages(self, pool: Pool) -> NDArray[Any]:
+        """Every stage, as compiled code reads it."""
+        stages = np.zeros(self._layout.dim + len(self.fine), STAGE)
+        for members, group in self._markov_groups():
+            stages[self.first_stages[members]] = group.cells.stages(pool)
+        for key, level in self.fine.items():
+            stages[self._stage(*key)] = level.stages(pool)[0]
+        return stages
+
+    def basis_states(self, pool: Pool, columns: NDArray[np.int64]) -> NDArray[np.int64]:
+        """(2, d) the offsets and strides of the states of each axis's first `columns` φ."""
+        places = np.zeros((2, self._layout.dim), dtype=np.int64)
+        for members, group in self._markov_groups():
+            stride = places[1, members] = columns[members].max()
+            places[0, members] = pool.add(group.basis_states[..., :stride], group.cells.order + 1)
+        return places
+
+    def level_states(self, axis: int, level: int, surpluses: Tensor) -> tuple[int, Tensor]:
+        """A level's stage, and the states there of C sums Σ surplusᵢ φᵢ, given (new nodes, C)."""
+        if level > self.head_tops[axis]:
+            return self._stage(axis, level), self.fine[axis, level].states(surpluses)
+        members, group = next(pair for pair in self._markov_groups() if axis in pair[0])
+        basis, end = group.basis_states[members.tolist().index(axis)], self._sizes[axis, level]
+        return self._stage(axis, level), basis[:, end - len(surpluses) : end] @ surpluses
+
+    def variance_parts(self, pool: Pool) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """The offsets of each axis's dense pivots, (d,), and `VarianceTables.covariances`."""
+        pivots = np.zeros(self._layout.dim, dtype=np.int64)
+        covariances = np.zeros((len(pivots) + len(self.fine), 2), dtype=np.int64)
+        chains: list[Any] = [(self._stage(*key), level.chain) for key, level in self.fine.items()]
+        for members, group in self._markov_groups():
+            pivots[members] = pool.add(np.exp(group.log_pivots.numpy()))
+            chains.append((self.first_stages[members], group.chain))
+        for stages, chain in chains:
+            blocks = chain.cell_covariances()
+            covariances[stages, :1], covariances[stages, 1] = (
+                pool.add(blocks)[:, None],
+                blocks.shape[1],
+            )
+        return pivots, covariances
 
 
 def _dehierarchizer(group: AxisGroup, index: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from gpsparse.axes.cells import Cells, Location
 from gpsparse.axes.chain import Chain
+from gpsparse.axes.pool import Pool
 
 # Periods handled by one row of the matrix product for the interior.
 _PERIODS_PER_BLOCK = 32
@@ -104,8 +106,8 @@ class FineLevel:
         is_new = by_position[:count] >= old
         self._new = np.flatnonzero(is_new)
         self._sequence = np.append(np.flatnonzero(~is_new), self._new)
-        self._chain = Chain(np.arange(count, dtype=np.float64), order, self._log_rate)
-        weights, log_variances = self._chain.innovations(self._sequence, len(self._new))
+        self.chain = Chain(np.arange(count, dtype=np.float64), order, self._log_rate)
+        weights, log_variances = self.chain.innovations(self._sequence, len(self._new))
         self._surplus_rows = weights[0][:, np.argsort(self._sequence)]
 
         row, middle = np.arange(self.size - old), len(self._new) // 2
@@ -132,13 +134,17 @@ class FineLevel:
     @cached_property
     def _basis_states(self) -> Stretched:
         """Surpluses to the states of Σ surplusᵢ φᵢ at all nodes."""
-        template = self._chain.smoother[0][:, self._new] @ self._value_rows[:, self._new]
+        template = self.chain.smoother[0][:, self._new] @ self._value_rows[:, self._new]
         return Stretched(template, 2 * (self._order + 1), 1, self._extra // 2)
 
     @cached_property
     def _cells(self) -> Cells:
         nodes = np.arange(self.size, dtype=np.float64) + self._origin / self._spacing
         return Cells(nodes, self._order, self._log_rate, self._resolution)
+
+    def stages(self, pool: Pool) -> NDArray[Any]:
+        """This level as compiled code reads it, (1,)."""
+        return self._cells.stages(pool, self._spacing)
 
     def locate(self, x: Tensor) -> Location:
         """Place points of any shape."""
@@ -158,13 +164,13 @@ class FineLevel:
 
     def variance(self, at: Location) -> Tensor:
         """The posterior variance given this level and all before it."""
-        return self._cells.variance(at, self._chain.state_covariance)[0]
+        return self._cells.variance(at, self.chain.state_covariance)[0]
 
     def covariance(self, left: Location, right: Location) -> Tensor:
         """The posterior covariance between points (B, M₁) and (B, M₂): (B, M₁, M₂)."""
         total = self._cells.bridge_covariance(left, right)[0]
         q, count = self._order, template_size(self._order)
-        table = self._chain.state_covariance.view(count, q, count, q).transpose(1, 2)
+        table = self.chain.state_covariance.view(count, q, count, q).transpose(1, 2)
         for i, first in zip(left.nodes[:, 0, :, :, None], left.weights[:, 1:, 0]):
             for j, second in zip(right.nodes[:, 0, :, None, :], right.weights[:, 1:, 0]):
                 # Nodes further apart than the template is long are uncorrelated.
@@ -185,7 +191,7 @@ class FineLevel:
         if self._order:
             unknown = weights[..., 1:].reshape(-1, 1)
             states = Stretched(
-                self._chain.state_covariance[0], self._order, self._order, self._extra
+                self.chain.state_covariance[0], self._order, self._order, self._extra
             )
             variance = variance + (unknown * (states @ unknown)).sum()
         return means[:, 0] * self._spacing, variance[0] * self._spacing**2

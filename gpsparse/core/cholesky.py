@@ -8,6 +8,10 @@ import torch
 from torch import Tensor
 
 from gpsparse.axes.factors import AxisFactors, Sites
+from gpsparse.axes.pool import Pool
+from gpsparse.compiled.jit import can_read
+from gpsparse.compiled.variance import AXIS, VarianceTables
+from gpsparse.core.frozen import Frozen
 from gpsparse.core.sweeps import excluded_sum, sweep, sweep_in_slabs
 from gpsparse.grids.index_set import IndexSet, Integers, hash_weights, ragged_arange
 from gpsparse.grids.layout import Layout
@@ -82,10 +86,14 @@ class GridFactor:
         """Kv."""
         return self.dehierarchize(self.scale(self.dehierarchize_transposed(values), 1))
 
+    @property
+    def floor(self) -> float:
+        """The least φ₀ that keeps this set's products of ratios φᵢ/φ₀ finite."""
+        return 10 ** (-280 / max(self.index_set.refined_levels.shape[1], 2))
+
     def basis_ratios(self, sites: Sites) -> tuple[Tensor, Tensor]:
-        """`AxisFactors.table`, with the least floor that keeps this set's products finite."""
-        depth = self.index_set.refined_levels.shape[1]
-        return self.axes.table(sites, floor=10 ** (-280 / max(depth, 2)))
+        """`AxisFactors.table`, with this set's floor."""
+        return self.axes.table(sites, self.floor)
 
     def basis(self, sites: Sites) -> Tensor:
         """Every basis function at M points, (N, M). Costs N M memory; `Interpolant` does not."""
@@ -107,7 +115,35 @@ class GridFactor:
 
     def variance(self, sites: Sites) -> Tensor:
         """The noise-free posterior variance at M points, (M,)."""
-        return excluded_sum(self.index_set, self.axes.variance_increments(sites))
+        if can_read(sites.x) and self.frozen_variance:
+            return self.frozen_variance.of_tensor(sites.x, self._variance_in_torch)[:, 0]
+        return self._variance_in_torch(sites.x, sites)[:, 0]
+
+    def _variance_in_torch(self, x: Tensor, sites: Sites | None = None) -> Tensor:
+        increments = self.axes.variance_increments(sites or self.axes.locate(x))
+        return excluded_sum(self.index_set, increments)[:, None]
+
+    @cached_property
+    def frozen_variance(self) -> Frozen | None:
+        """`variance` in compiled code, if that can serve these axes."""
+        if not self.axes.can_freeze:
+            return None
+        pool, index_set, axes = Pool(), self.index_set, np.zeros(self.layout.dim, AXIS)
+        stages = self.axes.stages(pool)
+        sizes = stages["size"][self.axes.first_stages]
+        axes["stage"], axes["head_top"] = self.axes.first_stages, self.axes.head_tops
+        axes["top"], axes["count"] = index_set.tops, [len(table) for table in index_set.diagram]
+        axes["states"] = self.axes.basis_states(pool, sizes)[0]
+        axes["pivots"], covariances = self.axes.variance_parts(pool)
+        for name, counts in (
+            ("sums", axes["count"]),
+            ("children", axes["count"] * (axes["top"] + 2)),
+        ):
+            axes[name] = np.cumsum(counts) - counts
+        children = np.concatenate([table.numpy().ravel() for table in index_set.diagram])
+        diagram = children.astype(np.uint32), int(sizes.max()), int(axes["count"].max())
+        parts = stages, pool.numbers(), axes, covariances, index_set.axis_sizes, *diagram
+        return Frozen(self.layout.box, VarianceTables(*parts))
 
     def covariance(self, left: Sites, right: Sites) -> Tensor:
         """The noise-free posterior covariance of points (B, M₁) and (B, M₂): (B, M₁, M₂)."""

@@ -1,41 +1,90 @@
 """Evaluation of Σᵢ sᵢ ∏ⱼ φⱼ,ᵢⱼ(xⱼ) from the surpluses s."""
 
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gpsparse.axes.factors import Sites
+from gpsparse.compiled.jit import can_read
 from gpsparse.core.cholesky import GridFactor
+from gpsparse.core.frozen import Frozen
+from gpsparse.core.terms import Terms
 from gpsparse.core.tiling import Tiling
 from gpsparse.grids.index_set import IndexSet
 
+T = TypeVar("T")
+
+#: The working memory of one chunk of points, in numbers.
+WORKING_NUMBERS = 2**23
 # Products are formed for about this many numbers at a time, so that they stay in the cache.
 _BLOCK_NUMBERS = 2**21
 
-_TILINGS: WeakKeyDictionary[IndexSet, dict[bytes, Tiling]] = WeakKeyDictionary()
+# Plans depend on no hyperparameter but ν, so they live as long as their index set.
+_PLANS: WeakKeyDictionary[IndexSet, dict[Hashable, Any]] = WeakKeyDictionary()
 
 
 @torch.inference_mode(False)
-def _tiling(factor: GridFactor) -> Tiling:
-    """The plan depends on no hyperparameter but ν, so it lives as long as its index set."""
-    axes = factor.axes
-    known = _TILINGS.setdefault(factor.index_set, {})
-    key = axes.head_tops.tobytes() + axes.table_offsets.tobytes()
+def _plan(kind: Callable[..., T], index_set: IndexSet, *arguments: Any) -> T:
+    known = _PLANS.setdefault(index_set, {})
+    key = kind, *(np.asarray(argument).tobytes() for argument in arguments)
     if key not in known:
-        known[key] = Tiling(factor.index_set, axes.head_tops, axes.table_offsets, axes.width)
+        known[key] = kind(index_set, *arguments)
     return known[key]
 
 
 class Interpolant:
     """C functions, given by their surpluses (N, C), arranged for fast evaluation.
 
-    Evaluation costs about 2 N C flops per point, in matrix products, and much less when most
-    points lie on fine levels. The weights K⁻¹y, which are enormous and cancel, never appear.
+    Evaluation costs about 2 N C flops per point, and much less when most points lie on fine
+    levels. The weights K⁻¹y, which are enormous and cancel, never appear. Compiled code serves
+    constant surpluses and hyperparameters on the CPU, and torch everything else.
+
+    Attributes:
+        frozen: The compiled form, if there is one.
+        width: Working memory per point, in numbers.
     """
 
     def __init__(self, factor: GridFactor, surpluses: Tensor) -> None:
-        self._factor, self._plan = factor, _tiling(factor)
+        self._factor, self._surpluses = factor, surpluses
+        self.frozen: Frozen | None = None
+        if factor.axes.can_freeze and can_read(surpluses) and not surpluses.requires_grad:
+            terms = _plan(Terms, factor.index_set, factor.axes.head_tops)
+            tables = terms.tables(factor.axes, surpluses.numpy(), factor.floor)
+            self.frozen = Frozen(factor.layout.box, tables)
+            self.width = (1 + 2 * factor.layout.dim) * surpluses.shape[1] + 1
+        else:
+            self.width = self._in_torch.width
+
+    @cached_property
+    def _in_torch(self) -> "_TiledSum":
+        return _TiledSum(self._factor, self._surpluses)
+
+    def __call__(self, x: Tensor, sites: Sites | None = None) -> Tensor:
+        """The values, (M, C), at points (M, d) in the user's units, which may be `locate`d."""
+        if self.frozen is None:
+            return self._in_torch(x, sites)
+        if can_read(x):
+            return self.frozen.of_tensor(x, self._in_chunks)
+        return self._in_chunks(x)
+
+    def _in_chunks(self, x: Tensor) -> Tensor:
+        """The torch path, for as many points as `width` allows the compiled one."""
+        size = max(WORKING_NUMBERS // self._in_torch.width, 1)
+        return torch.cat([self._in_torch(chunk) for chunk in x.split(size)])
+
+
+class _TiledSum:
+    """An `Interpolant` as matrix products, on any device and with derivatives in everything."""
+
+    def __init__(self, factor: GridFactor, surpluses: Tensor) -> None:
+        axes = factor.axes
+        self._factor = factor
+        self._plan = _plan(Tiling, factor.index_set, axes.head_tops, axes.table_offsets, axes.width)
         plan, device = self._plan, surpluses.device
         self._columns = columns = surpluses.shape[1]
         flat = surpluses.squeeze(1)
@@ -57,7 +106,6 @@ class Interpolant:
         self._block = max(_BLOCK_NUMBERS // plan.width, 64)
 
     def __call__(self, x: Tensor, sites: Sites | None = None) -> Tensor:
-        """The values, (M, C), at points (M, d) in the user's units, which may be `locate`d."""
         axes, plan = self._factor.axes, self._plan
         sites = axes.locate(x) if sites is None else sites
         table, first = self._factor.basis_ratios(sites)

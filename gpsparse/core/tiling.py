@@ -1,4 +1,4 @@
-"""A plan that turns Σᵢ sᵢ ∏ⱼ φⱼ,ᵢⱼ(x) into a few dense matrix products.
+"""The torch path's plan, which turns Σᵢ sᵢ ∏ⱼ φⱼ,ᵢⱼ(x) into a few dense matrix products.
 
 Each block's refined axes are cut into a head and a tail of about equal size. The coefficients then
 form a sparse matrix between head products and tail products, of which there are about √N each
@@ -60,11 +60,12 @@ class _Parts:
         for table, depth in enumerate(np.unique(depths)):
             members = order[depths[order] == depth]
             tables[members], starts[members] = table, np.cumsum(sizes[members]) - sizes[members]
-            self.factors.append(_factor_rows(axes[members], levels[members], added, first_row))
+            rows = factor_rows(axes[members], levels[members], added, first_row)
+            self.factors.append(torch.from_numpy(rows))
         self.tables, self.starts, self.sizes = tables[part], starts[part], sizes[part]
 
 
-def _factor_rows(axes: Integers, levels: Integers, added: Integers, first_row: Integers) -> Tensor:
+def factor_rows(axes: Integers, levels: Integers, added: Integers, first_row: Integers) -> Integers:
     """For each product in these blocks, the basis rows that it multiplies: (depth, products)."""
     depth = max((levels > 0).sum(1).max(), 1)
     order = np.argsort(levels == 0, axis=1, kind="stable")[:, :depth]
@@ -74,7 +75,7 @@ def _factor_rows(axes: Integers, levels: Integers, added: Integers, first_row: I
     for slot in reversed(range(depth)):
         position, digit = np.divmod(position, added[axes[block, slot], levels[block, slot]])
         rows[slot] += digit
-    return torch.from_numpy(np.ascontiguousarray(rows))
+    return np.ascontiguousarray(rows)
 
 
 def _tile_cost(height: Integers, width: Integers) -> Integers:
@@ -192,5 +193,5 @@ class Tiling:
             first = index_set.offsets[blocks[members]][block] + (position - inner) * count
             rows = first + inner + np.arange(count)[:, None] * stride
             rest = (levels * ~finest)[members]
-            factors = _factor_rows(axes[members], rest, added, self._first_row)
-            yield FineTile(axis, level, torch.from_numpy(rows), factors)
+            factors = factor_rows(axes[members], rest, added, self._first_row)
+            yield FineTile(axis, level, torch.from_numpy(rows), torch.from_numpy(factors))

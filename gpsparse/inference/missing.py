@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gpsparse._checks import require_dense_fits
 from gpsparse.axes.factors import Sites
+from gpsparse.core.frozen import Frozen
 from gpsparse.core.interpolant import Interpolant
 from gpsparse.inference.solver import DirectSolver, GridSolver, Innovations
 
@@ -100,6 +101,10 @@ class MissingSolver(GridSolver):
 
     def spread(self, basis: Tensor) -> Tensor:
         return torch.cat([self._complete.spread(basis), self._effects.T @ basis])
+
+    def frozen_variance(self) -> tuple[Frozen, ...]:
+        complete, effects = self._complete.frozen_variance(), self._effect_functions.frozen
+        return (*complete, effects) if complete and effects else ()
 
     def spread_at(self, x: Tensor, sites: Sites) -> Tensor:
         return torch.cat([self._complete.spread_at(x, sites), self._effect_functions(x, sites).T])

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gpsparse.axes.factors import Sites
 from gpsparse.core.cholesky import GridFactor
+from gpsparse.core.frozen import Frozen
 from gpsparse.core.interpolant import Interpolant
 
 
@@ -86,6 +87,10 @@ class Solver(ABC):
     @abstractmethod
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
         """The posterior covariance of points (B, M₁, d) and (B, M₂, d): (B, M₁, M₂)."""
+
+    def frozen_variance(self) -> tuple[Frozen, ...]:
+        """`variance` in compiled code: the first, plus the squares of the rest. Empty if none."""
+        return ()
 
 
 class GridSolver(Solver):
@@ -202,6 +207,9 @@ class ExactSolver(DirectSolver):
 
     def spread_at(self, x: Tensor, sites: Sites) -> Tensor:
         return x.new_zeros(0, len(x))
+
+    def frozen_variance(self) -> tuple[Frozen, ...]:
+        return (self.factor.frozen_variance,) if self.factor.frozen_variance else ()
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
         return self._unseen_covariance(left, right)

@@ -1,22 +1,31 @@
 """`Predictor`: a model's posterior as plain functions of NumPy arrays."""
 
 import copy
+import os
+import pickle
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from gpytorch.means import Mean
+from gpytorch.means import ConstantMean, LinearMean, Mean, ZeroMean
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from gpsparse._checks import as_float64, require_finite
+from gpsparse.compiled.jit import DIGEST
+from gpsparse.core.frozen import Frozen
+from gpsparse.core.interpolant import WORKING_NUMBERS, Interpolant
+from gpsparse.inference.batches import flat, groups
 from gpsparse.inference.posterior import Posterior
 from gpsparse.inference.prediction import posterior_mean, posterior_variance
-from gpsparse.inference.problems import Memo, Problem, Problems
+from gpsparse.inference.problems import Memo, Problem, Problems, Structure
 
 Floats = NDArray[np.float64]
+
+_IMPORTING_PROCESS = os.getpid()
 
 
 class Predictor:
@@ -24,59 +33,195 @@ class Predictor:
 
     Points are (d,) or (n, d), in the user's units. One point and one output give a float; n points
     add a first dimension, and several outputs a last one, before the gradient's d.
+
+    Calls run in compiled code, without torch, except for variances with noise, and for everything
+    with extra points or a ν that is not a half-integer.
     """
 
     def __init__(self, posterior: Posterior, prior_mean: Mean) -> None:
-        self._outputs = tuple(posterior.batch_shape)
+        self._outputs, self._dim = tuple(posterior.batch_shape), posterior.layout.dim
         if len(self._outputs) != posterior.outputs_last:
             raise ValueError(
                 f"A predictor needs one model; got a batch of shape {self._outputs}. Add the same "
                 "points and values to the whole model, or make one model for each set."
             )
-        tensors = posterior.scale, posterior.residuals, *posterior.problems.batch
-        self._scale, self._residuals, *problem = (t.detach().cpu().clone() for t in tensors)
-        structure = replace(posterior.problems.structure, inputs=torch.empty(0))
-        self._problems = Problems(structure, Problem(*problem), Memo())
-        self._prior_mean = copy.deepcopy(prior_mean).cpu().requires_grad_(False)
-        self._dim = posterior.layout.dim
+        self._exact = _InTorch(posterior, prior_mean)
+        self._fast = _in_torch(self._exact.compiled)
 
     def __call__(self, x: ArrayLike) -> Any:
         """The posterior mean."""
-        return self._at(self._mean, x)
+        points, index = self._checked(x)
+        if not self._fast.means:
+            return _in_torch(self._exact.mean, points)[index]
+        return self._fast.mean(points)[index]
 
     def variance(self, x: ArrayLike) -> Any:
-        """The posterior variance of f, without any noise of a new observation."""
-        return self._at(self._variance, x)
+        """The posterior variance of f, without the noise of a new observation."""
+        points, index = self._checked(x)
+        if not self._fast.variances:
+            return _in_torch(self._exact.variance, points)[index]
+        return self._fast.variance(points)[index]
 
     def gradient(self, x: ArrayLike) -> Floats:
         """The gradient of the mean in x."""
-        return self._at(self._gradient, x)
+        points, index = self._checked(x)
+        if not self._fast.means:
+            return _in_torch(self._exact.gradient, points)[index]
+        return self._fast.gradient(points)[index]
+
+    def _checked(self, x: Any) -> tuple[Floats, tuple[Any, Any]]:
+        """Points (n, d), and the index that gives results (n, C, ...) the user's shape."""
+        if type(x) is np.ndarray and x.dtype.kind in "fiu":
+            x = x.astype(np.float64, copy=False)
+        else:
+            x = as_float64(x, "x").numpy(force=True)
+        if x.ndim not in (1, 2) or x.shape[-1] != self._dim:
+            raise ValueError(
+                f"`x` needs shape ({self._dim},) or (n, {self._dim}); got {x.shape}. Pass one "
+                "point, or one point per row."
+            )
+        if np.count_nonzero(np.isfinite(x)) < x.size:
+            _in_torch(require_finite, torch.from_numpy(x.copy()), "x", "Remove those points.")
+        outputs = slice(None) if self._outputs else 0
+        return (x[None], (0, outputs)) if x.ndim == 1 else (x, (slice(None), outputs))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Only the same compiled code may read these tables. Any other builds its own.
+        return vars(self) | {"_fast": {DIGEST: pickle.dumps(self._fast)}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        tables = state["_fast"].get(DIGEST)
+        self._fast = pickle.loads(tables) if tables else _in_torch(self._exact.compiled)
+
+
+def _in_torch(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function that uses torch, whatever the caller's autograd mode, and after a fork."""
+
+    def call() -> Any:
+        with torch.inference_mode(False), torch.no_grad():
+            return function(*arguments)
+
+    if os.getpid() == _IMPORTING_PROCESS:
+        return call()
+    # A forked thread would wait for ever for its OpenMP team. A new thread gets a new team.
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(call).result()
+
+
+class _Compiled(NamedTuple):
+    """The compiled functions of each distinct problem. Results are (n, C) or (n, C, d).
+
+    Attributes:
+        means, variances: One per problem, or empty where only torch will do.
+        order: (C,) where each output is among the means' columns.
+        problems: (C,) each output's problem.
+        constants, slopes: (C,) and, unless it is constant, (d, C): the prior mean.
+        scales: (C,) the output scales.
+    """
+
+    means: list[Frozen]
+    variances: list[tuple[Frozen, ...]]
+    order: NDArray[np.int64]
+    problems: NDArray[np.int64]
+    constants: Floats
+    slopes: Floats | None
+    scales: Floats
+
+    def _joined(self, x: Floats, gradients: bool) -> Floats:
+        parts = [mean(x, gradients)[gradients] for mean in self.means]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)[:, self.order]
+
+    def mean(self, x: Floats) -> Floats:
+        means = self._joined(x, False) + self.constants
+        return means if self.slopes is None else means + np.einsum("nd,dc->nc", x, self.slopes)
+
+    def gradient(self, x: Floats) -> Floats:
+        gradients = self._joined(x, True)
+        return gradients if self.slopes is None else gradients + self.slopes.T
+
+    def variance(self, x: Floats) -> Floats:
+        totals = np.empty((len(x), len(self.variances)))
+        for total, (unseen, *effects) in zip(totals.T, self.variances):
+            total[:] = unseen(x)[0][:, 0]
+            for effect in effects:
+                size = max(WORKING_NUMBERS // effect.outputs, 1)
+                for rows in (slice(start, start + size) for start in range(0, len(x), size)):
+                    total[rows] += np.square(effect(x[rows])[0]).sum(1)
+        return totals[:, self.problems] * self.scales
+
+
+class _InTorch:
+    """What defines the posterior, and its functions by way of the solvers, shaped as `_Compiled`'s.
+
+    It holds arrays rather than tensors, which multiprocessing would send as shared memory.
+    """
+
+    def __init__(self, posterior: Posterior, prior_mean: Mean) -> None:
+        self._layout, self._nu = posterior.layout, posterior.nu
+        residuals = posterior.residuals.expand(*posterior.batch_shape, -1)
+        residuals = residuals.reshape(-1, residuals.shape[-1])
+        scales = posterior.scale.flatten().expand(len(residuals))
+        self._residuals, self._scales, *self._problem = (
+            tensor.double().numpy(force=True).copy()
+            for tensor in (residuals, scales, *posterior.problems.batch)
+        )
+        self._prior_mean = copy.deepcopy(prior_mean).cpu().double().requires_grad_(False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_problems"}
+
+    @cached_property
+    def _problems(self) -> Problems:
+        structure = Structure(self._layout, self._nu, torch.empty(0))
+        return Problems(structure, Problem(*map(torch.tensor, self._problem)), Memo())
+
+    def _prior(self, x: Tensor) -> Tensor:
+        return self._prior_mean(x).expand(len(self._scales), -1).T
 
     def _mean(self, x: Tensor) -> Tensor:
-        means = self._prior_mean(x) + posterior_mean(self._problems, self._residuals, x)
-        return means.movedim(-1, 0)
+        return self._prior(x) + posterior_mean(self._problems, torch.tensor(self._residuals), x).T
 
-    def _variance(self, x: Tensor) -> Tensor:
-        variances = self._scale[..., 0] * posterior_variance(self._problems, x)
-        return variances.expand(*self._outputs, -1).movedim(-1, 0)
+    def mean(self, x: Floats) -> Floats:
+        return self._mean(torch.from_numpy(x.copy())).numpy()
+
+    def variance(self, x: Floats) -> Floats:
+        variances = posterior_variance(self._problems, torch.from_numpy(x.copy()))
+        return torch.atleast_2d(variances).T.numpy() * self._scales
 
     @torch.enable_grad()
-    def _gradient(self, x: Tensor) -> Tensor:
+    def gradient(self, x: Floats) -> Floats:
         if not len(x):
-            return x.new_zeros(0, *self._outputs, self._dim)
-        totals = self._mean(x.requires_grad_()).sum(0).view(-1)
-        rows = [torch.autograd.grad(total, x, retain_graph=True)[0] for total in totals]
-        return torch.stack(rows, 1).view(len(x), *self._outputs, self._dim)
+            return np.zeros((0, len(self._scales), x.shape[1]))
+        points = torch.from_numpy(x.copy()).requires_grad_()
+        totals = self._mean(points).sum(0)
+        rows = [torch.autograd.grad(total, points, retain_graph=True)[0] for total in totals]
+        return torch.stack(rows, 1).numpy()
 
-    def _at(self, function: Callable[[Tensor], Tensor], x: Any) -> Any:
-        points = as_float64(
-            x.astype(x.dtype.newbyteorder("=")) if isinstance(x, np.ndarray) else x, "x"
-        ).detach()
-        if points.ndim not in (1, 2) or points.shape[-1] != self._dim:
-            raise ValueError(
-                f"`x` needs shape ({self._dim},) or (n, {self._dim}); got {tuple(points.shape)}. "
-                "Pass one point, or one point per row."
-            )
-        require_finite(points, "x", "Remove those points.")
-        values = function(points.reshape(-1, self._dim)).numpy()
-        return values[0] if points.ndim == 1 else values
+    def compiled(self) -> _Compiled:
+        """As much as compiled code can serve."""
+        prior, problems, count = self._prior_mean, self._problems, len(self._scales)
+        labels = flat(problems.labels, (count,))
+        may_freeze = type(prior) in (ZeroMean, ConstantMean, LinearMean)
+        may_freeze &= problems.batch.extra.numel() == 0
+        means, variances = [], []
+        for label, outputs in groups(labels):
+            solver = problems.constant_solver(label)
+            variances.append(solver.frozen_variance())
+            if may_freeze and solver.on_grid.factor.axes.can_freeze:
+                surpluses = solver.on_grid.surpluses(torch.from_numpy(self._residuals[outputs].T))
+                means.append(Interpolant(solver.on_grid.factor, surpluses).frozen)
+        constants, slopes = np.zeros(count), None
+        if may_freeze:
+            constants = self._prior(torch.zeros(1, self._layout.dim).double())[0].numpy().copy()
+        if isinstance(prior, LinearMean):
+            slopes = prior.weights[..., 0].expand(count, -1).T.numpy().copy()
+        return _Compiled(
+            [mean for mean in means if mean],
+            variances if all(variances) else [],
+            np.argsort(np.argsort(labels, kind="stable")),
+            np.unique(labels, return_inverse=True)[1],
+            constants,
+            slopes,
+            self._scales,
+        )

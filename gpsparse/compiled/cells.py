@@ -1,0 +1,260 @@
+"""`axes.cells` for `LANES` points at once: the weights of the two states around each point.
+
+A *stage* is a set of sorted nodes: an axis's dense levels, or one of its fine levels. Its n nodes
+bound n + 1 cells, of which the outer two are unbounded. Matrices lie in one flat array, `numbers`,
+and a stage holds their offsets.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpsparse.compiled.jit import helper
+from gpsparse.compiled.lanes import (
+    LANES,
+    RUN,
+    Lanes,
+    at_least,
+    at_most,
+    decay,
+    fma,
+    full,
+    if_less,
+    largest,
+    load,
+    magnitude,
+    repeated,
+    rounded,
+    runs,
+    store,
+    store_integers,
+    strided,
+)
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+STAGE = np.dtype(
+    [
+        ("order", "i8"),  # q
+        ("size", "i8"),  # n
+        ("unit", "f8"),  # The length, in the axis's coordinate, in which all others are measured.
+        ("rate", "f8"),  # c
+        ("intensity", "f8"),  # σ²
+        ("resolution", "f8"),
+        ("gap", "f8"),  # Between all neighbours, or zero if the nodes are not evenly spaced.
+        ("nodes", "i8"),  # (n,), or the first alone if they are even.
+        ("precision", "i8"),  # Q(gap)⁻¹: (n + 1, q + 1, q + 1), or one matrix if they are even.
+        ("reflection", "i8"),  # (q + 1, q + 1)
+    ]
+)
+
+#: The most components of a state.
+STATE = 5
+# The rows of the table `work`. Those from REACH on are repeated for slopes, SLOPES rows further.
+_POINT, CELL, _GAP, SIDE, _RUNS = range(5)
+_TERMS, _ONWARD, _ACROSS, _REFLECTED, _MOMENTS = (_RUNS + RUN + STATE * i for i in range(5))
+REACH, FAR, SPREAD, ROW, _NEAR, WEIGHTS = (_MOMENTS + STATE * i for i in range(2, 8))
+SLOPES = 7 * STATE
+WORK_ROWS = REACH + 2 * SLOPES
+
+#: Beyond this value of c·δ, e^(−cδ) is zero in float64.
+FORGETTING_DISTANCE = 800.0
+# Above this argument the moments' forward recurrence is stable, and below it their series is short.
+_SERIES_LIMIT = 8.0
+
+
+class Scratch(NamedTuple):
+    """One thread's working memory: a table of `WORK_ROWS` rows, and (LANES,) offsets."""
+
+    work: Floats
+    starts: Integers
+
+
+@helper
+def read_axis(x: Floats, first: int, axis: int, work: Floats) -> Lanes:
+    """Column `axis` of the rows of x from `first` on. The last row fills any spare lanes."""
+    if first + LANES <= len(x):
+        return strided(x, first * x.shape[1] + axis, x.shape[1])
+    for lane in range(LANES):
+        work[_POINT, lane] = x[min(first + lane, len(x) - 1), axis]
+    return load(work, _POINT)
+
+
+@helper
+def dot(work: Floats, first: int, second: int, count: int, step: int) -> Lanes:
+    """Σₖ work[first + k] work[second + k step]."""
+    total = full(0.0)
+    for k in range(count):
+        total = fma(load(work, first + k), load(work, second + k * step), total)
+    return total
+
+
+@helper
+def combine(
+    numbers: Floats, stride: int, weights: int, count: int, out: Floats, scratch: Scratch
+) -> None:
+    """out[j] = Σₖ work[weights + k] numbers[starts + k stride + j], where each lane has its start.
+
+    A lane's numbers are adjacent in j, so they are summed in runs along j and then transposed.
+    """
+    work, starts = scratch.work, scratch.starts
+    for column in range(0, len(out), RUN):
+        for part in range(RUN):
+            lane, total = part * (LANES // RUN), full(0.0)
+            for k in range(count):
+                values = runs(numbers, starts, lane, k * stride + column)
+                total = fma(values, repeated(work, (weights + k) * LANES + lane), total)
+            store(work, _RUNS + part, total)
+        for j in range(min(RUN, len(out) - column)):
+            store(out, column + j, strided(work, _RUNS * LANES + j, RUN))
+
+
+@helper
+def select_cells(offset: int, size: int, scratch: Scratch) -> None:
+    """Point `starts` at each lane's own among blocks of `size` numbers, one for each cell."""
+    store_integers(scratch.starts, fma(load(scratch.work, CELL), float(size), float(offset)))
+
+
+@helper
+def _multiply(numbers: Floats, matrix: int, size: int, work: Floats, rows: int, out: int) -> None:
+    """work[out + j] = Σₖ work[rows + k] matrix[k, j]."""
+    for j in range(size):
+        total = full(0.0)
+        for k in range(size):
+            total = fma(load(work, rows + k), numbers[np.uint64(matrix + k * size + j)], total)
+        store(work, out + j, total)
+
+
+@helper
+def _taylor(work: Floats, out: int, size: int, distance: Lanes, term: Lanes) -> None:
+    """work[out + k] = term δᵏ/k!."""
+    for k in range(size):
+        store(work, out + k, term)
+        term = term * distance * (1 / (k + 1))
+
+
+@helper
+def _moments(work: Floats, top: int, x: Lanes, falling: Lanes) -> None:
+    """work[_MOMENTS + n] = ∫₀¹ sⁿ e^(−xs) ds for n = 0..top, where `falling` is e^(−x)."""
+    reach = largest(x)
+    start, damping = top, 1.0
+    while damping > 1e-17:
+        start += 1
+        damping *= min(_SERIES_LIMIT, reach) / start
+    moment, small = full(0.0), at_most(x, _SERIES_LIMIT)
+    for n in range(start + 1, 0, -1):
+        moment = fma(small, moment, falling) * (1 / n)
+        if n <= top + 1:
+            store(work, _MOMENTS + n - 1, moment)
+    if reach > _SERIES_LIMIT:
+        inverse, boundary = 1.0 / at_least(x, _SERIES_LIMIT), full(1.0)
+        for n in range(top + 1):
+            moment = (boundary - falling) * inverse
+            row = _MOMENTS + n
+            store(work, row, if_less(_SERIES_LIMIT, x, moment, load(work, row)))
+            boundary = moment * (n + 1.0)
+
+
+@helper
+def _search(stage: Any, numbers: Floats, work: Floats) -> None:
+    """For uneven nodes: replace each point by its offset from the nearest node, lane by lane."""
+    nodes = numbers[stage.nodes : stage.nodes + stage.size]
+    for lane in range(LANES):
+        point, below, count = work[_POINT, lane], 0, stage.size
+        while count > 1:
+            half = count >> 1
+            below += half * (nodes[np.uint64(below + half)] <= point)
+            count -= half
+        above = min(below + 1, stage.size - 1)
+        left, right = nodes[np.uint64(below)], nodes[np.uint64(above)]
+        is_above = point >= (left + right) / 2
+        work[_POINT, lane] = point - (right if is_above else left)
+        work[CELL, lane], work[_GAP, lane] = above if is_above else below, right - left
+
+
+@helper
+def _weigh(stage: Any, numbers: Floats, shift: int, scratch: Scratch) -> None:
+    """From the ROW and SPREAD of f(x), or of its slope `shift` rows on, to its WEIGHTS."""
+    work, size = scratch.work, stage.order + 1
+    reach, far, near, weights = REACH + shift, FAR + shift, _NEAR + shift, WEIGHTS + shift
+    for k in range(size):
+        store(work, reach + k, dot(work, _ONWARD, SPREAD + shift + k, size - k, 1))
+    if stage.gap:
+        _multiply(numbers, stage.precision, size, work, reach, far)
+    else:
+        select_cells(stage.precision, size * size, scratch)
+        combine(numbers, size, reach, size, work[far : far + size], scratch)
+    for k in range(size):
+        store(work, near + k, load(work, ROW + shift + k) - dot(work, _ACROSS, far + k, k + 1, -1))
+    # Where time is reversed, the far node is the left one.
+    for side, (ahead, behind) in enumerate(((near, far), (far, near))):
+        _multiply(numbers, stage.reflection, size, work, behind, _REFLECTED)
+        for k in range(size):
+            pair = load(work, _REFLECTED + k), load(work, ahead + k)
+            store(work, weights + side * size + k, if_less(load(work, SIDE), 0.0, *pair))
+
+
+@helper
+def locate(stage: Any, numbers: Floats, point: Lanes, slopes: bool, scratch: Scratch) -> None:
+    """Find each point's cell, and the WEIGHTS of that cell's left and right states in E f(x).
+
+    With `slopes`, also those in its derivative. The names are those of `axes.cells.Location`.
+    """
+    work, order, rate, size = scratch.work, stage.order, stage.rate, stage.order + 1
+    point = point / stage.unit
+    if stage.gap:
+        origin, gap = numbers[stage.nodes], full(stage.gap)
+        node = rounded(at_most(at_least((point - origin) * (1 / stage.gap), 0.0), stage.size - 1.0))
+        offset = point - (node * stage.gap + origin)
+    else:
+        store(work, _POINT, point)
+        _search(stage, numbers, work)
+        node, offset, gap = load(work, CELL), load(work, _POINT), load(work, _GAP)
+    cell = if_less(offset, 0.0, node, node + 1.0)
+    store(work, CELL, cell)
+    store(work, SIDE, if_less(offset, 0.0, -1 / stage.unit, 1 / stage.unit))
+    bounded = at_most(at_most(cell, float(stage.size) - cell), 1.0)
+
+    distance = magnitude(offset)
+    distance = if_less(stage.resolution, distance, distance, 0.0)
+    remaining = at_least(gap - distance, 0.0)
+    distance = at_most(distance, FORGETTING_DISTANCE / rate)
+    falling, onward = decay(distance * rate), decay(remaining * rate) * bounded
+    _taylor(work, _TERMS, size, distance, full(1.0))
+    _taylor(work, _ONWARD, size, remaining, onward)
+    _taylor(work, _ACROSS, size, gap, onward * falling)
+    _moments(work, 2 * order, distance * (2 * rate), falling * falling)
+
+    for k in range(size):
+        column = load(work, _TERMS + order - k) * distance
+        spread = column * load(work, _TERMS + order) * load(work, _MOMENTS + 2 * order - k)
+        row = load(work, _TERMS + k) * falling
+        store(work, SPREAD + k, spread)
+        store(work, ROW + k, row)
+        if slopes:
+            # f′ = z₁ − c z₀. For q = 0, a second column of ones gives the bridge's one-sided slope.
+            second = full(1.0)
+            if order:
+                moment = load(work, _MOMENTS + 2 * order - k - 1)
+                second = column * load(work, _TERMS + order - 1) * moment
+            earlier = load(work, ROW + k - 1) if k else full(0.0)
+            store(work, SLOPES + SPREAD + k, fma(spread, -rate, second) * load(work, SIDE))
+            store(work, SLOPES + ROW + k, fma(row, -rate, earlier) * load(work, SIDE))
+    for shift in range(0, SLOPES + slopes, SLOPES):
+        _weigh(stage, numbers, shift, scratch)
+
+
+@helper
+def interpolate(
+    stage: Any, numbers: Floats, states: int, stride: int, shift: int, out: Floats, scratch: Scratch
+) -> None:
+    """Evaluate len(out) functions, or with `shift` their slopes, at the points last located.
+
+    Their states are the first columns of a matrix ((n + 2) (q + 1), stride), in which a node of
+    zeros closes each unbounded cell.
+    """
+    size = stage.order + 1
+    select_cells(states, size * stride, scratch)
+    combine(numbers, stride, WEIGHTS + shift, 2 * size, out, scratch)

@@ -1,0 +1,264 @@
+"""`Lanes`: one number for each of `LANES` points, as a numba type that lives in SIMD registers.
+
+Arithmetic on it is elementwise, and a scalar operand is broadcast. LLVM splits it into whatever
+vectors the processor has, so speed does not rest on a loop being vectorised. A *table* is a
+C-contiguous array (rows, LANES). Under NUMBA_BOUNDSCHECK=1, every access here is checked too.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from gpsparse.compiled.jit import helper
+
+#: Eight AVX2 registers: as many independent sums as keep two multiply-add units busy.
+LANES = 32
+#: `runs` reads this many adjacent numbers for each point: one AVX2 register.
+RUN = 4
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_LONGS = ir.VectorType(ir.IntType(64), LANES)
+_INDEX = ir.IntType(64)
+
+Lanes = Any
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+_lanes = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _LanesType) -> None:
+        super().__init__(manager, kind, _DOUBLES)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, indices: list[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(indices)), indices)
+    return builder.shuffle_vector(first, second, mask)
+
+
+def _splat(builder: Any, scalar: Any, count: int = LANES) -> Any:
+    one = builder.insert_element(ir.VectorType(scalar.type, 1)(ir.Undefined), scalar, _INDEX(0))
+    return _shuffle(builder, one, one, [0] * count)
+
+
+def _join(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        both = list(range(2 * parts[0].type.count))
+        parts = [_shuffle(builder, a, b, both) for a, b in zip(parts[::2], parts[1::2])]
+    return parts[0]
+
+
+class _Memory:
+    """An array's numbers, in C order, during code generation."""
+
+    def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
+        if kind.layout != "C":
+            raise TypeError(f"Lanes need a C-contiguous array; got {kind}.")
+        self._context, self._builder = context, builder
+        self._array = context.make_array(kind)(context, builder, value)
+
+    def _pointer(self, start: Any, count: int) -> Any:
+        builder, data = self._builder, self._array.data
+        if self._context.enable_boundscheck:
+            for index in (start, builder.add(start, _INDEX(count - 1))):
+                cgutils.do_boundscheck(self._context, builder, index, self._array.nitems)
+        vector = ir.VectorType(data.type.pointee, count)
+        return builder.bitcast(builder.gep(data, [start], inbounds=True), vector.as_pointer())
+
+    def read(self, start: Any, count: int) -> Any:
+        return self._builder.load(self._pointer(start, count), align=8)
+
+    def scalar(self, index: Any) -> Any:
+        return self._builder.extract_element(self.read(index, 1), _INDEX(0))
+
+    def write(self, start: Any, vector: Any) -> None:
+        self._builder.store(vector, self._pointer(start, LANES), align=8)
+
+
+def _instruction(result: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Make `emit(builder, *arguments)` a function that compiled code can call.
+
+    It receives arrays as `_Memory`, integers as 64-bit ones, and floats broadcast to vectors.
+    """
+
+    def decorate(emit: Callable[..., Any]) -> Callable[..., Any]:
+        def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+            def convert(kind: Any, value: Any) -> Any:
+                if isinstance(kind, types.Array):
+                    return _Memory(context, builder, kind, value)
+                if isinstance(kind, types.Integer):
+                    return context.cast(builder, value, kind, types.int64)
+                return value if kind == _lanes else _splat(builder, value)
+
+            values = cgutils.unpack_tuple(builder, packed[0])
+            value = emit(builder, *map(convert, signature.args[0], values))
+            return context.get_dummy_value() if result == types.void else value
+
+        def typed(_: Any, *arguments: Any) -> Any:
+            return result(types.StarArgTuple.from_types(arguments)), generate
+
+        typed.__name__, typed.__doc__ = emit.__name__, emit.__doc__
+        return intrinsic(typed)
+
+    return decorate
+
+
+def _llvm(builder: Any, name: str, *vectors: Any) -> Any:
+    kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(vectors))
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
+    return builder.call(function, vectors)
+
+
+def _define(operations: tuple[Any, ...], name: str) -> None:
+    apply = _instruction(_lanes)(lambda builder, a, b: getattr(builder, name)(a, b))
+
+    def choose(a: Any, b: Any) -> Any:
+        return implementation if _lanes in (a, b) else None
+
+    def implementation(a: Any, b: Any) -> Any:
+        return apply(a, b)
+
+    for operation in operations:
+        overload(operation, jit_options={"_nrt": False})(choose)
+
+
+_define((operator.add, operator.iadd), "fadd")
+_define((operator.sub, operator.isub), "fsub")
+_define((operator.mul, operator.imul), "fmul")
+_define((operator.truediv,), "fdiv")
+
+
+@_instruction(_lanes)
+def full(builder: Any, value: Any) -> Any:
+    """A float in every lane."""
+    return value
+
+
+@_instruction(_lanes)
+def load(builder: Any, table: _Memory, row: Any) -> Any:
+    """`table[row]`."""
+    return table.read(builder.mul(row, _INDEX(LANES)), LANES)
+
+
+@_instruction(types.void)
+def store(builder: Any, table: _Memory, row: Any, value: Any) -> None:
+    """`table[row] = value`."""
+    table.write(builder.mul(row, _INDEX(LANES)), value)
+
+
+@_instruction(_lanes)
+def strided(builder: Any, array: _Memory, start: Any, step: Any) -> Any:
+    """`array.flat[start::step][:LANES]`."""
+    indices = (builder.add(start, builder.mul(step, _INDEX(lane))) for lane in range(LANES))
+    return _join(builder, [array.read(index, 1) for index in indices])
+
+
+@_instruction(_lanes)
+def runs(builder: Any, array: _Memory, starts: _Memory, first: Any, shift: Any) -> Any:
+    """`array[s + shift :][:RUN]` for each s in `starts[first:][: LANES // RUN]`, joined."""
+    indices = (starts.scalar(builder.add(first, _INDEX(i))) for i in range(LANES // RUN))
+    return _join(builder, [array.read(builder.add(index, shift), RUN) for index in indices])
+
+
+@_instruction(_lanes)
+def repeated(builder: Any, array: _Memory, start: Any) -> Any:
+    """`array.flat[start:][: LANES // RUN]`, each `RUN` times."""
+    scalars = (array.scalar(builder.add(start, _INDEX(i))) for i in range(LANES // RUN))
+    return _join(builder, [_splat(builder, scalar, RUN) for scalar in scalars])
+
+
+@_instruction(_lanes)
+def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c, rounded once where the processor can."""
+    return _llvm(builder, "fmuladd", a, b, c)
+
+
+@_instruction(_lanes)
+def magnitude(builder: Any, a: Any) -> Any:
+    """|a|."""
+    return _llvm(builder, "fabs", a)
+
+
+@_instruction(_lanes)
+def if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then` where a < b, and `otherwise` elsewhere, NaN included."""
+    return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+
+@_instruction(_lanes)
+def at_most(builder: Any, a: Any, bound: Any) -> Any:
+    """min(a, bound). NaN gives the bound."""
+    return builder.select(builder.fcmp_ordered("<", a, bound), a, bound)
+
+
+@_instruction(_lanes)
+def at_least(builder: Any, a: Any, bound: Any) -> Any:
+    """max(a, bound). NaN gives the bound."""
+    return builder.select(builder.fcmp_ordered(">", a, bound), a, bound)
+
+
+@_instruction(types.float64)
+def largest(builder: Any, a: Any) -> Any:
+    """The maximum over the lanes."""
+    while (half := a.type.count // 2) > 0:
+        low, high = (_shuffle(builder, a, a, list(range(s, s + half))) for s in (0, half))
+        a = builder.select(builder.fcmp_ordered(">", low, high), low, high)
+    return builder.extract_element(a, _INDEX(0))
+
+
+# Adding this to a small number rounds it to an integer, which the last bits of the sum then hold.
+_ROUNDER = 1.5 * 2.0**52
+
+
+def _integers(builder: Any, a: Any) -> Any:
+    rounder = _DOUBLES([_ROUNDER] * LANES)
+    return builder.sub(*(builder.bitcast(v, _LONGS) for v in (builder.fadd(a, rounder), rounder)))
+
+
+@_instruction(_lanes)
+def rounded(builder: Any, a: Any) -> Any:
+    """The nearest integers, for |a| < 2⁵¹."""
+    rounder = _DOUBLES([_ROUNDER] * LANES)
+    return builder.fsub(builder.fadd(a, rounder), rounder)
+
+
+@_instruction(types.void)
+def store_integers(builder: Any, integers: _Memory, a: Any) -> None:
+    """`integers[:] = rounded(a)`."""
+    integers.write(_INDEX(0), _integers(builder, a))
+
+
+@_instruction(_lanes)
+def _power_of_two(builder: Any, exponent: Any) -> Any:
+    biased = builder.add(_integers(builder, exponent), _LONGS([1023] * LANES))
+    return builder.bitcast(builder.shl(biased, _LONGS([52] * LANES)), _DOUBLES)
+
+
+# log 2 in two parts, of which the first has so few digits that its multiples are exact.
+_LOG_2 = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+# Taylor's series, highest power first. On |r| ≤ ½ log 2, the next term is below 5e-18.
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+
+
+@helper
+def decay(x: Lanes) -> Lanes:
+    """e^(−x) for x ≥ 0, to two roundings; zero where that is below 1e-307."""
+    x = at_most(x, 709.0)
+    power = rounded(x * (-1 / math.log(2)))
+    rest = fma(power, -_LOG_2[1], power * -_LOG_2[0] - x)
+    total = full(0.0)
+    for coefficient in _EXP_SERIES:
+        total = fma(total, rest, coefficient)
+    return total * _power_of_two(power)

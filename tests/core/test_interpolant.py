@@ -1,0 +1,147 @@
+"""The compiled path against the torch path, and when each is taken."""
+
+import pytest
+import torch
+from helpers import close, dense_twin, random_points, shortened, wave
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.autograd import forward_ad, grad
+from torch.autograd.functional import hessian, jacobian
+
+from gpsparse import SparseGrid, SparseGridGP
+from gpsparse.axes.cells import Cells
+from gpsparse.core.cholesky import GridFactor
+from gpsparse.core.interpolant import Interpolant
+
+MARKOV = [0.5, 1.5, 2.5, 3.5, 4.5]
+
+
+def both_paths(grid, nu, exponents, columns):
+    """Each path's interpolant and variance. A λ with a graph rules compiled code out."""
+    width = grid.bounds[1] - grid.bounds[0]
+    lengthscale = width * 2 ** torch.tensor(exponents, dtype=torch.float64)
+    surpluses = torch.randn(len(grid), columns, dtype=torch.float64)
+    for compiled in (True, False):
+        factor = GridFactor(grid.layout, nu, lengthscale.clone().requires_grad_(not compiled))
+        interpolant = Interpolant(factor, surpluses)
+        assert bool(interpolant.frozen) == bool(factor.frozen_variance) == compiled
+        yield interpolant, lambda x, factor=factor: factor.variance(factor.axes.locate(x))
+
+
+def check(grid, nu, exponents, columns=1, count=41):
+    nodes = grid.points[torch.randint(len(grid), (4,))]
+    near = nodes + 1e-7 * (random_points(grid, 4) - nodes)
+    x = torch.cat([random_points(grid, count, margin=0.05), nodes, near]).requires_grad_()
+    weights, results = torch.randn(len(x), columns, dtype=torch.float64), []
+    for mean, variance in both_paths(grid, nu, exponents, columns):
+        values = mean(x), variance(x)
+        totals = (weights * values[0]).sum(), values[1].sum()
+        results.append([*values, *(torch.autograd.grad(total, x)[0] for total in totals)])
+        with torch.no_grad():
+            close(mean(x), values[0], rtol=1e-13, atol=1e-13 * values[0].abs().max())
+    actual, expected = ([part.detach() for part in parts] for parts in results)
+    close(actual[0], expected[0], atol=1e-11 * expected[0].abs().max())
+    close(actual[1], expected[1], rtol=1e-7)
+    close(actual[2], expected[2], atol=1e-9 * expected[2].abs().max() + 1e-13)
+    # At a node, the slope of a variance with ν = 1/2 is one-sided, and only needs to be finite.
+    assert actual[3].isfinite().all()
+    scales = (expected[3].abs().amax(1) + expected[1])[:count, None]
+    close(actual[3][:count] / scales, expected[3][:count] / scales, atol=1e-6)
+
+
+@st.composite
+def designs(draw):
+    dim = draw(st.integers(1, 5))
+    rule = draw(st.sampled_from(["uniform", "boundary", "pairs", "leja"]))
+    weights = [draw(st.sampled_from([1, 1.5, 2, 9])) for _ in range(dim)]
+    level = draw(st.integers(0, 9 if rule == "leja" else 7 - dim))
+    return SparseGrid(dim, level, weights=weights, rule=rule, lower=-2, upper=5)
+
+
+@settings(max_examples=40)
+@given(grid=designs(), data=st.data())
+def test_the_paths_agree_on_random_problems(grid, data):
+    nu = [data.draw(st.sampled_from(MARKOV)) for _ in range(grid.dim)]
+    exponents = [data.draw(st.integers(-8, 20)) for _ in range(grid.dim)]
+    check(grid, nu, exponents, data.draw(st.integers(1, 3)), data.draw(st.integers(1, 70)))
+
+
+@pytest.mark.parametrize("exponent", [-20, -9, 0, 100])
+@pytest.mark.parametrize("nu", [0.5, 1.5, 4.5])
+def test_the_paths_agree_on_fine_levels_at_any_lengthscale(nu, exponent):
+    check(SparseGrid(2, 9, weights=(1, 4)), [nu, 2.5], [exponent, 0], columns=2)
+
+
+@pytest.mark.parametrize(("rule", "level"), [("uniform", 14), ("boundary", 16)])
+def test_the_paths_agree_on_blocks_with_two_fine_levels(rule, level):
+    check(SparseGrid(2, level, rule=rule), [0.5, 1.5], [-1, 0])
+
+
+def test_the_paths_agree_in_many_dimensions():
+    grid = SparseGrid(300, 7, penalties=torch.arange(1, 301).log2().ceil())
+    check(grid, [2.5] * 300, grid.layout.penalties.tolist())
+
+
+def test_the_paths_agree_on_nodes_of_your_own():
+    rule = [[0.1], [-0.2, 0.4], [-0.5, -0.45, 0.3], torch.linspace(-0.41, 0.47, 40)]
+    check(SparseGrid(2, 4, weights=(1.3, 1.3), rule=rule), [1.5, 2.5], [-1, 2], columns=2)
+
+
+@pytest.fixture
+def model():
+    grid = SparseGrid(2, 3, lower=1, upper=3)
+    return shortened(SparseGridGP(grid, wave(grid, grid.points))).eval()
+
+
+def bound(posterior):
+    return (posterior.mean + posterior.variance).sum()
+
+
+def dense_bound(model, x):
+    mean, covariance, _ = dense_twin(model, x)
+    return (mean + covariance.diag()).sum()
+
+
+def test_values_and_gradients_in_x_need_no_basis_in_torch(model, monkeypatch):
+    monkeypatch.delattr(Cells, "locate")
+    x = random_points(model.grid, 5).requires_grad_()
+    close(*(grad(total, x)[0] for total in (bound(model(x)), dense_bound(model, x))), atol=1e-10)
+
+
+def test_a_gradient_in_x_can_be_differentiated_in_everything(model):
+    x, results = random_points(model.grid, 5).requires_grad_(), []
+    for total in (bound(model(x)), dense_bound(model, x)):
+        (slope,) = grad(total, x, create_graph=True)
+        parts = grad(slope.square().sum(), [x, *model.parameters()])
+        results.append(torch.cat([part.flatten() for part in parts]))
+    close(*results, rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+@pytest.mark.parametrize("vectorize", [False, True])
+@pytest.mark.parametrize("derivative", [jacobian, hessian])
+def test_jacobians_and_hessians(model, derivative, vectorize, frozen):
+    x = random_points(model.requires_grad_(not frozen).grid, 3)
+    actual = derivative(lambda x: bound(model(x)), x, vectorize=vectorize)
+    close(actual, derivative(lambda x: dense_bound(model, x), x), atol=1e-9)
+
+
+# Torch scripts some of its forward-mode rules when they are first needed.
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+@pytest.mark.parametrize("frozen", [False, True])
+def test_forward_mode_keeps_its_tangent(model, frozen):
+    x = random_points(model.requires_grad_(not frozen).grid, 3)
+    with forward_ad.dual_level():
+        x = forward_ad.make_dual(x, torch.randn_like(x))
+        totals = bound(model(x)), dense_bound(model, x)
+        close(*(forward_ad.unpack_dual(total).tangent for total in totals), atol=1e-10)
+
+
+def test_the_gradient_at_a_node_survives_a_first_basis_function_that_is_mere_rounding():
+    grid = SparseGrid(2, 5)
+    model = SparseGridGP(grid, torch.randn(len(grid), dtype=torch.float64)).eval()
+    model.covar_module.base_kernel.lengthscale = 2.0**-8
+    x = grid.points.clone().requires_grad_()
+    (expected,) = grad(dense_twin(model, x)[0].sum(), x)
+    for create_graph in (False, True):
+        close(grad(model(x).mean.sum(), x, create_graph=create_graph)[0], expected, atol=1e-9)
