@@ -1,5 +1,6 @@
 """Conversion and validation of what users pass in, and the limit on dense matrices."""
 
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -14,17 +15,21 @@ AUTOGRAD_COPIES = 8
 
 
 def as_float64(value: Any, name: str) -> Tensor:
-    """Convert a tensor, array, list or number to float64. A tensor keeps its graph and device."""
+    """Convert a tensor, array, table, list or number to float64.
+
+    A tensor keeps its graph and device. Masked entries and pandas' missing values become NaN.
+    """
     try:
         if not isinstance(value, Tensor):
             if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
                 value = torch.stack(list(value))
             else:
-                value = torch.from_numpy(np.array(value))
+                value = torch.from_numpy(_as_numbers(value))
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
             f"`{name}` needs a rectangular array of real numbers; got a {type(value).__name__} "
-            f"that is not one ({error}). Pass a tensor, a NumPy array or a list of numbers."
+            f"that is not one ({error}). Pass numbers alone, in rows of one length: from a table, "
+            "select the numeric columns, or convert text with `.astype(float)`."
         ) from error
     if value.is_complex():
         raise ValueError(
@@ -32,6 +37,27 @@ def as_float64(value: Any, name: str) -> Tensor:
             "parts."
         )
     return value.to(torch.float64)
+
+
+def _as_numbers(value: Any) -> NDArray[Any]:
+    """A new array of float64, or of complex128 if need be."""
+    if isinstance(value, list | tuple) and not all(isinstance(item, Number) for item in value):
+        # NumPy drops the masks of a list's items.
+        return np.array([_as_numbers(item) for item in value])
+    absent = np.ma.getmask(value) if np.ma.isMaskedArray(value) else False
+    array = np.asarray(value)
+    if array.dtype == object:
+        absent = absent | (np.asarray(value.isna()) if hasattr(value, "isna") else False)
+        return np.vectorize(_as_number, otypes=[np.float64])(np.where(absent, np.nan, array))
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"it holds {array.dtype}")
+    return np.where(absent, np.nan, array.astype(complex if array.dtype.kind == "c" else float))
+
+
+def _as_number(item: Any) -> float:
+    if item is None or isinstance(item, str | bytes):
+        raise TypeError(f"it holds {item!r}")
+    return np.nan if item is np.ma.masked else float(item)
 
 
 def require_finite(values: Tensor, name: str, remedy: str) -> None:
@@ -43,7 +69,7 @@ def require_finite(values: Tensor, name: str, remedy: str) -> None:
         first = bad[0].tolist()
         raise ValueError(
             f"`{name}` needs finite values; got {values[tuple(first)].item()} at index {first} "
-            f"({len(bad)} of {values.numel()} values are NaN or infinite). {remedy}"
+            f"({len(bad)} of {values.numel()} values are NaN, masked or infinite). {remedy}"
         )
 
 

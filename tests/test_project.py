@@ -18,7 +18,7 @@ matplotlib.use("Agg")
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"_checks", "_callers", "compiled"},
+    {"_checks", "_callers", "_eager", "compiled"},
     {"grids"},
     {"axes"},
     {"core"},

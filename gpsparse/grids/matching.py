@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ from gpsparse.grids.index_set import Integers, hash_rows
 from gpsparse.grids.layout import Box, Floats, Layout
 
 # Six significant digits move a number by at most 5e-6 of itself.
-_ROUNDING = 6e-6
+_SIX_DIGITS = 6e-6
+# Beyond this share of an axis's width, a rounded node cannot be told from another design's.
+_COARSEST = 1e-3
 
 
 class DesignMismatch(ValueError):
@@ -52,7 +55,7 @@ class Matcher:
         for box in self._boxes():
             placed = replace(self._layout, box=box)
             try:
-                return in_order_of(x, node_indices(x, placed.placed_nodes()), placed)
+                return in_order_of(x, node_indices(x, placed.placed_nodes(), box.width), placed)
             except DesignMismatch as fault:
                 faults.append(fault)
         raise faults[0]
@@ -67,33 +70,70 @@ class Matcher:
         yield Box(*np.where(high > low, stretched, [box.lower, box.upper]))
 
 
-def nearest_nodes(column: Floats, nodes: Floats, slack: float = 1) -> Integers:
+def rounding_of(values: Floats) -> float:
+    """The most that writing numbers with the digits these show, or as float32, can move them."""
+    values = np.unique(values[np.isfinite(values)])
+    largest = np.abs(values).max(initial=0)
+    single = largest < np.finfo(np.float32).max and np.array_equal(
+        values, values.astype(np.float32)
+    )
+    # Converting units leaves dust in the last digits of a double.
+    text = [str(np.float32(value)) if single else f"{value:.14g}" for value in values]
+    written = [Decimal(number).normalize() for number in text if float(number)]
+    if not written:
+        return 0.0
+    digits = max(len(number.as_tuple().digits) for number in written)
+    last_place = max(number.adjusted() for number in written) - digits + 1
+    return 10.0**last_place / 2 + largest * (2**-24 if single else 1e-15)
+
+
+def nearest_nodes(column: Floats, nodes: Floats, width: float, slack: float = 1) -> Integers:
     """The node that each value stands for, or -1 if none is within `slack` times rounding."""
+    nearest, offsets, gap = _nearest(column, nodes)
+    six_digits, coarsest = _SIX_DIGITS * np.abs(nodes).max(), _COARSEST * width
+    # So small an offset needs no explaining: the points may have been rounded and then rescaled.
+    tolerance = min(max(six_digits, _SIX_DIGITS / 10), coarsest)
+    if (offsets > slack * tolerance).any():
+        tolerance = max(tolerance, min(rounding_of(column), max(six_digits, coarsest)))
+    return np.where(offsets <= min(slack * tolerance, gap / 4), nearest, -1)
+
+
+def _nearest(column: Floats, nodes: Floats) -> tuple[Integers, Floats, float]:
+    """Each value's nearest node and distance from it, and the least distance between nodes."""
     order = np.argsort(nodes)
     ordered = nodes[order]
     nearest = order[np.searchsorted((ordered[1:] + ordered[:-1]) / 2, column)]
-    # Six decimal places, rather than digits, are allowed for too.
-    tolerance = slack * max(_ROUNDING * np.abs(nodes).max(), min(6e-7, 1e-3 * (np.ptp(nodes) or 1)))
-    if len(nodes) > 1:
-        tolerance = min(tolerance, np.diff(ordered).min() / 4)
-    return np.where(np.abs(column - nodes[nearest]) <= tolerance, nearest, -1)
+    return nearest, np.abs(column - nodes[nearest]), np.diff(ordered).min(initial=np.inf)
+
+
+def too_coarse(axis: int, rounding: float) -> str:
+    """The fault of points that have too few digits, and its remedy."""
+    return (
+        f"axis {axis} is rounded to steps of {2 * rounding:.0e}, too few digits to identify its "
+        "nodes (write the points with '%.17g', or pair the values with the original `grid.points`)"
+    )
 
 
 def describe(point: Floats) -> str:
     return np.array2string(point, separator=", ", threshold=12, formatter={"all": "{:.7g}".format})
 
 
-def node_indices(x: Floats, nodes: list[Floats], slack: float = 1) -> NDArray[np.int32]:
+def node_indices(
+    x: Floats, nodes: list[Floats], widths: Floats, slack: float = 1
+) -> NDArray[np.int32]:
     """For each coordinate of x, (N, d), which of its axis's nodes it is."""
     indices = np.empty(x.shape, dtype=np.int32)
-    for axis, candidates in enumerate(nodes):
-        indices[:, axis] = nearest_nodes(x[:, axis], candidates, slack)
+    for axis, (column, candidates) in enumerate(zip(x.T, nodes)):
+        indices[:, axis] = nearest_nodes(column, candidates, widths[axis], slack)
         if indices[:, axis].min() < 0:
-            row = int(indices[:, axis].argmin())
-            raise DesignMismatch(
-                f"row {row} is a stray point: its coordinate {x[row, axis]:.7g} on axis {axis} is "
+            row, rounding = int(indices[:, axis].argmin()), rounding_of(column)
+            fault = (
+                f"row {row} is a stray point: its coordinate {x[row, axis]:.15g} on axis {axis} is "
                 "not a node"
             )
+            if _nearest(column, candidates)[1].max() <= slack * rounding:
+                fault += f", or {too_coarse(axis, rounding)}"
+            raise DesignMismatch(fault)
     return indices
 
 

@@ -1,6 +1,8 @@
 """Working out the rule, box and index set of a design from its points alone."""
 
+import math
 from collections.abc import Iterator
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,8 @@ from gpsparse.grids.matching import (
     in_order_of,
     nearest_nodes,
     node_indices,
+    rounding_of,
+    too_coarse,
 )
 from gpsparse.grids.rules import NAMED_RULES, Rule, RuleLike, as_rule
 
@@ -44,10 +48,7 @@ def infer_layout(points: Any, lower: Any, upper: Any, rule: RuleLike | None) -> 
     columns = [np.unique(column, return_counts=True) for column in x.T]
     candidates: list[tuple[int, int, Rule, list[_AxisFit]]] = []
     for candidate in NAMED_RULES.values() if rule is None else [as_rule(rule)]:
-        fits = [
-            min(_axis_fits(*column, candidate, box), key=lambda fit: fit.faults)
-            for column, box in zip(columns, boxes)
-        ]
+        fits = [_best_fit(*column, candidate, box) for column, box in zip(columns, boxes)]
         candidates.append((sum(fit.faults for fit in fits), len(candidates), candidate, fits))
     _, _, rule, fits = min(candidates)
 
@@ -55,7 +56,11 @@ def infer_layout(points: Any, lower: Any, upper: Any, rule: RuleLike | None) -> 
     added = rule.counts(max(fit.top for fit in fits))
     nodes = [box.place(axis, rule.nodes(fit.top)) for axis, fit in enumerate(fits)]
     try:
-        indices = node_indices(x, nodes, _SLACK)
+        indices = node_indices(x, nodes, box.width, _SLACK)
+        if given is None:
+            axes = zip(x.T, indices.T, fits)
+            ends = [_unrounded(values, rule.nodes(fit.top)[i], fit) for values, i, fit in axes]
+            box = Box(*np.array(ends).T)
         levels = np.searchsorted(np.cumsum(added), indices, side="right")
         index_set = checked_index_set(_closure(x, levels, added), rule, np.inf)
         return in_order_of(x, indices, Layout(index_set, box, np.zeros(index_set.dim)))
@@ -63,8 +68,52 @@ def infer_layout(points: Any, lower: Any, upper: Any, rule: RuleLike | None) -> 
         raise ValueError(
             f"`x` needs to be a complete sparse grid, but with the {rule.name} rule {fault}. "
             "Correct that row, or pass `lower`, `upper` and `rule` if they were inferred wrongly. "
+            f"{_rounding_hint(columns, fault)}"
             'For a failed run, keep its point, set its value to NaN and use missing="ignore".'
         ) from None
+
+
+def _rounding_hint(columns: list[tuple[Floats, np.ndarray]], fault: DesignMismatch) -> str:
+    """Too few digits can merge nodes or suggest a wrong box, so that the fault hides its cause."""
+    if "digits" in str(fault) or "is missing" in str(fault):
+        return ""
+    roundings = np.array([rounding_of(values) for values, _ in columns])
+    # A lone value may be all that rounding has left of an axis.
+    gaps = [np.diff(values).min() if len(values) > 1 else abs(values[0]) for values, _ in columns]
+    coarseness = roundings / np.maximum(gaps, np.finfo(float).tiny)
+    axis = int(coarseness.argmax())
+    if coarseness[axis] < 1e-3:
+        return ""
+    return f"If the points came through text, perhaps {too_coarse(axis, roundings[axis])}. "
+
+
+def _unrounded(values: Floats, nodes: Floats, fit: _AxisFit) -> tuple[float, float]:
+    """The box with the shortest decimals among those whose `nodes`, (N,), round to `values`."""
+    values, first = np.unique(values, return_index=True)
+    shares = nodes[first] + 0.5
+
+    def error(lower: float, upper: float) -> float:
+        return np.abs(lower + (upper - lower) * shares - values).max()
+
+    if fit.top == 0 or error(fit.lower, fit.upper) <= 1e-14 * np.abs(values).max():
+        return fit.lower, fit.upper
+    width, start = np.polyfit(shares, values - fit.lower, 1)
+    fitted, rounding = (fit.lower + start, fit.lower + start + width), rounding_of(values)
+    places = range(-math.ceil(math.log10(width)), -math.floor(math.log10(rounding)))
+    for decimals in sorted(product(places, places), key=sum):
+        lower, upper = (round(float(end), count) for end, count in zip(fitted, decimals))
+        if error(lower, upper) <= rounding:
+            return lower, upper
+    return fitted
+
+
+def _best_fit(
+    values: Floats, counts: np.ndarray, rule: Rule, box: tuple[float, float] | None
+) -> _AxisFit:
+    # In a narrow box far from zero, all nodes would also pass for rounded copies of one.
+    several = np.ptp(values) > 1e-14 * np.abs(values).max()
+    fits = _axis_fits(values, counts, rule, box)
+    return min(fits, key=lambda fit: (fit.faults, several and fit.top == 0))
 
 
 def _axis_fits(
@@ -72,7 +121,8 @@ def _axis_fits(
 ) -> Iterator[_AxisFit]:
     """Candidate levels and boxes for one axis, allowing for a few missing or stray values."""
     # Copies of a node that were rounded differently count once.
-    distinct = 1 + np.count_nonzero(np.diff(values) > 2e-7 * np.abs(values).max())
+    apart = min(2e-7 * np.abs(values).max(), 0.01 * np.ptp(values) / len(values))
+    distinct = 1 + np.count_nonzero(np.diff(values) > apart)
     size = 0
     for top in range(rule.max_level + 1):
         previous, size = size, size + rule.count(top)
@@ -83,7 +133,7 @@ def _axis_fits(
         nodes = rule.nodes(top)
         for lower, upper in _boxes(values, counts, np.sort(nodes)) if box is None else [box]:
             placed = Box(np.array([lower]), np.array([upper])).place(0, nodes)
-            matched = nearest_nodes(values, placed, _SLACK)
+            matched = nearest_nodes(values, placed, upper - lower, _SLACK)
             unseen = size - len(np.unique(matched[matched >= 0]))
             # The first node is the most frequent one.
             misplaced = counts[matched == 0].sum() < counts.max() - 1
@@ -94,7 +144,9 @@ def _boxes(values: Floats, counts: np.ndarray, nodes: Floats) -> Iterator[tuple[
     """Boxes that put one of the outermost nodes on one of the outermost values, at both ends."""
     if len(nodes) == 1 or len(values) == 1:
         centre = values[counts.argmax()] - nodes[len(nodes) // 2]
-        yield centre - 0.5, centre + 0.5
+        # A width of 1, unless that would be lost in rounding.
+        half = max(0.5, 1e-9 * abs(centre))
+        yield centre - half, centre + half
         return
     ends = ((0, 0), (1, 0), (0, 1))
     for low_value, low_node in ends:

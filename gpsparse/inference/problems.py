@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpsparse._eager import eager
 from gpsparse.core.cholesky import GridFactor
 from gpsparse.grids.layout import Layout
 from gpsparse.inference import noisy
@@ -164,6 +165,7 @@ class Problems:
             return build_solver(self.structure, problem)
         return self.constant_solver(label)
 
+    @eager
     def map(
         self, function: Callable[[Any, Tensor], tuple[Tensor, ...]], values: Tensor
     ) -> list[Tensor]:

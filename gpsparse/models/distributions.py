@@ -18,7 +18,14 @@ from gpsparse.operators.kronecker import KroneckerCombinationLinearOperator, Tra
 from gpsparse.operators.pairwise import PriorOperator
 
 
-class ExactNormal(MultivariateNormal):
+class _DifferentiableRegion(MultivariateNormal):
+    def confidence_region(self) -> tuple[Tensor, Tensor]:
+        # GPyTorch's version doubles the standard deviation in place, which autograd refuses.
+        mean, margin = self.mean, 2 * self.stddev
+        return mean - margin, mean + margin
+
+
+class ExactNormal(_DifferentiableRegion):
     """Reports tiny variances as they are, and ignores `fast_computations`."""
 
     @property
@@ -68,7 +75,7 @@ class _LeaveOneOutFactor:
         return self._covariance.solve(rhs)
 
 
-class ExactMultitaskNormal(MultitaskMultivariateNormal):
+class ExactMultitaskNormal(MultitaskMultivariateNormal, _DifferentiableRegion):
     """The same for several outputs, with mean and variance of shape (..., M, outputs)."""
 
     @classmethod

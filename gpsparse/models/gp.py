@@ -18,6 +18,7 @@ from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor
 
 from gpsparse._checks import as_float64, require_finite, require_points
+from gpsparse._eager import eager
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.models import storage
 from gpsparse.models.conditioning import posterior_of, predict
@@ -153,6 +154,7 @@ class SparseGridGP(ExactGP):
                 self.prediction_strategy = SparseGridStrategy(self.forward(*self.train_inputs))
         return self.prediction_strategy
 
+    @eager
     def __call__(self, x: Any) -> MultivariateNormal:
         x = self._checked_points(x)
         if settings.prior_mode.on():
@@ -175,7 +177,7 @@ class SparseGridGP(ExactGP):
                     "The model is in train mode, so this is its prior, which ignores the data. "
                     "Call `model.eval()` to predict.",
                     GPInputWarning,
-                    stacklevel=3,
+                    stacklevel=4,
                 )
         return prior
 
@@ -205,6 +207,17 @@ class SparseGridGP(ExactGP):
         if self._is_structured():
             self._strategy()
         return super().get_fantasy_model(inputs, targets, **kwargs)
+
+    def pyro_load_from_samples(self, samples_dict: dict[str, Tensor]) -> None:
+        """Become a batch of models, one for each sample of the hyperparameters."""
+        kernel = unscaled(self.covar_module)
+        shared = self._outputs and self._is_structured() and not kernel.batch_shape
+        super().pyro_load_from_samples(samples_dict)
+        if shared:
+            # GPyTorch would line the samples of shared lengthscales up with the outputs.
+            kernel.batch_shape += (1,)
+            for part in (kernel.raw_lengthscale, kernel.raw_remainder):
+                part.data = part.data.unsqueeze(-3)
 
     def with_data(self, grid: SparseGrid, y: Any, *, likelihood: Likelihood | None = None) -> Self:
         """A model with these hyperparameters and this mode, on another design such as `refine`'s.

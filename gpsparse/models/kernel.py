@@ -20,6 +20,7 @@ from gpsparse._checks import (
     require_dense_fits,
     require_points,
 )
+from gpsparse._eager import eager, refusal
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.grids.layout import Layout
 from gpsparse.grids.matching import DesignMismatch, Matcher
@@ -196,9 +197,11 @@ class SparseGridKernel(Kernel):
             require_points(x, self.grid.dim)
         replace_default_strategy()
         lengthscale = self.lengthscale
-        square = not diag and x1.shape == x2.shape and (x1.is_set_to(x2) or torch.equal(x1, x2))
-        moving = torch.is_grad_enabled() and (x1.requires_grad or x2.requires_grad)
         size, rows = len(self.grid), x1.shape[-2]
+        # Under a transform, values cannot be compared. That matters only if they may be the design.
+        comparable = rows in (size, size + self._extra_points) or not refusal()
+        square = not diag and x1.shape == x2.shape and comparable and _equal(x1, x2)
+        moving = torch.is_grad_enabled() and (x1.requires_grad or x2.requires_grad)
         if square and (rows == size + self._extra_points > size or (rows == size and not moving)):
             try:
                 return self._on_design(x1, lengthscale)
@@ -215,6 +218,7 @@ class SparseGridKernel(Kernel):
             raise DesignMismatch("the members of their batch differ")
         return self._recognise(members[0])
 
+    @eager
     def _on_design(self, x: Tensor, lengthscale: Tensor) -> KroneckerCombinationLinearOperator:
         size = len(self.grid)
         structure = Structure(self._recognised(x[..., :size, :]), self.nu, x)
@@ -245,6 +249,11 @@ class SparseGridKernel(Kernel):
         return fallback_strategy(
             covariance, train_inputs, train_prior_dist, train_labels, likelihood
         )
+
+
+@eager
+def _equal(x1: Tensor, x2: Tensor) -> bool:
+    return x1.is_set_to(x2) or torch.equal(x1, x2)
 
 
 def _evaluated(name: str) -> Callable[..., Any]:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from gpsparse._callers import locals_of
 from gpsparse._checks import require_finite
+from gpsparse._eager import eager
 from gpsparse.inference.problems import Memo
 from gpsparse.models.conditioning import fantasy_noise, latent_posterior, predict
 from gpsparse.models.decomposition import DesignKernel, Part, decompose
@@ -37,6 +38,7 @@ class SparseGridStrategy:
         """A copied or pickled model starts without a strategy."""
         return type(None), ()
 
+    @eager
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
     ) -> tuple[Tensor, LinearOperator]:

@@ -11,6 +11,7 @@ from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from gpsparse._eager import eager
 from gpsparse.axes.matern import correlation
 from gpsparse.inference.chunks import WORKING_NUMBERS
 from gpsparse.inference.posterior import Posterior
@@ -169,6 +170,7 @@ class PosteriorOperator(PairwiseOperator, StrictSolves):
     def _variances(self) -> Tensor:
         return posterior_variance(self._problems(), self.left.double())
 
+    @eager
     def _diagonal(self) -> Tensor:
         variances = super()._diagonal()
         if variances.requires_grad and (known := variances.detach() == 0).any():
@@ -176,6 +178,7 @@ class PosteriorOperator(PairwiseOperator, StrictSolves):
             variances.register_hook(lambda grad: torch.where(known & ~grad.isfinite(), 0, grad))
         return variances
 
+    @eager
     def entries(self) -> Tensor:
         left = self.left.double()
         if not self._has_equal_sides():
