@@ -42,6 +42,7 @@ class MissingSolver(GridSolver):
         # Row sizes span many orders of magnitude. Householder QR is accurate row by row only if the
         # largest rows come first and the columns are pivoted. Most rows are zero, and are left out.
         sizes = torch.linalg.vector_norm(columns.detach(), torch.inf, dim=1)
+        self._height = len(columns)
         self._support = sizes.argsort(descending=True)[: int(sizes.count_nonzero())]
         columns = columns[self._support]
         triangle = torch.linalg.qr(columns.detach(), mode="r").R.cpu().numpy()
@@ -50,7 +51,7 @@ class MissingSolver(GridSolver):
         self._complete, self._rows = complete, rows[pivots]
 
     def _padded(self, on_support: Tensor) -> Tensor:
-        zeros = on_support.new_zeros(self.layout.size, on_support.shape[1])
+        zeros = on_support.new_zeros(self._height, on_support.shape[1])
         return zeros.index_copy(0, self._support, on_support)
 
     def _filled(self, values: Tensor) -> Tensor:

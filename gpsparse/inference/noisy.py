@@ -1,6 +1,6 @@
 """Noisy values on the design: A = K + Σ, with Σ diagonal."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,13 +14,13 @@ from gpsparse.inference.iterative import (
     Preconditioned,
     best_preconditioned,
     conjugate_gradients,
-    noisy_product,
 )
 from gpsparse.inference.solver import DirectSolver, GridSolver, Innovations
 
 #: Up to this many noisy observations are factorised densely, so their likelihood is exact.
 DENSE_LIMIT = 4096
-# Each costs a solve. This many estimate the log likelihood to about 0.01 an observation.
+# Each costs a solve. Against dense algebra at N = 351 and 545, for noise from 1e-8 to 1, this many
+# gave the log likelihood within 0.006 an observation, and its gradient within 0.017.
 _PROBES = 8
 
 
@@ -98,11 +98,18 @@ class DenseNoisySolver(NoisySolver, DirectSolver):
 class IterativeNoisySolver(NoisySolver):
     """By preconditioned conjugate gradients on the exact O(N) product with K.
 
-    The log-determinant and its gradient are estimates, from fixed random probes.
+    The log-determinant and its derivatives are estimates, from fixed random probes. No iteration is
+    differentiated: derivatives of every order follow from d(A⁻¹y) = A⁻¹(dy − dA A⁻¹y).
+
+    Args:
+        nu, lengthscale: Those of `factor`.
     """
 
-    def __init__(self, factor: GridFactor, noise: Tensor) -> None:
+    def __init__(
+        self, factor: GridFactor, noise: Tensor, nu: Sequence[float], lengthscale: Tensor
+    ) -> None:
         super().__init__(factor, noise)
+        self._nu, self._parameters = nu, (lengthscale, self._noise)
         # The factor builds its parts on first use, which must happen where autograd sees it.
         self.factor.multiply(self._noise)
 
@@ -129,11 +136,27 @@ class IterativeNoisySolver(NoisySolver):
         return system.leave(solution)
 
     def _solve_sorted(self, values: Tensor, tolerance: float = 1e-9) -> Tensor:
-        solution = self._iterate(values, tolerance)
-        if not torch.is_grad_enabled():
-            return solution
-        residual = values - noisy_product(self.factor, self._noise, solution)
-        return solution + _ImplicitStep.apply(residual, self._solve_sorted)
+        return self._with_derivatives(self._iterate(values, tolerance), values)
+
+    def _with_derivatives(self, solution: Tensor, values: Tensor | None) -> Tensor:
+        """A solution of Ax = `values` that autograd can follow. None stands for constant values."""
+        return _Implicit.apply(self._solve_backward, solution, values, *self._parameters)
+
+    def _solve_backward(self, grad: Tensor, solution: Tensor, _: Tensor) -> tuple[Any, ...]:
+        dual = self._solve_sorted(grad)
+        return dual, *self._slopes(-dual, solution)
+
+    def _slopes(self, left: Tensor, right: Tensor) -> tuple[Tensor | None, ...]:
+        """The derivatives of Σ leftᵀ A right in λ and in Σ, with both sides held fixed."""
+        lengthscale, create_graph = self._parameters[0], torch.is_grad_enabled()
+        by_lengthscale = None
+        if lengthscale.requires_grad:
+            with torch.enable_grad():
+                # The two sides may depend on λ, but not on this fresh view of it.
+                fresh = lengthscale.view_as(lengthscale)
+                energy = _energy(GridFactor(self.layout, self._nu, fresh), left, right).sum()
+            (by_lengthscale,) = torch.autograd.grad(energy, fresh, create_graph=create_graph)
+        return by_lengthscale, (left * right).sum(1, keepdim=True)
 
     def _solve_for_weights(self, values: Tensor) -> Tensor:
         return self._solve_sorted(values, tolerance=1e-7)
@@ -141,32 +164,37 @@ class IterativeNoisySolver(NoisySolver):
     def solve(self, values: Tensor) -> Tensor:
         return self.layout.unsorted(self._solve_sorted(self.layout.sorted(values)))
 
-    def _energy(self, left: Tensor, right: Tensor) -> Tensor:
-        """leftᵀ A right, column by column."""
-        a, b = (self.factor.dehierarchize_transposed(side) for side in (left, right))
-        return (self.factor.scale(a, 1) * b + self._noise * left * right).sum(0)
-
-    def _logdet(self) -> Tensor:
-        """log det P + tr log(P⁻¹A), with the gradient tr(A⁻¹ dA), for probes z ~ N(0, P)."""
-        with torch.no_grad():
-            system = self._system
-            probes = system.sample(_PROBES)
-            solved, lanczos = conjugate_gradients(
-                system.multiply, system.precondition, probes, 1e-4
-            )
-            value = system.logdet + self.layout.size * lanczos.log_moment().mean()
-            left, right = system.leave(solved), system.leave(system.precondition(probes))
-        trace = self._energy(left, right).mean()
-        return value + (trace - trace.detach())
+    @torch.no_grad()
+    def _logdet(self) -> tuple[Tensor, Tensor, Tensor]:
+        """log det P + tr log(P⁻¹A), and A⁻¹z and P⁻¹z for its probes z ~ N(0, P)."""
+        system = self._system
+        probes = system.sample(_PROBES)
+        solved, lanczos = conjugate_gradients(system.multiply, system.precondition, probes, 1e-4)
+        value = system.logdet + self.layout.size * lanczos.log_moment().mean()
+        return value, system.leave(solved), system.leave(system.precondition(probes))
 
     def innovations(self, values: Tensor) -> Innovations:
         values = self.layout.sorted(values)
-        solution = self._iterate(values, 1e-8)
-        # This form of yᵀA⁻¹y is stationary in the solution, so its gradient needs no second solve.
-        quadratic = 2 * (values * solution).sum(0) - self._energy(solution, solution)
+        with torch.no_grad():
+            solution, (logdet, solved, probes) = self._iterate(values, 1e-8), self._logdet()
+            # This form of yᵀA⁻¹y is stationary in the solution, whose error so enters squared.
+            quadratic = ((2 * values - self._noise * solution) * solution).sum(0)
+            quadratic -= _energy(self.factor, solution, solution)
+
+        def backward(grad: Tensor, _: Tensor, values: Tensor) -> tuple[Any, ...]:
+            # d log det A = tr(A⁻¹ dA) is the mean of (A⁻¹z)ᵀ dA (P⁻¹z), for any fixed P.
+            dual, probed = (
+                self._with_derivatives(solution, values),
+                self._with_derivatives(solved, None),
+            )
+            left = torch.cat([-grad[:-1] * dual, grad[-1] / _PROBES * probed], 1)
+            return 2 * grad[:-1] * dual, *self._slopes(left, torch.cat([dual, probes], 1))
+
+        terms = torch.cat([quadratic, logdet.view(1)])
+        terms = _Implicit.apply(backward, terms, values, *self._parameters)
         zero = values.new_zeros(1, 1)
-        errors = quadratic.clamp_min(1e-300).sqrt()[None]
-        return Innovations(errors, zero, zero + self.layout.size, self._logdet())
+        errors = terms[:-1].clamp_min(1e-300).sqrt()[None]
+        return Innovations(errors, zero, zero + self.layout.size, terms[-1])
 
     def precision_diagonal(self) -> Tensor:
         raise NotImplementedError(
@@ -175,14 +203,31 @@ class IterativeNoisySolver(NoisySolver):
         )
 
 
-class _ImplicitStep(torch.autograd.Function):
-    """A⁻¹r for a residual r that has converged to zero: nothing forward, one solve backward."""
+def _energy(factor: GridFactor, left: Tensor, right: Tensor) -> Tensor:
+    """leftᵀ K right, column by column."""
+    a, b = (factor.dehierarchize_transposed(side) for side in (left, right))
+    return (factor.scale(a, 1) * b).sum(0)
+
+
+class _Implicit(torch.autograd.Function):
+    """A known result as a function of some values and parameters, given its backward pass.
+
+    That is `backward(grad, result, values)`. If it is differentiable, so is this, to any order.
+    """
 
     @staticmethod
-    def forward(ctx: Any, residual: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
-        ctx.solve = solve
-        return torch.zeros_like(residual)
+    def forward(
+        ctx: Any,
+        backward: Callable[..., tuple[Any, ...]],
+        result: Tensor,
+        values: Tensor | None,
+        *parameters: Tensor,
+    ) -> Tensor:
+        ctx.rule, result = backward, result.clone()
+        ctx.save_for_backward(result, values)
+        return result
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return ctx.solve(grad), None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        slopes = zip(ctx.rule(grad, *ctx.saved_tensors), ctx.needs_input_grad[2:])
+        return None, None, *(slope if needed else None for slope, needed in slopes)

@@ -16,6 +16,7 @@ from gpsparse.inference import noisy
 from gpsparse.inference.batches import assemble, distinct, flat, groups, take
 from gpsparse.inference.extra import ExtraSolver
 from gpsparse.inference.missing import MissingSolver
+from gpsparse.inference.regression import RegressionSolver, suits_regression
 from gpsparse.inference.solver import DirectSolver, ExactSolver, GridSolver, Solver
 
 T = TypeVar("T")
@@ -74,10 +75,12 @@ def build_solver(structure: Structure, problem: Problem) -> Solver:
     solver: GridSolver
     if not (problem.noise.numel() and noise[:size].any()):
         solver = ExactSolver(factor)
+    elif not structure.iterative and suits_regression(factor, noise[:size]):
+        solver = RegressionSolver(factor, noise[:size])
     elif size <= noisy.DENSE_LIMIT and (len(failed) or not structure.iterative):
         solver = noisy.DenseNoisySolver(factor, noise[:size])
     else:
-        solver = noisy.IterativeNoisySolver(factor, noise[:size])
+        solver = noisy.IterativeNoisySolver(factor, noise[:size], structure.nu, lengthscale[0])
     if len(failed):
         if not isinstance(solver, DirectSolver):
             raise NotImplementedError(

@@ -96,13 +96,13 @@ def test_gradients_through_conjugate_gradients(iterative):
         close(*pair, atol=1e-5 * pair[1].abs().max().item())
 
 
-@pytest.mark.parametrize("variance", [1e-8, 1e-2])
-def test_the_estimated_likelihood_is_close_and_repeatable(variance, iterative):
+@pytest.mark.parametrize(("variance", "error", "slope"), [(1e-8, 2.5, 5.5), (1e-2, 0.4, 3.5)])
+def test_the_estimated_likelihood_is_close_and_repeatable(variance, error, slope, iterative):
     model = SparseGridGP(GRID, Y, likelihood=gaussian(variance))
     values = log_likelihood(model), dense_twin(model, GRID.points[:1], model.likelihood.noise)[2]
-    close(*values, atol=0.02 * len(Y))
+    close(*values, atol=error)
     for pair in zip(*(torch.autograd.grad(value, list(model.parameters())) for value in values)):
-        close(*pair, atol=0.02 * len(Y))
+        close(*pair, atol=slope)
     assert log_likelihood(model) == log_likelihood(model)
 
 
@@ -164,3 +164,47 @@ def test_a_large_dense_likelihood_is_refused_with_the_remedy():
         pytest.raises(RuntimeError, match=r"fast_computations\(log_prob=True\)"),
     ):
         log_likelihood(model)
+
+
+def curvatures(value, inputs):
+    """The first three derivatives along one direction that moves every input."""
+    for _ in range(3):
+        slopes = torch.autograd.grad(value, inputs, create_graph=True, materialize_grads=True)
+        value = sum(
+            (slope * torch.linspace(1, 2, slope.numel()).view_as(slope)).sum() for slope in slopes
+        )
+        yield value
+
+
+@pytest.mark.parametrize("route", ["iterative", "dense", "failed runs"])
+@pytest.mark.parametrize("of", ["x", "parameters", "all"])
+def test_higher_derivatives_of_predictions(route, of, request):
+    if route == "iterative":
+        request.getfixturevalue(route)
+    grid = SparseGrid(2, 3)
+    y = wave(grid, grid.points)
+    y[5] = torch.nan if route == "failed runs" else y[5]
+    model = SparseGridGP(grid, y.requires_grad_(), likelihood=gaussian(1e-2), missing="ignore")
+    x = random_points(grid, 3).requires_grad_()
+    posterior, (mean, covariance, _) = model.eval()(x), dense_twin(model, x, model.likelihood.noise)
+    parameters = list(model.parameters())
+    inputs = {"x": [x], "parameters": parameters, "all": [x, *parameters]}[of]
+    values = (posterior.mean * posterior.variance).sum(), (mean * covariance.diag()).sum()
+    for pair in zip(*(curvatures(value, inputs) for value in values)):
+        close(*pair, rtol=1e-5)
+
+
+def test_higher_derivatives_of_the_estimated_likelihood(iterative, monkeypatch):
+    grid = SparseGrid(2, 3)
+    y = wave(grid, grid.points).requires_grad_()
+    # A full set of orthogonal probes makes the estimate of each trace exact.
+    probes = len(y) ** 0.5 * torch.eye(len(y)).double()
+    monkeypatch.setattr(noisy, "_PROBES", len(y))
+    monkeypatch.setattr(conjugate_gradients, "_HANDICAP", -1e9)
+    monkeypatch.setattr(conjugate_gradients.Hierarchical, "is_mostly_noise", lambda _: True)
+    monkeypatch.setattr(conjugate_gradients.Preconditioned, "_signs", lambda *_: probes)
+    model = SparseGridGP(grid, y, likelihood=gaussian(1e-4))
+    values = log_likelihood(model), dense_twin(model, grid.points[:1], model.likelihood.noise)[2]
+    for pair in zip(*(curvatures(value, [y, *model.parameters()]) for value in values)):
+        close(*pair, rtol=1e-3)
+    assert iterative
