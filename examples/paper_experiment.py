@@ -123,8 +123,8 @@ def main():
         ax.set(title=f"d = {dim}, ν = {pair}", xlabel="N")
     for ax in axes[:, 0]:
         ax.set_ylabel("relative L² error")
-    axes[0, 0].plot([], [], "x:", color="0.4", label="float64 Cholesky stops")
-    axes[0, 0].legend()
+    axes[0, 2].plot([], [], "x:", color="0.4", label="float64 Cholesky stops")
+    axes[0, 2].legend(loc="lower left")
     figure.savefig(options.output, dpi=90)
     print(f"Wrote {options.output}")
 

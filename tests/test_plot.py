@@ -83,6 +83,33 @@ def test_analysis_plots(ax):
     assert len(plot.leave_one_out(analysis.leave_one_out(MODEL)).lines[0].get_xdata()) == len(GRID)
 
 
+def test_sobol_draws_the_intervals(ax):
+    model = SparseGridGP(GRID, torch.stack([GRID.points[:, 1], MODEL.train_targets], 1))
+    low, high = analysis.sobol_intervals(model)
+    plot.sobol(model, output=1, names="abc", ax=ax)
+    for bars, lower, upper in zip(ax.collections, low, high, strict=True):
+        ends = np.array(bars.get_segments())[..., 1]
+        assert np.allclose(ends.T, [lower[1].tolist(), upper[1].tolist()])
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["a", "b", "c"]
+
+
+def test_second_order(ax):
+    indices = analysis.second_order_indices(MODEL)
+    assert np.array_equal(
+        plot.second_order(indices, names="abc", ax=ax).images[0].get_array(), indices
+    )
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["a", "b", "c"]
+    assert np.array_equal(plot.second_order(MODEL).images[0].get_array(), indices)
+
+
+def test_main_effect(ax):
+    x, drawn = plot.main_effect(MODEL, "x2", ax=ax).lines[0].get_data()
+    mean, variance = analysis.main_effect(MODEL, 2, x)
+    assert (x[0], x[-1], ax.get_xlabel()) == (-0.5, 2, "x2") and np.array_equal(drawn, mean)
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert band.max() == pytest.approx((mean + 1.96 * variance.sqrt()).max())
+
+
 def test_convergence(ax):
     model = emulate(lambda x: wave(GRID, x), *GRID.bounds, 30, nu=2.5, progress=False)
     assert list(plot.convergence(model, ax=ax).lines[0].get_xdata()) == model.history.points

@@ -54,7 +54,7 @@ def is_watched(*tensors: Tensor) -> bool:
     return bool(
         torch.compiler.is_compiling()
         or torch.jit.is_tracing()
-        or torch._C._are_functorch_transforms_active()  # noqa: SLF001
+        or torch._C._are_functorch_transforms_active()
         or torch._C._len_torch_dispatch_stack()  # noqa: SLF001
     ) or not all(map(_is_plain, tensors))
 

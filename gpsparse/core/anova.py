@@ -1,6 +1,5 @@
-"""Moments of Σᵢ sᵢ ∏ⱼ φⱼ,ᵢⱼ(xⱼ), for x uniform on the unit box."""
+"""Moments of Σᵢ sᵢ ∏ⱼ φⱼ,ᵢⱼ(xⱼ), for independent inputs."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +8,11 @@ from torch import Tensor
 
 from gpsparse.axes.factors import MAX_DENSE_NODES
 from gpsparse.axes.matern import MARKOV_SMOOTHNESS
-from gpsparse.axes.quadrature import cell_rule
-from gpsparse.core.cholesky import axis_factor
+from gpsparse.core.averages import axis_rule, product_rate
+from gpsparse.core.cholesky import GridFactor, axis_factor
 from gpsparse.core.sweeps import sweep, sweep_in_slabs
 from gpsparse.grids.index_set import IndexSet
-from gpsparse.grids.rules import Rule
+from gpsparse.grids.layout import Layout
 
 
 class AxisMoments(NamedTuple):
@@ -28,19 +27,17 @@ class AxisMoments(NamedTuple):
     means: Tensor
 
 
-def axis_moments(rule: Rule, top: int, nu: float, lengthscale: float) -> AxisMoments:
-    """For one axis up to level `top`, with this λ / width, by Gauss quadrature on each cell."""
+def axis_moments(layout: Layout, axis: int, nu: float, lengthscale: float) -> AxisMoments:
+    """For one axis of a design, with this λ / width, by Gauss quadrature on each cell."""
+    rule, top = layout.rules[axis], int(layout.tops[axis])
     nodes = rule.nodes(top)
     if len(nodes) > MAX_DENSE_NODES:
         raise NotImplementedError(
             f"Sobol' indices need at most {MAX_DENSE_NODES:,} nodes on an axis; got "
             f"{len(nodes):,}. A lower level gives the same indices to many digits."
         )
-    edges, rate = np.unique(np.append(nodes, [-0.5, 0.5])), math.sqrt(2 * min(nu, 8)) / lengthscale
-    points, weights = (
-        torch.from_numpy(part.ravel())
-        for part in cell_rule(edges, 2 * rate, nu not in MARKOV_SMOOTHNESS)
-    )
+    rate, singular = product_rate(nu, lengthscale), nu not in MARKOV_SMOOTHNESS
+    points, weights = map(torch.from_numpy, axis_rule(layout, axis, nodes, rate, singular))
     factor = axis_factor(rule, top, nu, lengthscale)
     basis = torch.cat([factor.basis(factor.axes.locate(x[:, None])).T for x in points.split(2048)])
     # The constant, as a last column, leaves its inner products with ψ in the last column of R.
@@ -49,20 +46,34 @@ def axis_moments(rule: Rule, top: int, nu: float, lengthscale: float) -> AxisMom
     return AxisMoments(triangle[:, :-1], triangle[:, -1])
 
 
+def design_moments(factor: GridFactor, nu: tuple[float, ...]) -> list[AxisMoments]:
+    """`axis_moments` of every axis."""
+    lengthscales = factor.axes.relative_lengthscale.tolist()
+    return [
+        axis_moments(factor.layout, axis, *kernel)
+        for axis, kernel in enumerate(zip(nu, lengthscales))
+    ]
+
+
 def integrated_basis(index_set: IndexSet, means: list[Tensor]) -> Tensor:
     """∫∏ⱼφⱼ for every point, (N, 1), from each axis's ∫φ."""
     first = torch.stack([mean[0] for mean in means]).prod().expand(index_set.size, 1)
     return sweep(index_set, first, lambda j, x: x * (means[j][: len(x), None] / means[j][0]))
 
 
+def _orthonormal(index_set: IndexSet, moments: list[AxisMoments], surpluses: Tensor) -> Tensor:
+    """The coefficients, (N, C), of the same functions in the basis ∏ⱼψⱼ."""
+    corners = torch.stack([axis.triangle[0, 0] for axis in moments])
+    return corners.prod() * sweep_in_slabs(
+        index_set, surpluses, lambda j, x: moments[j].triangle[: len(x), : len(x)] @ x / corners[j]
+    )
+
+
 def variance_parts(
     index_set: IndexSet, moments: list[AxisMoments], surpluses: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Var E[f | xⱼ] and E Var[f | all but xⱼ], both (d, C), and Var f, (C,)."""
-    corners = torch.stack([axis.triangle[0, 0] for axis in moments])
-    coefficients = corners.prod() * sweep_in_slabs(
-        index_set, surpluses, lambda j, x: moments[j].triangle[: len(x), : len(x)] @ x / corners[j]
-    )
+    coefficients = _orthonormal(index_set, moments, surpluses)
     basis = integrated_basis(index_set, [axis.means for axis in moments])
     mean, energy = (basis * coefficients).sum(0), coefficients.square().sum(0)
 
@@ -80,3 +91,64 @@ def variance_parts(
         conditional[0] = (mean - means[1:] @ conditional[1:]) / means[0]
         first[axis] = conditional.square().sum(0) - mean.square()
     return first, total, energy - mean.square()
+
+
+def pair_variances(index_set: IndexSet, moments: list[AxisMoments], surpluses: Tensor) -> Tensor:
+    """The variance of the ANOVA term in xⱼ and xₖ alone, (d, d, C); zero for j = k.
+
+    One sweep moves to a basis χ with ∫χ₀ = 1 and ∫χ = 0 otherwise. Averaging over the other axes
+    then keeps just the rows that refine none of them: a matrix T for each pair. With G the
+    covariance of an axis's χ, the variance is tr(TᵀGⱼTGₖ). Cost O(N + d²), and a product with G.
+    """
+    firsts = torch.stack([axis.means[0] for axis in moments])
+
+    def centre(axis: int, x: Tensor) -> Tensor:
+        return torch.cat([moments[axis].means[None, : len(x)] @ x / firsts[axis], x[1:]])
+
+    terms = firsts.prod() * sweep(index_set, _orthonormal(index_set, moments, surpluses), centre)
+    covariances = [_centred_covariance(axis.means) for axis in moments]
+    lines = [terms.new_zeros(len(axis.means), terms.shape[1]) for axis in moments]
+    planes: dict[tuple[int, ...], list[tuple[tuple[slice, ...], Tensor]]] = {}
+    for block in np.flatnonzero((index_set.refined_levels > 0).sum(1) <= 2)[1:]:
+        levels = index_set.refined_levels[block]
+        axes, levels = index_set.refined_axes[block, levels > 0], levels[levels > 0]
+        ends, counts = index_set.axis_sizes[axes, levels], index_set.added[axes, levels]
+        values = terms[index_set.offsets[block] :][: counts.prod()].view(*counts, -1)
+        place = tuple(map(slice, ends - counts, ends))
+        if len(axes) == 1:
+            lines[axes[0]][place] = values
+        else:
+            planes.setdefault(tuple(axes), []).append((place, values))
+
+    # Most pairs share no block. Then T is a column plus a row, and the trace is three products.
+    corner, own = terms[0], torch.stack([g[0, 0] for g in covariances])[:, None]
+    cross = torch.stack([g[0] @ line for g, line in zip(covariances, lines)])
+    square = torch.stack([(line * (g @ line)).sum(0) for g, line in zip(covariances, lines)])
+    column = square + 2 * corner * cross + corner**2 * own
+    variances = column[:, None] * own + own[:, None] * square
+    variances += 2 * (cross + corner * own)[:, None] * cross
+    for (j, k), blocks in planes.items():
+        plane = terms.new_zeros(len(lines[j]), len(lines[k]), len(corner))
+        plane[:, 0], plane[0], plane[0, 0] = lines[j], lines[k], corner
+        for place, values in blocks:
+            plane[place] = values
+        plane = plane.movedim(-1, 0)
+        variances[j, k] = (plane * (covariances[j] @ plane @ covariances[k])).sum((1, 2))
+    upper = variances.movedim(-1, 0).triu(1)
+    return (upper + upper.mT).movedim(0, -1)
+
+
+def _centred_covariance(means: Tensor) -> Tensor:
+    """Of χ₀ = ψ₀ / μ₀ and χᵢ = (ψᵢ − μᵢ χ₀) / μ₀, where μ = ∫ψ: (n, n)."""
+    change = torch.eye(len(means)).to(means)
+    change[0, 1:] = -means[1:] / means[0]
+    covariance = change.T @ change / means[0] ** 2
+    covariance[0, 0] -= 1
+    return covariance
+
+
+def nodes_of_rows(index_set: IndexSet, axis: int) -> Tensor:
+    """Which node of an axis each row has, (N,)."""
+    numbers = torch.arange(index_set.axis_sizes[axis, -1])[:, None]
+    zeros = numbers.new_zeros(index_set.size, 1)
+    return sweep(index_set, zeros, lambda j, x: x + numbers[: len(x)] if j == axis else x)[:, 0]

@@ -1,7 +1,7 @@
 """The design that leaves the least posterior variance, on average over the inputs."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -109,8 +109,10 @@ def _relative(layout: Layout, lengthscales: Any) -> Floats:
     return relative
 
 
-def best_blocks(frontier: Frontier, gains: Gains, layout: Layout, budget: float) -> Iterator[Block]:
-    """Grow a frontier by the gain per point, and yield each block that joins it."""
+def best_blocks(
+    frontier: Frontier, gains: Callable[[Block], float], layout: Layout, budget: float
+) -> Iterator[Block]:
+    """Grow a frontier by the gain per point, given log `gains`. Yields each block that joins."""
 
     def score(block: Block) -> tuple[float]:
         return (gains(block) - math.log(frontier.size_of(block)),)

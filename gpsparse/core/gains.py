@@ -163,7 +163,7 @@ class Gains:
 def _look_ahead(rule: Rule, level: int) -> int:
     """How far to build a table that must reach `level`. Doubling keeps the rebuilds few."""
     top = level
-    while top < rule.max_level and rule.counts(top + 1).sum() <= _FIRST_NODES + 2 * level:
+    while top < rule.max_level and rule.size(top + 1) <= _FIRST_NODES + 2 * level:
         top += 1
     return top
 

@@ -26,17 +26,18 @@ class Frontier:
 
     Attributes:
         blocks: The set, in order.
+        size: Its number of points.
     """
 
     def __init__(self, index_set: IndexSet) -> None:
-        self._rules, self._dim, self._size = index_set.rules, index_set.dim, 0
+        self._rules, self._dim, self.size = index_set.rules, index_set.dim, 0
         self.blocks: list[Block] = []
         # For each block, the axes along which the next block is present too.
         self._raised: dict[Block, set[int]] = {}
         # And those along which the next block had only been waiting for this one.
         self._admits: dict[Block, list[int]] = {}
         for axes, levels in zip(index_set.refined_axes.tolist(), index_set.refined_levels.tolist()):
-            self._add(tuple(pair for pair in zip(axes, levels) if pair[1]))
+            self.add(tuple(pair for pair in zip(axes, levels) if pair[1]))
 
     @staticmethod
     def parents(block: Block) -> list[Block]:
@@ -45,9 +46,10 @@ class Frontier:
     def size_of(self, block: Block) -> int:
         return math.prod(self._rules[axis].count(level) for axis, level in block)
 
-    def _add(self, block: Block) -> None:
+    def add(self, block: Block) -> None:
+        """Add a block whose parents are all present."""
         self.blocks.append(block)
-        self._size += self.size_of(block)
+        self.size += self.size_of(block)
         self._raised[block] = set()
         below = [self._raised[parent] for parent in self.parents(block)]
         for (axis, _), raised in zip(block, below):
@@ -93,10 +95,10 @@ class Frontier:
         for block in self.blocks:
             for queue in self._queues(block, ranks):
                 offer(queue)
-        while heap and heap[0][0][0] < math.inf and self._size < max_points:
+        while heap and heap[0][0][0] < math.inf and self.size < max_points:
             _, block, rest = heapq.heappop(heap)
-            if self._size + self.size_of(block) <= max_points:
-                self._add(block)
+            if self.size + self.size_of(block) <= max_points:
+                self.add(block)
                 for queue in (rest, *self._queues(block, ranks)):
                     offer(queue)
                 yield block

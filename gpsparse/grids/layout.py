@@ -106,6 +106,17 @@ class Layout:
         """What tables, plots and errors call the inputs."""
         return tuple(f"x{axis}" for axis in range(self.dim))
 
+    def axis(self, axis: int | str) -> int:
+        """An input's position, from its name or from an index that may count from the end."""
+        if isinstance(axis, str) and axis in self.names:
+            return self.names.index(axis)
+        if isinstance(axis, int | np.integer) and -self.dim <= axis < self.dim:
+            return int(axis) % self.dim
+        names = ", ".join(self.names[:20]) + ", ..." * (self.dim > 20)
+        raise ValueError(
+            f"`axis` needs a number from 0 to {self.dim - 1}, or one of {names}; got {axis!r}."
+        )
+
     @property
     def rules(self) -> Sequence[Rule]:
         """The node rule of each axis."""

@@ -39,6 +39,10 @@ class Rule(ABC):
             )
         return np.array([self.count(level) for level in range(top + 1)])
 
+    def size(self, top: int) -> int:
+        """How many nodes there are up to level `top`."""
+        return sum(map(self.count, range(top + 1)))
+
     def nodes(self, top: int) -> NDArray[np.float64]:
         """All nodes up to level `top`, coarse to fine."""
         return np.concatenate([self.added(level) for level in range(top + 1)])

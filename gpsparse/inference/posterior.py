@@ -10,15 +10,26 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsparse.core.anova import axis_moments, integrated_basis, variance_parts
+from gpsparse.core.anova import (
+    design_moments,
+    integrated_basis,
+    nodes_of_rows,
+    pair_variances,
+    variance_parts,
+)
+from gpsparse.core.cholesky import axis_factor
 from gpsparse.core.interpolant import Interpolant
 from gpsparse.core.sweeps import excluded_sum
 from gpsparse.grids.layout import Layout
 from gpsparse.inference import noisy
 from gpsparse.inference.chunks import WORKING_NUMBERS
+from gpsparse.inference.draws import Deviations
 from gpsparse.inference.prediction import posterior_mean
-from gpsparse.inference.problems import Memo, Problem, Problems
+from gpsparse.inference.problems import Memo, Problems
 from gpsparse.inference.solver import GridSolver, Innovations, Solver
+
+# The moments of an axis cost the cube of its nodes, and about a second for this many.
+_QUICK_NODES = 513
 
 
 @dataclass(frozen=True)
@@ -76,18 +87,14 @@ class Posterior:
         """Whether the log likelihood is a stochastic estimate."""
         return self.noisy and self.layout.size > noisy.DENSE_LIMIT
 
-    def for_prediction(self, memo: Memo, detach: bool, iterative: bool) -> Self:
+    def for_prediction(self, memo: Memo, iterative: bool) -> Self:
         """The same posterior, with factorisations that last from one prediction to the next.
 
         Args:
-            detach: Whether to treat the hyperparameters and data as constants.
             iterative: As for `Structure`.
         """
-        tensors = (self.scale, self.residuals, *self.problems.batch)
-        scale, residuals, *problem = (part.detach() for part in tensors) if detach else tensors
         structure = replace(self.problems.structure, iterative=iterative)
-        problems = Problems(structure, Problem(*problem), memo)
-        return replace(self, problems=problems, scale=scale, residuals=residuals)
+        return replace(self, problems=Problems(structure, self.problems.batch, memo))
 
     def mean(self, x: Tensor) -> Tensor:
         """The posterior mean, less the prior's, at points (..., M, d): (..., M). O(N) a point."""
@@ -157,7 +164,7 @@ class Posterior:
             return self._on_design(evaluate, self._columns if values is None else values)[0]
 
     def integral(self) -> tuple[Tensor, Tensor]:
-        """The mean, less the prior's, and variance of f's average over the box, (...). O(N).
+        """The mean, less the prior's, and variance of f's average over the inputs, (...). O(N).
 
         Extra points are left out.
         """
@@ -172,6 +179,32 @@ class Posterior:
         mean, variance = self._on_design(integrate, self._columns)
         return mean[..., 0, 0], (variance * self.scale)[..., 0, 0]
 
+    def main_effect(self, axis: int, x: Tensor) -> tuple[Tensor, Tensor]:
+        """`integral`, with one axis held at its values in points (M, d): (..., M). O(NM)."""
+        index_set = self.layout.index_set
+        nodes = nodes_of_rows(index_set, axis).to(x.device)
+        own = self.layout.box.coordinates(x)[:, axis, None].cpu()
+
+        def integrate(solver: GridSolver, values: Tensor) -> tuple[Tensor, Tensor]:
+            axes, surpluses = solver.factor.axes, solver.surpluses(values)
+            kernel = self.nu[axis], float(axes.relative_lengthscale[axis])
+            line = axis_factor(self.layout.rules[axis], int(self.layout.tops[axis]), *kernel)
+            means, increments = axes.integrals()
+            means[axis] = torch.ones_like(means[axis])
+            others, parts = integrated_basis(index_set, means), []
+            for chunk in own.split(max(WORKING_NUMBERS // max(index_set.size, line.axes.width), 1)):
+                sites = line.axes.locate(chunk)
+                basis = others * line.basis(sites).to(x)[nodes]
+                factors = [part[:, None].expand(-1, len(chunk)) for part in increments]
+                factors[axis] = line.axes.variance_increments(sites)[0].to(x)
+                variance = excluded_sum(index_set, factors) + solver.spread(basis).square().sum(0)
+                parts.append((basis.T @ surpluses, variance[:, None]))
+            mean, variance = map(torch.cat, zip(*parts))
+            return mean, variance
+
+        mean, variance = self._on_design(integrate, self._columns)
+        return mean[..., 0], (variance * self.scale)[..., 0]
+
     def variance_parts(self) -> tuple[Tensor, Tensor, Tensor]:
         """Of the mean: Var E[f | xⱼ] and E Var[f | all but xⱼ], (..., d), and Var f, (..., 1).
 
@@ -179,15 +212,50 @@ class Posterior:
         """
 
         def decompose(solver: GridSolver, values: Tensor) -> tuple[Tensor, ...]:
-            lengthscales = solver.factor.axes.relative_lengthscale.tolist()
-            axes = self.layout.rules, self.layout.tops.tolist(), self.nu, lengthscales
-            moments = list(map(axis_moments, *axes))
+            moments = design_moments(solver.factor, self.nu)
             surpluses = solver.surpluses(values).cpu()
             first, total, whole = variance_parts(self.layout.index_set, moments, surpluses)
             return first, total, whole[None]
 
         first, total, whole = self._on_design(decompose, self._columns)
         return first[..., 0], total[..., 0], whole[..., 0]
+
+    def pair_shares(self) -> Tensor:
+        """Of the mean: the shares of Var f that pairs of axes have alone, (..., d, d); 0 if none.
+
+        Extra points are left out.
+        """
+
+        def decompose(solver: GridSolver, values: Tensor) -> tuple[Tensor]:
+            moments, surpluses = design_moments(solver.factor, self.nu), solver.surpluses(values)
+            function = self.layout.index_set, moments, surpluses.cpu()
+            whole = variance_parts(*function)[2]
+            return (torch.where(whole > 0, pair_variances(*function) / whole, 0).flatten(0, 1),)
+
+        shares = self._on_design(decompose, self._columns)[0][..., 0]
+        return shares.unflatten(-1, (self.layout.dim, -1))
+
+    def drawn_variance_parts(self, pairs: int, generator: torch.Generator) -> Tensor:
+        """`variance_parts`, joined, of the mean plus and minus random deviations from it.
+
+        The result is (..., 2, pairs, 2d + 1). Extra points are left out.
+        """
+        most_nodes = max(*map(len, self.layout.nodes), _QUICK_NODES)
+
+        def decompose(solver: GridSolver, values: Tensor) -> tuple[Tensor]:
+            source = Deviations(solver, self.nu, most_nodes=most_nodes)
+            index_set, moments = source.factor.index_set, design_moments(source.factor, self.nu)
+            means, parts = source.mean(values).cpu(), []
+            for chunk in torch.arange(pairs).split(max(WORKING_NUMBERS // (2 * len(means)), 1)):
+                drawn = source.draw(len(chunk), generator).cpu()
+                both = torch.cat([drawn, -drawn], 1)
+                found = [variance_parts(index_set, moments, m[:, None] + both) for m in means.T]
+                joined = torch.stack([torch.vstack(each).T for each in found], -1)
+                parts.append(joined.unflatten(0, (2, -1)))
+            return (torch.cat(parts, 1).flatten(0, 2),)
+
+        parts = self._on_design(decompose, self._columns / self.scale.sqrt())[0]
+        return (parts * self.scale)[..., 0].unflatten(-1, (2, pairs, -1))
 
     def converges_within(self, iterations: int) -> bool:
         """Whether every iterative solve takes no more iterations than this."""

@@ -83,7 +83,7 @@ def predict(posterior: Posterior, x: Tensor, memo: Memo) -> tuple[Tensor, Linear
     # The covariance is computed later, by when the caller may have overwritten x.
     x = x.to(torch.float64, copy=True)
     memo.age()
-    posterior = posterior.for_prediction(memo, False, settings.max_cholesky_size.value() == 0)
+    posterior = posterior.for_prediction(memo, settings.max_cholesky_size.value() == 0)
     mean = posterior.mean(x)
     if settings.skip_posterior_variances.on():
         return mean, ZeroLinearOperator(*mean.shape, x.shape[-2], dtype=x.dtype, device=x.device)

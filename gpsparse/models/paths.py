@@ -1,0 +1,135 @@
+"""`SamplePaths`: functions drawn from a model's posterior."""
+
+import copy
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.models import ExactGP
+from gpytorch.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from gpsparse._checks import as_float64, positive_integer, require_finite, require_points
+from gpsparse.inference.batches import flat, groups
+from gpsparse.inference.draws import Draws
+from gpsparse.inference.posterior import Posterior
+from gpsparse.inference.problems import Problem
+from gpsparse.models.conditioning import posterior_of
+from gpsparse.models.decomposition import DesignKernel
+
+# Up to this share, the spread was measured to be within 15% at nine points in ten.
+_TOO_MUCH_LEFT_OUT = 0.6
+
+
+class SamplePaths:
+    """k functions drawn from a model's posterior as it was then. Picklable.
+
+    `paths(x)` takes points (..., n, d) and gives (k, ..., n), or (k, ..., n, outputs). They are the
+    same functions at every call, without any noise of a new observation, and differentiable in x.
+    Each is an interpolant on a design a few times larger than the model's, so they cost a few
+    times as much as a mean with k outputs.
+
+    Attributes:
+        left_out: The share of the posterior variance, averaged over the inputs, that is finer than
+            the larger design. The rest is scaled up to make up for it.
+    """
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def __init__(self, model: ExactGP, count: int, seed: int | None = None) -> None:
+        self._count, posterior = positive_integer(count, "k"), posterior_of(model)
+        self._active, self._dim = _columns(model, posterior), model.train_inputs[0].shape[-1]
+        self._prior_mean = copy.deepcopy(model.mean_module).requires_grad_(False)
+        self._like = model.train_inputs[0].new_zeros(())
+        self._outputs_last, problems = posterior.outputs_last, posterior.problems
+        self._shape = np.broadcast_shapes(posterior.batch_shape, problems.labels.shape)
+
+        generator = None if seed is None else torch.Generator().manual_seed(_checked_seed(seed))
+        values = posterior.residuals.double().expand(*self._shape, -1)
+        values = values.reshape(math.prod(self._shape), -1)
+        deviations = posterior.scale[..., 0, 0].double().sqrt().expand(self._shape).flatten()
+        structure = replace(problems.structure, inputs=torch.empty(0))
+        self._draws, members = [], []
+        for label, positions in groups(flat(problems.labels, self._shape)):
+            problem = Problem(*(part.clone() for part in problems.problem(label)))
+            data = values[positions].T, deviations[positions]
+            self._draws.append(Draws(structure, problem, *data, self._count, generator))
+            members.append(positions)
+        self._order = np.argsort(np.concatenate(members))
+        self.left_out = max(draws.left_out for draws in self._draws)
+        if self.left_out > _TOO_MUCH_LEFT_OUT:
+            warnings.warn(
+                f"{self.left_out:.0%} of the posterior variance is finer than these paths can "
+                "hold, so their spread is right at best on average over the inputs. Fit the model, "
+                "add runs, or use ν = 3/2, ..., 9/2; `model(x).sample()` is exact at fixed points.",
+                NumericalWarning,
+                stacklevel=2,
+            )
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __call__(self, x: Any) -> Tensor:
+        x = as_float64(x, "x").to(self._like.device)
+        if x.ndim == 1 and (self._dim == 1 or len(x) in (0, self._dim)):
+            x = x.view(-1, self._dim)
+        require_points(x, self._dim)
+        x = x.unsqueeze(-3) if self._outputs_last else x
+        values = self.paired(x, (self._count,) + (1,) * max(x.ndim - 2 - len(self._shape), 0))
+        return values.mT if self._outputs_last else values
+
+    def paired(self, x: Tensor, sample_shape: tuple[int, ...]) -> Tensor:
+        """Values (..., n) at points (..., n, d), in BoTorch's convention.
+
+        The paths form a batch of shape (*sample_shape, *the model's batch, outputs if several),
+        which is broadcast against that of x.
+        """
+        require_finite(x, "x", "Remove those points.")
+        prior = self._prior_mean(x.to(self._like))
+        sets, size = math.prod(x.shape[:-2]), x.shape[-2]
+        points = x.double()[..., self._active].flatten(0, -2)
+        if not len(points):
+            shape = torch.broadcast_shapes((*sample_shape, *self._shape), x.shape[:-2])
+            return points.new_zeros(*shape, size)
+        parts = [draws(points).T.unflatten(0, (self._count, -1)) for draws in self._draws]
+        values = parts[0] if len(parts) == 1 else torch.cat(parts, 1)[:, self._order]
+        if sets == 1:
+            return values.reshape(*sample_shape, *self._shape, size) + prior
+        path = torch.arange(values.shape[:2].numel()).view(*sample_shape, *self._shape, 1)[..., 0]
+        return values.reshape(-1, sets, size)[path, torch.arange(sets).view(x.shape[:-2])] + prior
+
+
+def _columns(model: ExactGP, posterior: Posterior) -> Any:
+    """The columns of x that the kernel reads, once the prior is seen to be the usual one."""
+    x = model.train_inputs[0]
+    kernel = next(module for module in model.modules() if isinstance(module, DesignKernel))
+    around = (m for m in model.modules() if m is kernel or kernel in m.modules())
+    chosen = (m.active_dims for m in around if getattr(m, "active_dims", None) is not None)
+    columns = next(chosen, slice(None))
+    seen, mean = posterior.problems.structure.inputs, getattr(model, "mean_module", None)
+    if (
+        mean is None
+        or seen.shape[-1] != x[..., columns].shape[-1]
+        or (seen != x[..., columns]).any()
+        or not torch.allclose(
+            mean(_for_outputs(x, posterior)).double(), posterior.prior_mean.double()
+        )
+    ):
+        raise NotImplementedError(
+            "Sample paths need a `forward` that gives x to `mean_module` and to the kernel as it "
+            "is; this one changes x or the mean. Transform x before the model sees it."
+        )
+    return columns
+
+
+def _for_outputs(x: Tensor, posterior: Posterior) -> Tensor:
+    return x.unsqueeze(-3) if posterior.outputs_last else x
+
+
+def _checked_seed(seed: Any) -> int:
+    if not isinstance(seed, int | np.integer):
+        raise ValueError(f"`seed` needs an integer or None; got {seed!r}.")
+    return int(seed)
