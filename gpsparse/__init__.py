@@ -5,6 +5,7 @@ from types import ModuleType
 
 from gpsparse import _moved, analysis
 from gpsparse.core.design import design_for
+from gpsparse.emulation.campaign import Campaign
 from gpsparse.emulation.emulate import emulate
 from gpsparse.fitting.fit import fit
 from gpsparse.grids.grid import SparseGrid
@@ -15,6 +16,7 @@ from gpsparse.operators.kronecker import KroneckerCombinationLinearOperator
 from gpsparse.refinement import refine
 
 __all__ = [
+    "Campaign",
     "KroneckerCombinationLinearOperator",
     "NoiselessLikelihood",
     "SparseGrid",

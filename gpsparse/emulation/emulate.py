@@ -1,30 +1,35 @@
-"""`emulate`: evaluate, fit, refine, and again."""
+"""`emulate`: a campaign whose runs are made for you."""
 
-import math
+import contextlib
+import pickle
+import signal
+import sys
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
+from functools import partial
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
-from gpsparse._checks import as_float64, positive_integer, positive_per_axis
-from gpsparse.emulation import rounds
-from gpsparse.emulation.calibration import unvaried_inputs
-from gpsparse.emulation.checkpoint import Checkpoint, record_round, recorded_design
-from gpsparse.emulation.planner import Planner
+from gpsparse._checks import positive_integer, positive_per_axis
+from gpsparse.emulation.calls import Simulator
+from gpsparse.emulation.campaign import Campaign
+from gpsparse.emulation.interrupts import Terminated
+from gpsparse.emulation.pools import Pool, ThisThread, borrowed
 from gpsparse.emulation.progress import Progress
+from gpsparse.emulation.records import Run
 from gpsparse.emulation.runner import Runner
-from gpsparse.grids.grid import SparseGrid
-from gpsparse.grids.index_set import require_size
+from gpsparse.emulation.workers import Workers
 from gpsparse.grids.rules import RuleLike
 from gpsparse.models.gp import SparseGridGP
-from gpsparse.models.history import History
+
+_ONE_LATE_RUN_AT_A_TIME = threading.Lock()
 
 
 def emulate(
-    f: Callable[[Tensor], Any],
+    f: Simulator,
     lower: Any,
     upper: Any,
     max_points: int = 1000,
@@ -33,8 +38,10 @@ def emulate(
     nu: Any = (1.5, 2.5, 3.5, 4.5),
     rule: RuleLike = "leja",
     validation: int | None = None,
+    workers: int | None = None,
     executor: Executor | None = None,
-    batch_size: int = 1,
+    timeout: float | None = None,
+    batch_size: int | None = 1,
     checkpoint: str | PathLike[str] | None = None,
     name: str | None = None,
     retry_failed: bool = False,
@@ -42,11 +49,13 @@ def emulate(
 ) -> SparseGridGP:
     """A fitted surrogate of `f` on a box, from an adaptive design.
 
-    No point is run twice, unless you ask for `retry_failed`. A run that raises, or returns NaN or
-    infinity, is left out exactly, listed in `model.history.failures` and reported in a warning.
+    No finished run is made twice. One that raises, returns NaN or infinity, overstays or kills its
+    worker is left out exactly, listed in `model.history.failures` and reported in a warning. If the
+    simulator stops working altogether, its error is raised, and the same call resumes later.
 
     Args:
-        f: Maps a float64 tensor (n, d) to values (n,) or (n, outputs).
+        f: Maps a float64 tensor (n, d) to values (n,) or (n, outputs). With `batch_size=None`, it
+            maps one NumPy point (d,) to a number or to (outputs,).
         lower, upper: The box. At least one of them has one value per axis.
         max_points: The most runs to make, failed ones included.
         tol: Stop once the estimated relative L² error of every output is below this twice running.
@@ -55,103 +64,101 @@ def emulate(
         validation: How many of the runs to make at random points, and to use only for calibrating
             the error bars and measuring the error. Default: one per 20 points of a design of 380
             or more, up to 60. Without them, both come from the design, which is less reliable.
-        executor: Any `concurrent.futures` executor, such as Dask's `client.get_executor()`.
-        batch_size: n, the points per call of `f`. If a call raises, all its points have failed.
+        workers: Run `f`, which may be a lambda or a closure, in this many processes.
+        executor: Or on any `concurrent.futures` executor, such as Dask's `client.get_executor()`.
+        timeout: The seconds that a call of `f` may take. Without an `executor` a late one is
+            killed, so `f` runs in a worker process if it can be pickled.
+        batch_size: n, the most points per call of `f`. If a call fails, they are tried one by one.
         checkpoint: A file that receives each run as it ends. The same call resumes from it, and
             one with a larger `max_points` continues it. A smaller one uses its first runs.
         name: Stored in the checkpoint, to tell apart simulators that share a box.
-        retry_failed: Whether to run the checkpoint's failed points again, as after an outage.
+        retry_failed: Whether to run the checkpoint's failed points again.
         progress: Whether to show a progress bar.
 
     Returns:
         A model in eval mode, with a `history`.
     """
+    batch_size = None if batch_size is None else positive_integer(batch_size, "batch_size")
+    timeout = None if timeout is None else float(positive_per_axis(timeout, 1, "timeout")[0])
+    pool = _pool(f, workers, executor, timeout)
+    options = {"tol": tol, "nu": nu, "rule": rule, "validation": validation, "name": name}
+    opened = partial(Campaign, lower, upper, max_points, **options)
+    try:
+        with (
+            opened(checkpoint=checkpoint, retry_failed=retry_failed) as campaign,
+            Progress(campaign.runs_done, campaign.max_points, progress) as bar,
+            contextlib.closing(pool),
+            _rescuing(campaign),
+        ):
+            late = partial(_record_late, opened, campaign.checkpoint.path)
+            runner = Runner(campaign, pool, batch_size, timeout, bar, late)
+            if campaign.checkpoint.outputs is None:
+                # If nothing has ever worked, the simulator was at fault rather than the points.
+                campaign.forget(list(campaign.checkpoint.runs))
+            bar.show(campaign.advance())
+            while points := campaign.pending():
+                runner.run(points)
+                bar.show(campaign.advance())
+            if not campaign.advance().points:
+                runner.stop_for_want_of_runs()
+    except Terminated as held:
+        print(*getattr(held, "__notes__", []), file=sys.stderr, flush=True)
+        signal.raise_signal(held.number)
+        raise
+    for message in [*_failures(campaign), *campaign.shortfalls()]:
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return campaign.model
+
+
+def _pool(
+    f: Simulator, workers: int | None, executor: Executor | None, timeout: float | None
+) -> Pool:
     if not callable(f):
         raise TypeError(f"`f` needs to be a function of points (n, d); got a {type(f).__name__}.")
-    dim = max(as_float64(lower, "lower").numel(), as_float64(upper, "upper").numel())
-    budget = positive_integer(max_points, "max_points")
-    require_size(budget, dim)
-    target = -math.inf if tol is None else positive_per_axis(tol, 1, "tol")[0]
-    batch_size = positive_integer(batch_size, "batch_size")
-    plan = Planner(nu, validation, budget)
-    grid = SparseGrid(dim, 0, lower=lower, upper=upper, rule=rule)
-    problem = {"bounds": grid.bounds.tolist(), "rule": grid.rule, "name": name}
-    record, bar = Checkpoint(checkpoint, problem, retry_failed), Progress(budget, progress)
-    runner = Runner(f, executor, batch_size, record, bar)
+    if workers is not None and executor is not None:
+        raise ValueError("Only one of `workers` and `executor` is needed; got both. Leave one out.")
+    if executor is not None:
+        return borrowed(f, executor)
+    if workers is not None:
+        return Workers(f, positive_integer(workers, "workers"))
+    if timeout is not None:
+        with contextlib.suppress(pickle.PicklingError):
+            return Workers(f, 1)
+    return ThisThread(f)
 
-    def next_design(model: SparseGridGP | None) -> SparseGrid:
-        if len(history.points) < len(record.rounds):
-            return recorded_design(grid, record.rounds[len(history.points)])
-        finer = plan.first_design(grid) if model is None else plan.next_design(model)
-        record_round(record, grid, finer)
-        return finer
 
-    # A checkpoint may hold more than this budget allows. Its validation runs keep their share.
-    limit = budget - min(plan.reserved, sum(row < 0 for row in record.runs))
-    history = History()
+@contextlib.contextmanager
+def _rescuing(campaign: Campaign) -> Iterator[None]:
+    """Keep the runs of a campaign that has no checkpoint, if it stops early."""
     try:
-        wanted = next_design(None)
-        grid = rounds.cut(wanted, limit)
-        while True:
-            x = plan.validation_points(grid)
-            rows = range(-1, -1 - len(x), -1)
-            values = runner.values(grid.points, range(len(grid)))
-            y = runner.values(x, rows)
-            model, error = plan.fitted(grid, values, x, y)
-            history.errors.append(error)
-            history.points.append(len(grid) + len(x))
-            history.failures = runner.failures([*range(len(grid)), *rows])
-            bar.fitted(history.points[-1], history.errors[-1], len(history.failures))
-            # One round's estimate can be low by chance.
-            accurate = len(history.errors) > 1 and max(history.errors[-2:]) <= target
-            if accurate or len(wanted) > limit:
-                break
-            wanted = next_design(model)
-            grid = rounds.cut(wanted, limit)
-            if len(grid) == len(model.grid):
-                break
-    finally:
-        bar.close()
-    history.validation_points, history.validation_values = x.tolist(), y.squeeze(1).tolist()
-    model.history = history
-    unmet = tol is not None and history.errors[-1] > target
-    _warn_of_shortfalls(model, history, unmet, resumable=checkpoint is not None)
-    for remark in plan.remarks(model):
-        warnings.warn(remark, RuntimeWarning, stacklevel=2)
-    return model
+        yield
+    except BaseException as error:
+        if campaign.checkpoint.path is None and campaign.checkpoint.outputs is not None:
+            with contextlib.suppress(OSError):
+                error.add_note(
+                    f"The {campaign.runs_done:,} finished runs were saved. To go on from them, "
+                    f"pass checkpoint={campaign.checkpoint.rescue()!r}."
+                )
+        raise
 
 
-def _warn_of_shortfalls(
-    model: SparseGridGP, history: History, unmet: bool, resumable: bool
-) -> None:
-    """Warn `emulate`'s caller.
+def _record_late(opened: Callable[..., Campaign], path: Path | None, runs: dict[int, Run]) -> None:
+    """Add runs that ended after `emulate` did, unless another campaign has the file by now."""
+    with _ONE_LATE_RUN_AT_A_TIME, contextlib.suppress(RuntimeError):
+        if path is not None and path.exists():
+            with opened(checkpoint=path) as campaign:
+                campaign.record(runs)
 
-    Args:
-        unmet: Whether there is a `tol`, and the estimated error is above it.
-        resumable: Whether the runs are in a checkpoint.
-    """
-    grid, messages = model.grid, []
-    rule, tops = grid.layout.rules[0], grid.layout.tops
-    if history.failures:
-        row, reason = next(iter(history.failures.items()))
-        messages.append(
-            f"{len(history.failures):,} of {history.points[-1]:,} runs failed and were left out; "
-            f"the first was row {row} ({reason}). `model.history.failures` lists them all."
-        )
-        if resumable:
-            messages[-1] += " To run them again, repeat the call with retry_failed=True."
-    if unvaried := unvaried_inputs(model):
-        needed = 1 + grid.dim * rule.count(min(1, rule.max_level))
-        messages.append(
-            f"{len(unvaried):,} of the {grid.dim:,} inputs never varied, the first being input "
-            f"{unvaried[0]}. The model knows nothing of them, so do not rely on its error bars or "
-            f"sensitivities. Varying every input takes {needed:,} successful runs in the design; "
-            "raise `max_points`."
-        )
-    if unmet and tops.max() == rule.max_level:
-        messages.append(
-            f"`tol` was not met, and input {tops.argmax()} has every node of its "
-            'rule, so more runs may not help. Use rule="boundary", which has no such limit.'
-        )
-    for message in messages:
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+def _failures(campaign: Campaign) -> list[str]:
+    history = campaign.advance()
+    if not history.failures:
+        return []
+    row, reason = next(iter(history.failures.items()))
+    message = (
+        f"{len(history.failures):,} of {history.points[-1]:,} runs failed and were left out; "
+        f"the first was row {row} ({reason}). `model.history.failures` lists them all."
+    )
+    if campaign.checkpoint.path is not None:
+        message += " To run them again, repeat the call with retry_failed=True."
+    return [message]

@@ -1,34 +1,42 @@
 """A progress bar on standard error."""
 
 import sys
-import time
+import threading
+
+from tqdm.auto import tqdm
+
+from gpsparse.models.history import History
+
+# Seconds between updates, where they replace one another and where they pile up in a log.
+_ON_SCREEN, _IN_A_LOG = 0.1, 30
 
 
-class Progress:
-    """Redraws itself on a terminal or in a notebook; elsewhere, prints one line per round."""
+class Progress(tqdm):
+    """Counts runs, and shows the last round's estimated error."""
 
-    def __init__(self, total: int, enabled: bool) -> None:
-        self._total, self._enabled = total, enabled
-        self._redraws = sys.stderr.isatty() or "ipykernel" in sys.modules
-        self._start, self._drawn, self._note = time.monotonic(), 0.0, ""
+    # Executors may fork, which is unsafe beside tqdm's own thread.
+    monitor_interval = 0
 
-    def _draw(self, done: int) -> None:
-        self._drawn = time.monotonic()
-        bar = ("#" * (24 * done // self._total)).ljust(24, "-")
-        line = (
-            f"[{bar}] {done:,}/{self._total:,} runs, {self._drawn - self._start:.0f} s{self._note}"
+    def __init__(self, done: int, total: int, enabled: bool) -> None:
+        on_screen = enabled and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        super().__init__(
+            initial=done,
+            total=total,
+            disable=not enabled,
+            miniters=1,
+            mininterval=_ON_SCREEN if on_screen else _IN_A_LOG,
+            bar_format="{l_bar}{bar}| {n:,}/{total:,} runs [{elapsed}<{remaining}{postfix}]",
         )
-        print(f"\r{line}" if self._redraws else f"{line}\n", end="", file=sys.stderr, flush=True)
 
-    def ran(self, done: int) -> None:
-        if self._enabled and self._redraws and time.monotonic() > self._drawn + 0.1:
-            self._draw(done)
+    def say(self, message: str) -> None:
+        """Print a line, even if there is no bar."""
+        self.write(message, file=sys.stderr)
 
-    def fitted(self, done: int, error: float, failures: int) -> None:
-        self._note = f", estimated error {error:.1e}" + f", {failures:,} failed" * bool(failures)
-        if self._enabled:
-            self._draw(done)
+    def show(self, history: History) -> None:
+        if history.errors:
+            failed = f", {len(history.failures):,} failed" if history.failures else ""
+            self.set_postfix_str(f"estimated error {history.errors[-1]:.1e}{failed}")
 
-    def close(self) -> None:
-        if self._enabled and self._redraws:
-            print(file=sys.stderr)
+
+# tqdm's default lock would settle the program's multiprocessing start method.
+Progress.set_lock(threading.RLock())

@@ -1,130 +1,324 @@
-"""Running the simulator, in this process or through an executor."""
+"""Making a round's runs on a pool, and deciding whose fault each failure is."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, as_completed
+import contextlib
+import queue
+import time
+import warnings
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, CancelledError, Future, wait
 from functools import partial
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from gpsparse._checks import as_float64
-from gpsparse.emulation.checkpoint import Checkpoint
+from gpsparse.emulation.calls import Call, Failure, Result
+from gpsparse.emulation.campaign import Campaign
+from gpsparse.emulation.interrupts import Interrupts
+from gpsparse.emulation.outage import OutageWatch
+from gpsparse.emulation.pools import Pool
 from gpsparse.emulation.progress import Progress
+from gpsparse.emulation.records import Run
+from gpsparse.emulation.tables import has_width
+from gpsparse.grids.layout import Floats
 
-#: The points of one call of the simulator, by number.
-Batch = dict[int, np.ndarray]
+#: The points of one call of the simulator, by row.
+Batch = dict[int, Floats]
 
-
-def _simulate(f: Callable[[Tensor], Any], x: list[np.ndarray]) -> Any:
-    # Arrays cross between processes by value; tensors would each hold a file descriptor open.
-    y = f(torch.from_numpy(np.stack(x)))
-    if y is None:
-        raise ValueError("`f` returned None")
-    if isinstance(y, Tensor):
-        return y.detach().to("cpu", torch.promote_types(y.dtype, torch.float64)).numpy()
-    return y
+# Seconds between looks at signals, deadlines and the size of the pool.
+_POLL = 0.1
+# How far the probe of an outage is from a run that worked, as a fraction of the way to a failure.
+_NUDGE = 1e-5
 
 
 class Runner:
-    """Runs each numbered point once, and records it in the checkpoint as it ends."""
+    """Records each run in the campaign as it ends.
+
+    Three things can go wrong. A *point* fails: it is recorded and left out. A *worker* dies: its
+    points become suspects, and one that then kills a worker alone has failed. An *outage* stops the
+    campaign, and its failures are forgotten.
+
+    Args:
+        record_late: Takes runs that end after the campaign has been closed.
+    """
 
     def __init__(
         self,
-        f: Callable[[Tensor], Any],
-        executor: Executor | None,
-        batch_size: int,
-        checkpoint: Checkpoint,
+        campaign: Campaign,
+        pool: Pool,
+        batch_size: int | None,
+        timeout: float | None,
         progress: Progress,
+        record_late: Callable[[dict[int, Run]], None],
     ) -> None:
-        self._f, self._executor, self._batch_size = f, executor, batch_size
-        self._checkpoint, self._progress = checkpoint, progress
-        self._outputs = next(
-            (len(run["y"]) for run in checkpoint.runs.values() if "y" in run), None
-        )
-        self._first_error: Exception | None = None
+        self._campaign, self._checkpoint, self._pool = campaign, campaign.checkpoint, pool
+        self._batch_size, self._timeout = batch_size, timeout
+        self._progress, self._record_late = progress, record_late
+        self._watch = OutageWatch(campaign.checkpoint, campaign.box)
+        self._suspects = set(campaign.checkpoint.suspects)
+        self._waiting: deque[Batch] = deque()
+        self._flying: dict[Future[Result], Batch] = {}
+        self._arrivals: queue.SimpleQueue[tuple[Future[Result], float]] = queue.SimpleQueue()
+        self._recalled: set[Future[Result]] = set()
+        self._broken: BaseException | None = None
+        self._cause: Failure | None = None
+        self._watching = batch_size is not None
+        self._interrupts = Interrupts(pool.parallel)
 
-    def values(self, points: Tensor, rows: Sequence[int]) -> Tensor:
-        """The outputs, (n, outputs), at points with these numbers. Failed runs give NaN."""
-        x, runs = dict(zip(rows, points.numpy())), self._checkpoint.runs
-        pending = [row for row in rows if row not in runs]
-        batches = [
-            {row: x[row] for row in pending[start : start + self._batch_size]}
-            for start in range(0, len(pending), self._batch_size)
-        ]
-        if self._executor is None:
-            for batch in batches:
-                self._record(batch, partial(_simulate, self._f, list(batch.values())))
+    def run(self, points: Batch) -> None:
+        """Return when all these points have a result. Before raising, record what is under way."""
+        self._waiting = self._batches(points)
+        with self._interrupts:
+            try:
+                self._work()
+                if self._broken:
+                    self._recover(self._broken)
+                if self._watch.alarmed(round_is_over=True):
+                    self._probe()
+            except BaseException:
+                self._drain()
+                raise
+
+    def stop_for_want_of_runs(self) -> NoReturn:
+        failed = [row for row, run in self._checkpoint.runs.items() if run.y is None]
+        self._stop(
+            failed,
+            f"All of the first {len(failed):,} runs failed, so there is nothing to emulate. "
+            + self._convention(),
+        )
+
+    def _batches(self, points: Batch) -> deque[Batch]:
+        """Suspects come first, one by one."""
+        batches = deque({row: x} for row, x in points.items() if row in self._suspects)
+        rest = [row for row in points if row not in self._suspects]
+        size = self._batch_size or 1
+        if size == len(self._campaign.box.width) > 1 and self._checkpoint.outputs is None:
+            # On a square batch, a function of one point would return the right shape.
+            size -= 1
+        for start in range(0, len(rest), size):
+            batches.append({row: points[row] for row in rest[start : start + size]})
+        return batches
+
+    def _work(self) -> None:
+        while self._waiting or self._flying:
+            if self._broken and not self._flying:
+                self._recover(self._broken)
+            elif self._watch.alarmed() and not self._flying:
+                self._probe()
+            elif self._broken or self._watch.alarmed():
+                self._pool.recall(list(self._flying))
+                self._recalled.update(future for future in self._flying if future.cancelled())
+            else:
+                self._launch()
+            self._raise_any_interrupt()
+            if arrival := self._next_arrival():
+                self._settle(*arrival)
+
+    def _launch(self) -> None:
+        capacity = self._pool.capacity() if self._waiting else 0
+        while self._waiting and len(self._flying) < capacity and not self._must_wait():
+            self._raise_any_interrupt()
+            try:
+                self._submit(self._waiting[0])
+            except BrokenExecutor as error:
+                self._broken = error
+                return
+            self._waiting.popleft()
+
+    def _must_wait(self) -> bool:
+        """Whether a suspect has to have the pool to itself."""
+        if self._pool.isolated or not self._flying:
+            return False
+        batches = self._waiting[0], next(iter(self._flying.values()))
+        return any(not self._suspects.isdisjoint(batch) for batch in batches)
+
+    def _submit(self, batch: Batch) -> None:
+        future = self._start(np.stack(list(batch.values())))
+        self._flying[future] = batch
+        future.add_done_callback(lambda _: self._arrivals.put((future, time.monotonic())))
+
+    def _start(self, x: Floats) -> Future[Result]:
+        call = Call(x, self._batch_size is None, self._watching, self._timeout)
+        if self._pool.parallel:
+            return self._pool.submit(call)
+        with self._interrupts.passing():
+            future = self._pool.submit(call)
+        # Whatever `f` made of an interrupt, it is not a result. Nor is `sys.exit` a worker's death.
+        self._raise_any_interrupt()
+        failure = future.exception()
+        if isinstance(failure, Failure) and not isinstance(error := failure.error(), Exception):
+            raise error
+        return future
+
+    def _next_arrival(self) -> tuple[Future[Result], float] | None:
+        self._pool.tend()
+        with contextlib.suppress(queue.Empty):
+            return self._arrivals.get(block=bool(self._flying), timeout=_POLL)
+        return None
+
+    def _raise_any_interrupt(self) -> None:
+        if self._interrupts.caught:
+            raise self._interrupts.caught
+
+    def _settle(self, future: Future[Result], ended: float, stopping: bool = False) -> None:
+        """Take in a finished call. Failures during a stop may be its doing, and are dropped."""
+        batch = self._flying.pop(future)
+        stopping = stopping or self._interrupts.caught is not None
+        error = CancelledError() if future.cancelled() else future.exception()
+        if error is None:
+            result = future.result()
+            runs = self._runs(batch, result.y)
+            self._record({row: run for row, run in runs.items() if run.y or not stopping}, ended)
+            if any(run.y for run in runs.values()):
+                self._watch.worked(ended - result.seconds)
+                self._warn_of(result.sign)
+            else:
+                self._cause = None
+        elif stopping:
+            return
+        elif future in self._recalled:
+            self._waiting.append(batch)
+        elif isinstance(error, Failure):
+            self._failed(batch, error, ended)
+        elif self._pool.is_death(error):
+            self._broken = error if isinstance(error, BrokenExecutor) else self._broken
+            self._failed(batch, Failure("died", f"its worker died ({error})", "", error), ended)
         else:
-            self._run_on(self._executor, batches)
-        if not any("y" in run for run in runs.values()):
-            error = self._first_error or ValueError(
-                "`f` needs to return finite values; it gave none."
-            )
             error.add_note(
-                f"All of the first {len(x)} runs failed, so there is nothing to emulate."
+                "This came from the executor or its workers, and not from a run, so no point was "
+                "marked as failed. If `f` does not pickle, use `workers=`, which takes lambdas."
             )
             raise error
-        if not np.allclose([runs[row]["x"] for row in rows], list(x.values()), rtol=1e-12, atol=0):
-            raise ValueError(
-                "The checkpoint's runs are not at its design's points. Choose another path."
-            )
-        failed = [np.nan] * (self._outputs or 1)
-        values = points.new_tensor([runs[row].get("y", failed) for row in rows])
-        return values.view(len(rows), len(failed))
 
-    def failures(self, rows: Sequence[int]) -> dict[int, str]:
-        """What went wrong in each failed run, by its position among these rows."""
-        runs = (self._checkpoint.runs[row] for row in rows)
-        return {position: run["error"] for position, run in enumerate(runs) if "error" in run}
-
-    def _run_on(self, executor: Executor, batches: list[Batch]) -> None:
-        futures = {}
-        try:
-            for batch in batches:
-                futures[executor.submit(_simulate, self._f, list(batch.values()))] = batch
-            for future in as_completed(futures):
-                self._record(futures[future], future.result)
-                del futures[future]
-        finally:
-            # After an interruption: stop what has not started, and keep what has finished.
-            unstoppable = [future for future in futures if not future.cancel()]
-            for future in unstoppable:
-                if future.done() and not future.cancelled() and future.exception() is None:
-                    self._record(futures[future], future.result)
-
-    def _record(self, batch: Batch, result: Callable[[], Any]) -> None:
-        outcomes: list[dict[str, Any]]
-        try:
-            returned = result()
-        except (BrokenExecutor, CancelledError):
-            raise
-        except Exception as error:
-            self._first_error = self._first_error or error
-            outcomes = [{"error": f"{type(error).__name__}: {error}"}] * len(batch)
-        else:
-            outcomes = [
-                {"y": y.tolist()} if y.isfinite().all() else {"error": "returned NaN or infinity"}
-                for y in self._checked(returned, len(batch))
-            ]
-        records = [
-            {"row": row, "x": batch[row].tolist(), **end} for row, end in zip(batch, outcomes)
-        ]
-        self._checkpoint.add(records)
-        self._progress.ran(len(self._checkpoint.runs))
-
-    def _checked(self, returned: Any, count: int) -> Tensor:
-        y = torch.atleast_1d(as_float64(returned, "f(x)"))
-        y = y[:, None] if y.ndim == 1 else y
-        if y.ndim == 2 and len(y) == count and y.numel():
-            if not y.isfinite().all(1).any():
-                return y
-            self._outputs = self._outputs or y.shape[1]
-            if y.shape[1] == self._outputs:
-                return y
-        raise ValueError(
-            f"For points of shape ({count}, d), `f` needs to return shape ({count},) or ({count}, "
-            f"{self._outputs or 'outputs'}); got {tuple(np.shape(returned))}. Return one row per "
-            "point, with as many outputs as in any earlier runs and in the checkpoint."
+    def _failed(self, batch: Batch, failure: Failure, ended: float) -> None:
+        if failure.kind == "interrupted":
+            raise KeyboardInterrupt
+        if failure.kind == "invalid":
+            raise failure.error()
+        first_death = failure.kind == "died" and not self._suspects.issuperset(batch)
+        if first_death:
+            self._suspects.update(batch)
+        if first_death or len(batch) > 1:
+            self._waiting.extendleft({row: batch[row]} for row in reversed(batch))
+            return
+        self._cause = failure
+        self._record(
+            {row: Run(x.tolist(), None, failure.reason) for row, x in batch.items()}, ended
         )
+        if failure.kind == "died" and self._checkpoint.suspects:
+            # With the culprit found, the others need not run alone.
+            self._suspects = set()
+
+    def _runs(self, batch: Batch, returned: Floats) -> dict[int, Run]:
+        count, outputs = len(batch), self._checkpoint.outputs
+        if self._batch_size is None and returned.ndim < 2:
+            y = returned.reshape(1, -1)
+        else:
+            y = returned.reshape(-1, 1) if returned.ndim < 2 else returned
+        if y.ndim == 2 and len(y) == count and has_width(y, outputs):
+            return {row: Run.of(x.tolist(), v) for (row, x), v in zip(batch.items(), y.tolist())}
+        if count == 1 and returned.size and not np.isfinite(returned).any():
+            return {row: Run.of(x.tolist(), [np.nan]) for row, x in batch.items()}
+        if self._batch_size is None:
+            need = f"For one point, `f` needs to return a number or shape ({outputs or 'outputs'},)"
+        else:
+            need = (
+                f"For points of shape ({count}, d), `f` needs to return shape ({count},) or "
+                f"({count}, {outputs or 'outputs'})"
+            )
+        raise ValueError(
+            f"{need}, with as many outputs as in any earlier runs and in the checkpoint; got "
+            f"{returned.shape}. {self._convention()}"
+        )
+
+    def _record(self, runs: dict[int, Run], ended: float) -> None:
+        self._campaign.record(runs)
+        self._progress.update(len(runs))
+        for row, run in runs.items():
+            if run.y is None:
+                self._watch.failed(row, ended)
+
+    def _convention(self) -> str:
+        dim = len(self._campaign.box.width)
+        if self._batch_size is None:
+            return f"With batch_size=None, `f` receives one point, a NumPy array of shape ({dim},)."
+        return (
+            f"`f` receives a float64 tensor of shape ({self._batch_size}, {dim}), one point per "
+            f"row. If it takes one NumPy point ({dim},), pass batch_size=None."
+        )
+
+    def _warn_of(self, sign: str | None) -> None:
+        watching, self._watching = self._watching, False
+        if sign and watching:
+            warnings.warn(
+                f"`f` may have been written for one point: it {sign}. {self._convention()} In that "
+                "case its values so far are wrong, so start a new checkpoint. If it is right, have "
+                "it return shape (1,).",
+                RuntimeWarning,
+                stacklevel=6,
+            )
+
+    def _recover(self, error: BaseException) -> None:
+        self._broken = None
+        if not self._pool.revive():
+            self._checkpoint.set_suspects(self._suspects - self._checkpoint.runs.keys())
+            error.add_note(
+                "A worker died, and this executor cannot go on. Repeat the call with a new one and "
+                "the same checkpoint: the runs that were under way are then made one by one, to "
+                "find any that kills its worker. `workers=` does that by itself."
+            )
+            raise error
+
+    def _probe(self) -> None:
+        """Settle an alarm by a run next to one that worked. Stop if that fails too."""
+        runs = self._checkpoint.runs
+        worked = np.array(next(run.x for run in reversed(runs.values()) if run.y))
+        failed = np.array(runs[next(iter(self._watch.doubtful))].x)
+        future = self._start((worked + _NUDGE * (failed - worked))[None])
+        while not future.done():
+            self._raise_any_interrupt()
+            self._pool.tend()
+            wait([future], _POLL)
+        self._raise_any_interrupt()
+        if future.exception() is None and np.isfinite(future.result().y).all():
+            self._watch.false_alarm()
+            return
+        self._stop(
+            list(self._watch.doubtful),
+            f"The last {len(self._watch.doubtful):,} runs failed, and so did one next to a run "
+            "that had worked. This looks like an outage, so the campaign has stopped, and those "
+            "points were not marked as failed. Repair the simulator, and repeat the call.",
+        )
+
+    def _stop(self, rows: list[int], note: str) -> NoReturn:
+        self._campaign.forget(rows, replan=True)
+        nothing = ValueError("`f` needs to return finite values; it returned NaN or infinity.")
+        error = self._cause.error() if self._cause else nothing
+        if not isinstance(error, Exception):
+            error = RuntimeError(f"`f` raised {error!r}.")
+        error.add_note(note)
+        raise error
+
+    def _drain(self) -> None:
+        """Start nothing more, and record the runs under way as they end, unless interrupted."""
+        try:
+            self._pool.recall(list(self._flying))
+            if running := sum(not future.done() for future in self._flying):
+                self._progress.say(
+                    f"Stopping once the {running:,} runs under way are recorded. Interrupt "
+                    "again to stop now."
+                )
+            while self._flying:
+                self._next_arrival()
+                for future in [future for future in self._flying if future.done()]:
+                    # What is being raised matters more than a second wrong shape or warning.
+                    with contextlib.suppress(ValueError, RuntimeWarning):
+                        self._settle(future, time.monotonic(), stopping=True)
+        finally:
+            for future, batch in self._flying.items():
+                future.add_done_callback(partial(self._settle_late, batch))
+
+    def _settle_late(self, batch: Batch, future: Future[Result]) -> None:
+        if not future.cancelled() and future.exception() is None:
+            runs = self._runs(batch, future.result().y)
+            self._record_late({row: run for row, run in runs.items() if run.y})

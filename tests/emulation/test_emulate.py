@@ -10,23 +10,10 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 import torch
+from campaigning import BOX, QUIET, Counted, same_model
 from helpers import FIXTURES, close, coverage, random_points, relative_error, smooth
 
 from gpsparse import SparseGridGP, emulate
-
-QUIET = {"progress": False, "nu": 2.5}
-BOX = [0, 0, 0], [1, 2, 1]
-
-
-class Counted:
-    def __init__(self, function=smooth, interrupt_at=None):
-        self.function, self.interrupt_at, self.points = function, interrupt_at, []
-
-    def __call__(self, x):
-        if len(self.points) == self.interrupt_at:
-            raise KeyboardInterrupt
-        self.points += map(tuple, x.tolist())
-        return self.function(x)
 
 
 @pytest.mark.parametrize("budget", [4, 6, 100])
@@ -126,30 +113,16 @@ def test_failed_runs_are_recorded_reported_and_left_out():
     assert relative_error(model, smooth, random_points(model.grid, 300)) < 0.01
 
 
-def until(runs):
-    """A simulator that works for this many runs, as if a licence then ran out."""
-    f = Counted(lambda x: smooth(x) * (1 if len(f.points) <= runs else math.nan))
-    return f
-
-
-@pytest.mark.parametrize("rule", ["leja", "pairs", "uniform"])
-def test_an_outage_does_not_pass_for_convergence(rule):
-    with pytest.warns(RuntimeWarning, match="runs failed"):
-        model = emulate(until(20), *BOX, 100, tol=1e-4, rule=rule, **QUIET)
-    assert model.history.points[-1] > 80
-    assert coverage(model, smooth, random_points(model.grid, 1000)) >= 0.85
-    assert model.history.errors[-1] > relative_error(model, smooth, random_points(model.grid, 500))
-
-
 def test_failed_runs_are_repeated_only_on_request(tmp_path):
     options, repaired = QUIET | {"checkpoint": tmp_path / "runs.jsonl"}, Counted()
-    for f in (until(20), repaired):
-        with pytest.warns(RuntimeWarning, match="30 of 50 runs failed.*retry_failed=True"):
+    flaky = Counted(lambda x: smooth(x) * (1 if len(flaky.points) % 10 != 5 else math.nan))
+    for f in (flaky, repaired):
+        with pytest.warns(RuntimeWarning, match="5 of 50 runs failed.*retry_failed=True"):
             emulate(f, *BOX, 50, **options)
     assert not repaired.points
     for retry in (True, True, False):
         model = emulate(repaired, *BOX, 50, retry_failed=retry, **options)
-        assert repaired.points == list(map(tuple, model.grid.points[20:].tolist()))
+        assert repaired.points == flaky.points[4::10]
         close(model.train_targets, smooth(model.grid.points), atol=1e-14)
 
 
@@ -173,6 +146,10 @@ def test_if_every_run_fails_the_simulators_error_is_raised_and_a_fixed_one_can_r
         ({"tol": -1}, "`tol` needs positive"),
         ({"upper": [1, 0, 1]}, "lower < upper"),
         ({"nu": []}, "positive integer"),
+        ({"workers": 0}, "`workers` needs a positive integer"),
+        ({"workers": 1, "executor": ThreadPoolExecutor()}, "Only one of"),
+        ({"timeout": 0}, "`timeout` needs positive"),
+        ({"f": lambda x: "three"}, "real numbers"),
         ({"validation": 5}, "at least 19 runs"),
         ({"validation": 20}, "fewer than `max_points`"),
     ],
@@ -189,28 +166,11 @@ def reference():
     return emulate(smooth, *BOX, 80, **QUIET)
 
 
-def same_model(model, reference):
-    assert torch.equal(model.grid.points, reference.grid.points)
-    x = random_points(model.grid, 5)
-    close(model(x).mean, reference(x).mean, atol=1e-6)
-
-
 def test_thread_and_process_pools(reference):
     context = multiprocessing.get_context("spawn")
     for pool in (ThreadPoolExecutor(3), ProcessPoolExecutor(1, mp_context=context)):
         with pool:
             same_model(emulate(smooth, *BOX, 80, executor=pool, **QUIET), reference)
-
-
-def test_a_dask_cluster(reference):
-    from distributed import Client, LocalCluster
-
-    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
-    with (
-        LocalCluster(n_workers=2, processes=False, **settings) as cluster,
-        Client(cluster) as client,
-    ):
-        same_model(emulate(smooth, *BOX, 80, executor=client.get_executor(), **QUIET), reference)
 
 
 def test_resuming_after_ctrl_c_and_with_other_budgets(reference, tmp_path):

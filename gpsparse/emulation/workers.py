@@ -1,0 +1,137 @@
+"""`emulate`'s own worker processes, each of which can be killed without harming the others."""
+
+import contextlib
+import os
+import pickle
+import threading
+import time
+from concurrent.futures import BrokenExecutor, Future
+from dataclasses import replace
+
+import cloudpickle
+import loky
+import psutil
+
+from gpsparse.emulation.calls import Call, Failure, Result, Simulator, simulate
+from gpsparse.emulation.pools import Pool
+
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+# In a worker: the simulator.
+_loaded: list[Simulator] = []
+
+
+def _load(pickled: bytes, parent: int) -> None:
+    threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
+    _loaded.append(pickle.loads(pickled))
+
+
+def _die_with(parent: int) -> None:
+    """Nobody would record an orphan's run, and a resumed campaign would make it beside it."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.5)
+    for child in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            child.kill()
+    os._exit(1)
+
+
+def _run(call: Call) -> Result:
+    return simulate(_loaded[0], call)
+
+
+class _Worker:
+    """One fresh interpreter. It neither forks this process nor imports its main script."""
+
+    def __init__(self, pickled: bytes, environment: dict[str, str]) -> None:
+        self._executor = loky.ProcessPoolExecutor(1, env=environment)
+        self._loading = self._executor.submit(_load, pickled, os.getpid())
+        self._timeout: float | None = None
+        self._began: float | None = None
+        self._overdue = False
+        self._outcome: Future[Result] | None = None
+        self.alive = True
+
+    @property
+    def busy(self) -> bool:
+        return self._outcome is not None and not self._outcome.done()
+
+    def submit(self, call: Call) -> Future[Result]:
+        running = self._executor.submit(_run, replace(call, timeout=None))
+        self._timeout, self._began = call.timeout, None
+        outcome = self._outcome = Future()
+        outcome.set_running_or_notify_cancel()
+        running.add_done_callback(lambda _: self._finish(running, outcome))
+        return outcome
+
+    def _finish(self, running: Future[Result], outcome: Future[Result]) -> None:
+        error = running.exception()
+        if error is None:
+            outcome.set_result(running.result())
+            return
+        if not isinstance(error, Failure):
+            self.alive = False
+            error = (self._loading.done() and self._loading.exception()) or error
+            if self._overdue and self._timeout:
+                error = Failure.overdue(self._timeout)
+        outcome.set_exception(error)
+
+    def tend(self) -> None:
+        """Kill a run that overstays. Starting the interpreter and loading `f` do not count."""
+        if self.busy and self._timeout and self._loading.done():
+            self._began = self._began or time.monotonic()
+            if time.monotonic() > self._began + self._timeout:
+                self._overdue = True
+                self.close()
+
+    def close(self) -> None:
+        """A busy worker is killed, with any programs that it has started."""
+        self.alive = False
+        self._executor.shutdown(kill_workers=self.busy)
+
+
+class Workers(Pool):
+    """Up to `count` processes, started as they are needed and replaced as they die."""
+
+    isolated = True
+
+    def __init__(self, f: Simulator, count: int) -> None:
+        try:
+            self._pickled = cloudpickle.dumps(f)
+        except Exception as error:
+            raise pickle.PicklingError(
+                f"`workers` needs an `f` that can be pickled; got {type(error).__name__}: {error}. "
+                "Open files, locks and connections inside `f`, or pass a ThreadPoolExecutor as "
+                "`executor`."
+            ) from error
+        self._count, self._workers = count, list[_Worker]()
+        share = str(max(loky.cpu_count() // count, 1))
+        limited = any(name in os.environ for name in _THREAD_LIMITS)
+        self._environment = {} if limited else dict.fromkeys(_THREAD_LIMITS, share)
+        # loky would silently replace a process that has grown, by one that has not loaded `f`.
+        self._environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e18"
+
+    def capacity(self) -> float:
+        return self._count
+
+    def submit(self, call: Call) -> Future[Result]:
+        for worker in [worker for worker in self._workers if not worker.busy]:
+            with contextlib.suppress(BrokenExecutor):
+                if worker.alive:
+                    return worker.submit(call)
+            worker.close()
+            self._workers.remove(worker)
+        self._workers.append(_Worker(self._pickled, self._environment))
+        return self._workers[-1].submit(call)
+
+    def revive(self) -> bool:
+        return True
+
+    def tend(self) -> None:
+        for worker in self._workers:
+            worker.tend()
+
+    def close(self) -> None:
+        while self._workers:
+            self._workers.pop().close()
