@@ -1,6 +1,7 @@
 import os
 
 import linear_operator
+import numba
 import pytest
 import torch
 from hypothesis import settings
@@ -35,3 +36,10 @@ def fast_path_only(monkeypatch):
 
     monkeypatch.setattr(linear_operator.utils.cholesky, "_psd_safe_cholesky", pairs_only)
     monkeypatch.setattr(TrainingOperator, "to_dense", forbidden)
+
+
+@pytest.fixture(params=["compiled", "torch"])
+def either_path(request, monkeypatch):
+    """Run a test in compiled code, and again in the torch code that other devices take."""
+    if request.param == "torch":
+        monkeypatch.setattr(numba.config, "DISABLE_JIT", True)

@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from gpsparse.axes.cells import Cells
 from gpsparse.axes.chain import Chain
+from gpsparse.axes.lazy import lazy
 from gpsparse.axes.matern import matern
 from gpsparse.axes.quadrature import cell_rule
 
@@ -45,7 +45,7 @@ class AxisGroup(ABC):
     hierarchizer: Tensor
     log_pivots: Tensor
 
-    @cached_property
+    @lazy
     def dehierarchizer(self) -> Tensor:
         """H, (A, n, n)."""
         identity = torch.eye(self.hierarchizer.shape[-1]).to(self.hierarchizer)
@@ -99,14 +99,14 @@ class MarkovAxes(AxisGroup):
         self.hierarchizer = torch.cat(rows[::-1], dim=1)
         self.log_pivots = torch.cat(log_pivots[::-1], dim=1)
 
-    @cached_property
+    @lazy
     def cells(self) -> Cells:
         return Cells(np.sort(self._nodes), self._order, self._log_rate, self._resolution)
 
-    @cached_property
+    @lazy
     def basis_states(self) -> Tensor:
         """The states of every φ at the sorted nodes: (A, n (q + 1), n)."""
-        return self.chain.smoother @ self.dehierarchizer[:, np.argsort(self._nodes)]
+        return self.chain.smooth(_ranks(self._nodes)) @ self.dehierarchizer
 
     def basis(self, x: Tensor) -> Basis:
         location = self.cells.locate(x)

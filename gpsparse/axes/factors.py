@@ -14,6 +14,7 @@ from torch import Tensor
 from gpsparse.axes.cells import Location
 from gpsparse.axes.dense_levels import AccuracyLost, AxisGroup, Basis, CholeskyAxes, MarkovAxes
 from gpsparse.axes.fine_levels import FineLevel, Stretched, bisects_evenly, template_size
+from gpsparse.axes.lazy import lazy
 from gpsparse.axes.matern import MARKOV_SMOOTHNESS
 from gpsparse.axes.pool import Pool
 from gpsparse.compiled.cells import STAGE
@@ -136,7 +137,7 @@ class AxisFactors:
 
     Attributes:
         relative_lengthscale: (d,) λ / width.
-        factors: One `AxisFactor` per axis.
+        groups, places: The batches of dense levels, and (d, 2) each axis's batch and position.
         head_tops: (d,) the last level of each axis that is held densely.
         fine: The levels after those, by (axis, level).
         can_freeze: Whether compiled code can evaluate the axes: Markov ones, with a constant λ.
@@ -153,26 +154,33 @@ class AxisFactors:
         for axes in self._alike():
             self.head_tops[axes] = np.minimum(tops[axes], self._last_dense_level(axes))
             self._members += self._batches(axes)
-        self._groups = [self._factorise(members) for members in self._members]
+        self.groups = [self._factorise(members) for members in self._members]
         self.fine = {
             (axis, level): self._fine_level(axis, level)
             for axis in np.flatnonzero(tops > self.head_tops).tolist()
             for level in range(self.head_tops[axis] + 1, tops[axis] + 1)
         }
+        self.places = np.zeros((layout.dim, 2), dtype=np.int64)
+        for batch, members in enumerate(self._members):
+            self.places[members, 0], self.places[members, 1] = batch, np.arange(len(members))
+        self.can_freeze = (
+            all(isinstance(group, MarkovAxes) for group in self.groups)
+            and not self._log_lengthscale.requires_grad
+            and can_read(self._log_lengthscale)
+        )
 
+    @lazy
+    def factors(self) -> list[AxisFactor]:
+        """One per axis."""
+        tops = self._layout.tops
         factors = {}
-        for members, group in zip(self._members, self._groups):
+        for members, group in zip(self._members, self.groups):
             parts = zip(members, group.hierarchizer.unbind(), group.log_pivots.unbind())
             for index, (axis, hierarchizer, log_pivots) in enumerate(parts):
                 inverse = partial(_dehierarchizer, group, index)
                 fine = [self.fine[axis, m] for m in range(self.head_tops[axis] + 1, tops[axis] + 1)]
                 factors[axis] = AxisFactor(hierarchizer, inverse, log_pivots, fine)
-        self.factors = [factors[axis] for axis in range(len(tops))]
-        self.can_freeze = (
-            all(isinstance(group, MarkovAxes) for group in self._groups)
-            and not self._log_lengthscale.requires_grad
-            and can_read(self._log_lengthscale)
-        )
+        return [factors[axis] for axis in range(len(tops))]
 
     def _check_lengthscales(self) -> None:
         """Keep (λ / width)^ν and its inverse well inside the range of float64."""
@@ -260,7 +268,7 @@ class AxisFactors:
     @cached_property
     def width(self) -> int:
         """How many basis functions `locate` evaluates per point."""
-        return sum(group.log_pivots.numel() for group in self._groups)
+        return sum(group.log_pivots.numel() for group in self.groups)
 
     def locate(self, x: Tensor) -> Sites:
         """Evaluate every axis at points (..., d), in the user's units."""
@@ -268,13 +276,13 @@ class AxisFactors:
 
     def _find(self, x: Tensor) -> _Found:
         x = self._layout.box.coordinates(x).movedim(-1, 0)
-        bases = [group.basis(x[members]) for members, group in zip(self._members, self._groups)]
+        bases = [group.basis(x[members]) for members, group in zip(self._members, self.groups)]
         return bases, {key: level.locate(x[key[0]]) for key, level in self.fine.items()}
 
     @cached_property
     def table_offsets(self) -> NDArray[np.int64]:
         """(d,) the row of `table` at which each axis's nodes start."""
-        sizes = [group.log_pivots.shape[1] for group in self._groups]
+        sizes = [group.log_pivots.shape[1] for group in self.groups]
         lengths = np.repeat(sizes, [len(members) for members in self._members])
         return (np.cumsum(lengths) - lengths)[np.argsort(np.concatenate(self._members))]
 
@@ -298,11 +306,11 @@ class AxisFactors:
         table = ratios[0] if len(ratios) == 1 else torch.cat(ratios)
         return table, torch.cat(firsts)[np.argsort(np.concatenate(self._members))]
 
-    @cached_property
+    @lazy
     def _level_weights(self) -> list[Tensor]:
         """Per batch, (A, levels + 1, n): Dᵢ in the row of node i's level, or after the top."""
         weights = []
-        for members, group in zip(self._members, self._groups):
+        for members, group in zip(self._members, self.groups):
             tops, size = self.head_tops[members], group.log_pivots.shape[1]
             level = np.searchsorted(self._sizes[members[0]], np.arange(size), side="right")
             row = np.minimum(level, tops[:, None] + 1)
@@ -330,7 +338,7 @@ class AxisFactors:
         """Per axis, (top + 2, M): the variance that each level removes, and what is then left."""
         return self._increments(
             [w @ basis.values.square().mT for w, basis in zip(self._level_weights, sites.bases)],
-            [group.variance(basis) for group, basis in zip(self._groups, sites.bases)],
+            [group.variance(basis) for group, basis in zip(self.groups, sites.bases)],
             [level.variance(sites.fine[key]) for key, level in self.fine.items()],
         )
 
@@ -346,13 +354,13 @@ class AxisFactors:
             explained.append(torch.stack(rows, dim=1))
         return self._increments(
             explained,
-            [g.covariance(a, b) for g, a, b in zip(self._groups, left.bases, right.bases)],
+            [g.covariance(a, b) for g, a, b in zip(self.groups, left.bases, right.bases)],
             [level.covariance(left.fine[key], right.fine[key]) for key, level in self.fine.items()],
         )
 
     def integrals(self) -> tuple[list[Tensor], list[Tensor]]:
         """Per axis, ∫φ for every node, and the variance increments of ∫f, (top + 2,)."""
-        heads, remaining = zip(*(group.integrals() for group in self._groups))
+        heads, remaining = zip(*(group.integrals() for group in self.groups))
         means = {}
         for members, head in zip(self._members, heads):
             for axis, mean in zip(members, head):
@@ -379,7 +387,7 @@ class AxisFactors:
 
     def _markov_groups(self) -> list[tuple[NDArray[np.int64], MarkovAxes]]:
         assert self.can_freeze
-        return list(zip(self._members, cast(list[MarkovAxes], self._groups)))
+        return list(zip(self._members, cast(list[MarkovAxes], self.groups)))
 
     def stages(self, pool: Pool) -> NDArray[Any]:
         """Every stage, as compiled code reads it."""
@@ -402,8 +410,11 @@ class AxisFactors:
         """A level's stage, and the states there of C sums Σ surplusᵢ φᵢ, given (new nodes, C)."""
         if level > self.head_tops[axis]:
             return self._stage(axis, level), self.fine[axis, level].states(surpluses)
-        members, group = next(pair for pair in self._markov_groups() if axis in pair[0])
-        basis, end = group.basis_states[members.tolist().index(axis)], self._sizes[axis, level]
+        batch, position = self.places[axis]
+        basis, end = (
+            self._markov_groups()[batch][1].basis_states[position],
+            self._sizes[axis, level],
+        )
         return self._stage(axis, level), basis[:, end - len(surpluses) : end] @ surpluses
 
     def variance_parts(self, pool: Pool) -> tuple[NDArray[np.int64], NDArray[np.int64]]:

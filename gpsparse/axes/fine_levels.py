@@ -1,7 +1,6 @@
 """The later levels of a long, evenly spaced axis, at a cost linear in their nodes."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from gpsparse.axes.cells import Cells, Location
 from gpsparse.axes.chain import Chain
+from gpsparse.axes.lazy import lazy
 from gpsparse.axes.pool import Pool
 
 # Periods handled by one row of the matrix product for the interior.
@@ -118,7 +118,7 @@ class FineLevel:
         """Values at all nodes, sorted by position, to the new nodes' surpluses."""
         return Stretched(self._surplus_rows, 1, 2, self._extra // 2)
 
-    @cached_property
+    @lazy
     def _value_rows(self) -> Tensor:
         rows = -self._surplus_rows
         rows[:, self._new] = torch.eye(len(self._new)).to(rows)
@@ -131,13 +131,13 @@ class FineLevel:
         """Old nodes' values and new nodes' surpluses, sorted by position, to new nodes' values."""
         return Stretched(self._value_rows, 1, 2, self._extra // 2)
 
-    @cached_property
+    @lazy
     def _basis_states(self) -> Stretched:
         """Surpluses to the states of Σ surplusᵢ φᵢ at all nodes."""
-        template = self.chain.smoother[0][:, self._new] @ self._value_rows[:, self._new]
+        template = self.chain.smooth(self._new)[0] @ self._value_rows[:, self._new]
         return Stretched(template, 2 * (self._order + 1), 1, self._extra // 2)
 
-    @cached_property
+    @lazy
     def _cells(self) -> Cells:
         nodes = np.arange(self.size, dtype=np.float64) + self._origin / self._spacing
         return Cells(nodes, self._order, self._log_rate, self._resolution)

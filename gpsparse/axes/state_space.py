@@ -11,11 +11,16 @@ With rate c = √(2ν)/λ, the state zₖ = (d/dt + c)ᵏ f, k = 0..q, moves acr
 import math
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from gpsparse.compiled.chain import Complexes, noise_roots
+from gpsparse.compiled.jit import can_read
 
-def log_intensity(order: int, log_rate: Tensor) -> Tensor:
+
+def log_intensity(order: int, log_rate: Any) -> Any:
     """log σ², for a process of unit variance."""
     return (2 * order + 1) * (log_rate + math.log(2)) - math.log(math.comb(2 * order, order))
 
@@ -76,8 +81,18 @@ def taylor_terms(order: int, distance: Tensor) -> Tensor:
     return torch.stack(terms[: order + 1])
 
 
+def compiled_noise_roots(order: int, rates: Complexes, gaps: NDArray[np.float64]) -> Complexes:
+    """`noise_root` for complex rates (A,), and gaps (G,) that may be infinite."""
+    roots = np.zeros((len(rates), len(gaps), order + 1, order + 1), complex)
+    noise_roots(rates, gaps, np.zeros(2 * order + 1, complex), roots)
+    return roots
+
+
 def noise_root(order: int, rate: Tensor, gap: Tensor) -> Tensor:
-    """The Cholesky factor of Q(gap): (..., q + 1, q + 1) for broadcast shape (...)."""
+    """The Cholesky factor of Q(gap), (A, G, q + 1, q + 1), for rates (A, 1) and gaps (G,)."""
+    if can_read(rate) and not rate.requires_grad:
+        roots = compiled_noise_roots(order, rate.numpy()[:, 0] + 0j, gap.numpy())
+        return torch.from_numpy(roots.real.copy())
     power = torch.arange(order, -1, -1, device=rate.device)
     moments = _ExponentialMoments.apply(2 * rate * gap, 2 * order).movedim(0, -1)
     hankel = moments[..., power[:, None] + power]

@@ -61,8 +61,8 @@ WORK_ROWS = REACH + 2 * SLOPES
 
 #: Beyond this value of c·δ, e^(−cδ) is zero in float64.
 FORGETTING_DISTANCE = 800.0
-# Above this argument the moments' forward recurrence is stable, and below it their series is short.
-_SERIES_LIMIT = 8.0
+#: Above this argument the moments' forward recurrence is stable; below it their series is short.
+SERIES_LIMIT = 8.0
 
 
 class Scratch(NamedTuple):
@@ -136,24 +136,30 @@ def _taylor(work: Floats, out: int, size: int, distance: Lanes, term: Lanes) -> 
 
 
 @helper
+def series_start(top: int, x: float) -> int:
+    """The n from which Eₙ₋₁ = (x Eₙ + e^(−x)) / n forgets its starting value by n = `top`."""
+    start, damping = top + 1, 1.0
+    while damping > 1e-17:
+        damping *= x / start
+        start += 1
+    return start
+
+
+@helper
 def _moments(work: Floats, top: int, x: Lanes, falling: Lanes) -> None:
     """work[_MOMENTS + n] = ∫₀¹ sⁿ e^(−xs) ds for n = 0..top, where `falling` is e^(−x)."""
     reach = largest(x)
-    start, damping = top, 1.0
-    while damping > 1e-17:
-        start += 1
-        damping *= min(_SERIES_LIMIT, reach) / start
-    moment, small = full(0.0), at_most(x, _SERIES_LIMIT)
-    for n in range(start + 1, 0, -1):
+    moment, small = full(0.0), at_most(x, SERIES_LIMIT)
+    for n in range(series_start(top, min(SERIES_LIMIT, reach)), 0, -1):
         moment = fma(small, moment, falling) * (1 / n)
         if n <= top + 1:
             store(work, _MOMENTS + n - 1, moment)
-    if reach > _SERIES_LIMIT:
-        inverse, boundary = 1.0 / at_least(x, _SERIES_LIMIT), full(1.0)
+    if reach > SERIES_LIMIT:
+        inverse, boundary = 1.0 / at_least(x, SERIES_LIMIT), full(1.0)
         for n in range(top + 1):
             moment = (boundary - falling) * inverse
             row = _MOMENTS + n
-            store(work, row, if_less(_SERIES_LIMIT, x, moment, load(work, row)))
+            store(work, row, if_less(SERIES_LIMIT, x, moment, load(work, row)))
             boundary = moment * (n + 1.0)
 
 

@@ -209,13 +209,22 @@ def at_least(builder: Any, a: Any, bound: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, bound), a, bound)
 
 
+def _fold(builder: Any, a: Any, merge: Callable[[Any, Any], Any]) -> Any:
+    while (half := a.type.count // 2) > 0:
+        a = merge(*(_shuffle(builder, a, a, list(range(s, s + half))) for s in (0, half)))
+    return builder.extract_element(a, _INDEX(0))
+
+
 @_instruction(types.float64)
 def largest(builder: Any, a: Any) -> Any:
     """The maximum over the lanes."""
-    while (half := a.type.count // 2) > 0:
-        low, high = (_shuffle(builder, a, a, list(range(s, s + half))) for s in (0, half))
-        a = builder.select(builder.fcmp_ordered(">", low, high), low, high)
-    return builder.extract_element(a, _INDEX(0))
+    return _fold(builder, a, lambda x, y: builder.select(builder.fcmp_ordered(">", x, y), x, y))
+
+
+@_instruction(types.float64)
+def total(builder: Any, a: Any) -> Any:
+    """The sum over the lanes."""
+    return _fold(builder, a, builder.fadd)
 
 
 # Adding this to a small number rounds it to an integer, which the last bits of the sum then hold.
@@ -258,7 +267,7 @@ def decay(x: Lanes) -> Lanes:
     x = at_most(x, 709.0)
     power = rounded(x * (-1 / math.log(2)))
     rest = fma(power, -_LOG_2[1], power * -_LOG_2[0] - x)
-    total = full(0.0)
+    series = full(0.0)
     for coefficient in _EXP_SERIES:
-        total = fma(total, rest, coefficient)
-    return total * _power_of_two(power)
+        series = fma(series, rest, coefficient)
+    return series * _power_of_two(power)

@@ -1,18 +1,21 @@
 """The Kronecker Cholesky factor of a separable kernel's matrix on a sparse grid."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpsparse.axes.factors import AxisFactors, Sites
+from gpsparse.axes.factors import AxisFactor, AxisFactors, Sites
+from gpsparse.axes.lazy import lazy
 from gpsparse.axes.pool import Pool
 from gpsparse.compiled.jit import can_read
 from gpsparse.compiled.variance import AXIS, VarianceTables
+from gpsparse.core.dense_sweeps import DenseSweeps
 from gpsparse.core.frozen import Frozen
-from gpsparse.core.sweeps import excluded_sum, sweep, sweep_in_slabs
+from gpsparse.core.plans import plan_for
+from gpsparse.core.sweeps import excluded_sum, sweep, sweep_along
 from gpsparse.grids.index_set import IndexSet, Integers, hash_weights, ragged_arange
 from gpsparse.grids.layout import Layout
 from gpsparse.grids.rules import Rule
@@ -32,39 +35,54 @@ class GridFactor:
     def __init__(self, layout: Layout, nu: Sequence[float], lengthscale: Tensor) -> None:
         self.layout, self.index_set = layout, layout.index_set
         self.axes = AxisFactors(layout, nu, lengthscale)
-        self._factors = self.axes.factors
+        self._is_dense = self.axes.head_tops == layout.tops
 
     @cached_property
+    def _dense(self) -> DenseSweeps:
+        """The sweeps along the axes that have no fine levels."""
+        return plan_for(DenseSweeps, self.index_set, self._is_dense, self.axes.places)
+
+    def _along_long_axes(
+        self, values: Tensor, apply: Callable[[AxisFactor, Tensor], Tensor]
+    ) -> Tensor:
+        if not self.axes.fine:
+            return values
+        along = [fibres for fibres in self.index_set.fibres if not self._is_dense[fibres.axis]]
+        return sweep_along(along, values, lambda j, x: apply(self.axes.factors[j], x))
+
+    @lazy
     def log_pivots(self) -> Tensor:
         """log D, (N, 1): the log variance of each point given the points before it."""
-        zeros = self._factors[0].log_pivots.new_zeros(self.index_set.size, 1)
-        return sweep(
-            self.index_set, zeros, lambda j, x: x + self._factors[j].log_pivots[: len(x), None]
-        )
+        total = self._dense.add([group.log_pivots for group in self.axes.groups])
+        return self._along_long_axes(total, lambda axis, x: x + axis.log_pivots[: len(x), None])
+
+    def _hierarchizers(self, squared: bool) -> list[Tensor]:
+        return [g.hierarchizer.square() if squared else g.hierarchizer for g in self.axes.groups]
+
+    def _dehierarchizers(self) -> list[Tensor]:
+        return [group.dehierarchizer for group in self.axes.groups]
 
     def hierarchize(self, values: Tensor, squared: bool = False) -> Tensor:
         """H⁻¹y, the surpluses; optionally with every entry of H⁻¹ squared."""
-        return sweep_in_slabs(
-            self.index_set, values, lambda j, x: self._factors[j].hierarchize(x, squared)
-        )
+        values = self._dense.multiply(values, self._hierarchizers(squared), transposed=False)
+        return self._along_long_axes(values, lambda axis, x: axis.hierarchize(x, squared))
 
     def dehierarchize(self, surpluses: Tensor) -> Tensor:
         """Hs."""
-        return sweep_in_slabs(
-            self.index_set, surpluses, lambda j, x: self._factors[j].dehierarchize(x)
-        )
+        values = self._dense.multiply(surpluses, self._dehierarchizers(), transposed=False)
+        return self._along_long_axes(values, AxisFactor.dehierarchize)
 
     def hierarchize_transposed(self, values: Tensor, squared: bool = False) -> Tensor:
         """H⁻ᵀv, optionally with every entry of H⁻¹ squared."""
-        return sweep_in_slabs(
-            self.index_set, values, lambda j, x: self._factors[j].hierarchize_transposed(x, squared)
+        values = self._dense.multiply(values, self._hierarchizers(squared), transposed=True)
+        return self._along_long_axes(
+            values, lambda axis, x: axis.hierarchize_transposed(x, squared)
         )
 
     def dehierarchize_transposed(self, values: Tensor) -> Tensor:
         """Hᵀv."""
-        return sweep_in_slabs(
-            self.index_set, values, lambda j, x: self._factors[j].dehierarchize_transposed(x)
-        )
+        values = self._dense.multiply(values, self._dehierarchizers(), transposed=True)
+        return self._along_long_axes(values, AxisFactor.dehierarchize_transposed)
 
     def scale(self, values: Tensor, power: float) -> Tensor:
         """D^power v. A zero stays zero even where D^power would overflow."""
@@ -101,7 +119,7 @@ class GridFactor:
         count = table.shape[1]
         ratios = {}
         for axis, _, _ in self.index_set.fibres:
-            start, factor = self.axes.table_offsets[axis], self._factors[axis]
+            start, factor = self.axes.table_offsets[axis], self.axes.factors[axis]
             levels = range(self.axes.head_tops[axis] + 1, self.index_set.tops[axis] + 1)
             fine = [f.basis(sites.fine[axis, m]) / first[axis] for f, m in zip(factor.fine, levels)]
             ratios[axis] = torch.cat([table[start : start + factor.head_size], *fine])

@@ -1,11 +1,7 @@
 """Evaluation of Σᵢ sᵢ ∏ⱼ φⱼ,ᵢⱼ(xⱼ) from the surpluses s."""
 
-from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,28 +9,14 @@ from gpsparse.axes.factors import Sites
 from gpsparse.compiled.jit import can_read
 from gpsparse.core.cholesky import GridFactor
 from gpsparse.core.frozen import Frozen
+from gpsparse.core.plans import plan_for
 from gpsparse.core.terms import Terms
 from gpsparse.core.tiling import Tiling
-from gpsparse.grids.index_set import IndexSet
-
-T = TypeVar("T")
 
 #: The working memory of one chunk of points, in numbers.
 WORKING_NUMBERS = 2**23
 # Products are formed for about this many numbers at a time, so that they stay in the cache.
 _BLOCK_NUMBERS = 2**21
-
-# Plans depend on no hyperparameter but ν, so they live as long as their index set.
-_PLANS: WeakKeyDictionary[IndexSet, dict[Hashable, Any]] = WeakKeyDictionary()
-
-
-@torch.inference_mode(False)
-def _plan(kind: Callable[..., T], index_set: IndexSet, *arguments: Any) -> T:
-    known = _PLANS.setdefault(index_set, {})
-    key = kind, *(np.asarray(argument).tobytes() for argument in arguments)
-    if key not in known:
-        known[key] = kind(index_set, *arguments)
-    return known[key]
 
 
 class Interpolant:
@@ -53,7 +35,7 @@ class Interpolant:
         self._factor, self._surpluses = factor, surpluses
         self.frozen: Frozen | None = None
         if factor.axes.can_freeze and can_read(surpluses) and not surpluses.requires_grad:
-            terms = _plan(Terms, factor.index_set, factor.axes.head_tops)
+            terms = plan_for(Terms, factor.index_set, factor.axes.head_tops)
             tables = terms.tables(factor.axes, surpluses.numpy(), factor.floor)
             self.frozen = Frozen(factor.layout.box, tables)
             self.width = (1 + 2 * factor.layout.dim) * surpluses.shape[1] + 1
@@ -84,7 +66,9 @@ class _TiledSum:
     def __init__(self, factor: GridFactor, surpluses: Tensor) -> None:
         axes = factor.axes
         self._factor = factor
-        self._plan = _plan(Tiling, factor.index_set, axes.head_tops, axes.table_offsets, axes.width)
+        self._plan = plan_for(
+            Tiling, factor.index_set, axes.head_tops, axes.table_offsets, axes.width
+        )
         plan, device = self._plan, surpluses.device
         self._columns = columns = surpluses.shape[1]
         flat = surpluses.squeeze(1)

@@ -1,11 +1,11 @@
 """Kronecker products of triangular matrices, restricted to a downward-closed set."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from gpsparse.grids.index_set import IndexSet
+from gpsparse.grids.index_set import Fibres, IndexSet
 
 # Wide right-hand sides are swept in slabs of about this many entries, to bound temporaries.
 SLAB_ENTRIES = 2**22
@@ -21,12 +21,18 @@ def sweep(index_set: IndexSet, values: Tensor, apply: Callable[[int, Tensor], Te
 
     Cost: one gather, one scatter and a few matrix products per axis. Lone rows are not touched.
     """
+    return _sweep(index_set.fibres, values, apply)
+
+
+def _sweep(
+    along: Sequence[Fibres], values: Tensor, apply: Callable[[int, Tensor], Tensor]
+) -> Tensor:
     size, columns = values.shape
-    if columns == 0:
+    if columns == 0 or not along:
         return values
     # Indexing a vector is several times faster than indexing a one-column matrix.
     result = values.clone(memory_format=torch.contiguous_format).squeeze(1)
-    for axis, rows, shapes in index_set.fibres:
+    for axis, rows, shapes in along:
         rows = rows.to(values.device)
         groups = result.index_select(0, rows).split([length * count for length, count in shapes])
         updated = [
@@ -41,8 +47,15 @@ def sweep_in_slabs(
     index_set: IndexSet, values: Tensor, apply: Callable[[int, Tensor], Tensor]
 ) -> Tensor:
     """`sweep`, for an `apply` that treats all columns alike."""
+    return sweep_along(index_set.fibres, values, apply)
+
+
+def sweep_along(
+    along: Sequence[Fibres], values: Tensor, apply: Callable[[int, Tensor], Tensor]
+) -> Tensor:
+    """The same along some of the axes. Sweeps along different axes commute."""
     slabs = values.split(max(SLAB_ENTRIES // len(values), 1), dim=1)
-    results = [sweep(index_set, slab, apply) for slab in slabs]
+    results = [_sweep(along, slab, apply) for slab in slabs]
     return results[0] if len(results) == 1 else torch.cat(results, dim=1)
 
 

@@ -126,15 +126,22 @@ def test_jacobians_and_hessians(model, derivative, vectorize, frozen):
     close(actual, derivative(lambda x: dense_bound(model, x), x), atol=1e-9)
 
 
+class Marked(torch.Tensor):
+    pass
+
+
 # Torch scripts some of its forward-mode rules when they are first needed.
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script")
-@pytest.mark.parametrize("frozen", [False, True])
-def test_forward_mode_keeps_its_tangent(model, frozen):
-    x = random_points(model.requires_grad_(not frozen).grid, 3)
-    with forward_ad.dual_level():
-        x = forward_ad.make_dual(x, torch.randn_like(x))
-        totals = bound(model(x)), dense_bound(model, x)
-        close(*(forward_ad.unpack_dual(total).tangent for total in totals), atol=1e-10)
+def test_compiled_code_steps_aside_for_forward_mode_and_for_a_subclass():
+    grid = SparseGrid(2, 3)
+    x, other = random_points(grid, 2, 5)
+    for function in next(both_paths(grid, [1.5, 2.5], [0, 1], 1)):
+        with forward_ad.dual_level():
+            tangent = forward_ad.unpack_dual(function(forward_ad.make_dual(x, other))).tangent
+        close(tangent, (jacobian(function, x) * other).sum((-1, -2)), atol=1e-10)
+        result = function(x.as_subclass(Marked))
+        assert type(result) is Marked
+        close(result.as_subclass(torch.Tensor), function(x), atol=1e-12)
 
 
 def test_the_gradient_at_a_node_survives_a_first_basis_function_that_is_mere_rounding():

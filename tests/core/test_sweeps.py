@@ -22,7 +22,7 @@ GRIDS = {
 
 
 @pytest.fixture(params=GRIDS)
-def problem(request):
+def problem(request, either_path):
     grid = GRIDS[request.param]()
     lengthscale = torch.linspace(0.1, 0.3, grid.dim, dtype=torch.float64).requires_grad_()
     nu, x = [0.5, 1.5, 2.5, 1.5][: grid.dim], grid.layout.sorted(grid.points)

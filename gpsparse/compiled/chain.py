@@ -1,0 +1,217 @@
+"""`axes.chain` on banded matrices, for a complex rate c.
+
+Nothing is conjugated, so every result is an analytic function of c, and its values off the real
+line give its derivatives. Slot s of a band's row i belongs to node i + s + 1 − (band width).
+"""
+
+import cmath
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpsparse.compiled.cells import SERIES_LIMIT, Floats, Integers, series_start
+from gpsparse.compiled.jit import helper, kernel
+from gpsparse.compiled.lanes import LANES, fma, full, load, store
+
+Complexes = NDArray[np.complex128]
+
+
+@helper
+def _moments(x: complex, moments: Complexes) -> None:
+    """moments[n] = ∫₀¹ sⁿ e^(−xs) ds."""
+    falling, top = cmath.exp(-x), len(moments) - 1
+    if x.real > SERIES_LIMIT:
+        for n in range(top + 1):
+            moments[n] = ((n * moments[n - 1] if n else 1) - falling) / x
+    else:
+        moment = 0j
+        for n in range(series_start(top, x.real), 0, -1):
+            moment = (x * moment + falling) * (1 / n)
+            moments[min(n - 1, top)] = moment
+
+
+@kernel
+def noise_roots(rates: Complexes, gaps: Floats, moments: Complexes, roots: Complexes) -> None:
+    """Fill zeros (A, G, q + 1, q + 1) with the Cholesky factors of Q(gap), which may be ∞.
+
+    `moments`, (2q + 1,), is working memory.
+    """
+    order = roots.shape[2] - 1
+    for a in range(len(rates)):
+        for g in range(len(gaps)):
+            root, length = roots[a, g], gaps[g] + 0j
+            if gaps[g] < np.inf:
+                _moments(2 * rates[a] * length, moments)
+            else:
+                length = 0.5 / rates[a]
+                for n in range(len(moments)):
+                    moments[n] = n * moments[n - 1] if n else 1
+            for i in range(order + 1):
+                for j in range(i + 1):
+                    rest = moments[2 * order - i - j]
+                    for k in range(j):
+                        rest -= root[i, k] * root[j, k]
+                    root[i, j] = cmath.sqrt(rest) if i == j else rest / root[j, j]
+            scale = cmath.sqrt(length)
+            for i in range(order, -1, -1):
+                for j in range(i + 1):
+                    root[i, j] *= scale
+                scale *= length * (1 / (order - i + 1))
+
+
+@kernel
+def gram_cholesky(loadings: Complexes, factor: Complexes) -> None:
+    """Fill zeros (A, n, w) with the band of C, where CCᵀ = BBᵀ for a band B, (A, n, w, q + 1)."""
+    count, size, width, state = loadings.shape
+    for a in range(count):
+        for i in range(size):
+            for lag in range(min(i, width - 1), -1, -1):
+                rest, slot = 0j, width - 1 - lag
+                for s in range(slot + 1):
+                    for p in range(state):
+                        rest += loadings[a, i, s, p] * loadings[a, i - lag, s + lag, p]
+                for s in range(slot):
+                    rest -= factor[a, i, s] * factor[a, i - lag, s + lag]
+                factor[a, i, slot] = rest / factor[a, i - lag, -1] if lag else cmath.sqrt(rest)
+
+
+@helper
+def _subtract_rows(table: Floats, target: int, weights: Complexes, first: int, shift: int) -> None:
+    """table[target] −= Σₖ weights[k] table[first + k]. Imaginary parts, if any, are `shift` on."""
+    for part in range(2 if shift else 1):
+        own, other = part * shift, shift - part * shift
+        total = load(table, target + own)
+        for k in range(len(weights)):
+            total = fma(load(table, first + own + k), -weights[k].real, total)
+        for k in range(len(weights) if shift else 0):
+            total = fma(load(table, first + other + k), (1 - 2 * part) * weights[k].imag, total)
+        store(table, target + own, total)
+
+
+@helper
+def _add_multiples(table: Floats, first: int, weights: Complexes, source: int, shift: int) -> None:
+    """table[first + k] += weights[k] table[source], likewise."""
+    for part in range(2 if shift else 1):
+        own, other = part * shift, shift - part * shift
+        for term in range(2 if shift else 1):
+            row = load(table, source + (other if term else own))
+            for k in range(len(weights)):
+                weight = (2 * part - 1) * weights[k].imag if term else weights[k].real
+                store(table, first + own + k, fma(row, weight, load(table, first + own + k)))
+
+
+@helper
+def _reflector(table: Floats, start: int, lane: int, shift: int, vector: Complexes) -> complex:
+    """Make I − vvᵀ zero this lane below row `start`, and return what that row becomes."""
+    largest, total = 0.0, 0j
+    for k in range(len(vector)):
+        vector[k] = complex(table[start + k, lane], table[start + shift + k, lane] * (shift > 0))
+        largest = max(largest, abs(vector[k].real))
+    # The squares themselves could underflow.
+    for k in range(len(vector)):
+        vector[k] *= 1 / largest
+        total += vector[k] * vector[k]
+    norm = cmath.sqrt(total)
+    norm = -norm if (norm * vector[0].conjugate()).real < 0 else norm
+    vector[0] += norm
+    scale = 1 / cmath.sqrt(norm * vector[0])
+    for k in range(len(vector)):
+        vector[k] *= scale
+    return -norm * largest
+
+
+@kernel
+def innovations(
+    weights: Complexes,
+    factor: Complexes,
+    sequence: Integers,
+    shift: int,
+    table: Floats,
+    reflectors: Complexes,
+    rows: Complexes,
+    pivots: Complexes,
+) -> None:
+    """Householder QR of W = C⁻¹A, its rows reversed and its columns in reversed `sequence`.
+
+    Each block of `LANES` columns is formed, reflected and read out while it is in the cache.
+
+    Args:
+        weights, factor: (A, n, w) the bands of A and C.
+        shift: n + 1, or 0 to skip the imaginary parts, which must then be zero.
+        table, reflectors: Working memory, (n + 1 + shift, LANES) and (count, n + w).
+        rows, pivots: Zeros (A, count, n) and (A, count), for the first rows of R over their
+            diagonal entries, and for those. Both are filled in reverse, as `Chain` returns them.
+    """
+    (batch, size, width), count = weights.shape, rows.shape[1]
+    for a in range(batch):
+        for first in range(0, size, LANES):
+            lanes, band = min(LANES, size - first), reflectors[0, size:]
+            for row in range(len(table)):
+                store(table, row, full(0.0))
+            for lane in range(lanes):
+                node = sequence[size - 1 - first - lane]
+                for i in range(node, min(node + width, size)):
+                    entry = weights[a, i, width - 1 - i + node] / factor[a, i, -1]
+                    table[size - 1 - i + shift, lane] = entry.imag
+                    table[size - 1 - i, lane] = entry.real
+            for i in range(size):
+                lags = min(i, width - 1)
+                for lag in range(lags):
+                    band[lag] = factor[a, i, width - 2 - lag] / factor[a, i, -1]
+                _subtract_rows(table, size - 1 - i, band[:lags], size - i, shift)
+
+            for k in range(min(count, first + lanes)):
+                vector = reflectors[k, k:size]
+                if k >= first:
+                    pivots[a, count - 1 - k] = _reflector(table, k, k - first, shift, vector)
+                store(table, size, full(0.0))
+                store(table, size + shift, full(0.0))
+                _subtract_rows(table, size, vector, k, shift)
+                _add_multiples(table, k, vector, size, shift)
+                inverse = 1 / pivots[a, count - 1 - k]
+                for lane in range(max(k - first, 0), lanes):
+                    entry = complex(table[k, lane], table[k + shift, lane] * (shift > 0)) * inverse
+                    rows[a, count - 1 - k, size - 1 - first - lane] = (
+                        entry if first + lane > k else 1
+                    )
+
+
+@helper
+def _add(target: Floats, weight: float, source: Floats) -> None:
+    for i in range(len(target)):
+        target[i] += weight * source[i]
+
+
+@kernel
+def condition(
+    weights: Floats, loadings: Floats, factor: Floats, gains: Floats, means: Floats, errors: Floats
+) -> None:
+    """Improve R estimates by what the divided differences say of their errors. All is real.
+
+    Args:
+        weights, loadings, factor: The bands of A, B and C.
+        gains: Zeros (A, n, R), as working memory.
+        means, errors: The estimates' weights on the values, (A, n, R), and their errors' loadings
+            on white noise, (A, n, q + 1, R). Both are updated.
+    """
+    batch, size, width, state = loadings.shape
+    for a in range(batch):
+        for i in range(size):
+            gain = gains[a, i]
+            for lag in range(min(i + 1, width)):
+                for p in range(state):
+                    _add(gain, loadings[a, i, -1 - lag, p], errors[a, i - lag, p])
+            for lag in range(1, min(i + 1, width)):
+                _add(gain, -factor[a, i, -1 - lag], gains[a, i - lag])
+            for r in range(len(gain)):
+                gain[r] /= factor[a, i, -1]
+        for i in range(size - 1, -1, -1):
+            gain = gains[a, i]
+            for r in range(len(gain)):
+                gain[r] /= factor[a, i, -1]
+            for lag in range(min(i + 1, width)):
+                if lag:
+                    _add(gains[a, i - lag], -factor[a, i, -1 - lag], gain)
+                _add(means[a, i - lag], weights[a, i, -1 - lag], gain)
+                for p in range(state):
+                    _add(errors[a, i - lag, p], -loadings[a, i, -1 - lag, p], gain)
