@@ -19,7 +19,8 @@ from gpsparse.grids.rules import CustomRule, Rule
 # cost little beside the axes' own basis functions.
 _GROWTH, _FEW_POINTS = 4, 2000
 # A few blocks can hold nearly all of the mean variance, and little of that in the quiet places.
-_LEAST_GROWTH = 2
+# So growth goes on to this many times the points, and this many new ones, in any case.
+_LEAST_GROWTH, _LEAST_POINTS = 2, 300
 
 
 class Enlargement(NamedTuple):
@@ -68,9 +69,10 @@ def enlarge(
     added = frontier.blocks[len(layout.index_set.levels) :]
     left = whole - first * sum(math.exp(gains(block)) for block in added)
     budget = max(_GROWTH * layout.size, layout.size + _FEW_POINTS)
+    least = max(_LEAST_GROWTH * layout.size, layout.size + _LEAST_POINTS)
     for block in best_blocks(frontier, gain, layout, budget):
         left -= first * math.exp(gains(block))
-        if left <= left_out * whole and frontier.size >= _LEAST_GROWTH * layout.size:
+        if left <= left_out * whole and frontier.size >= least:
             break
     return Enlargement(layout.with_levels(frontier.levels()), max(left / whole, 0) if whole else 0)
 

@@ -132,8 +132,8 @@ class FitResult:
             ).rstrip()
             for row in rows
         ]
-        if not known:
-            lines.append("read `standard_errors` to compute them")
+        if self.uncertainty.pending:
+            lines.append("read `standard_errors` to fill in their column")
         summary = f"log likelihood {self.log_likelihood:.2f}{' (estimated)' * self.estimated}"
         summary += (
             f" on {len(self.grid):,} points; {'converged' if self.converged else 'NOT converged'}"

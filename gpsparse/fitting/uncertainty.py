@@ -33,6 +33,11 @@ class Uncertainty:
         self._objective = None if objective is None else _independent_copy(objective)
         self._errors = errors
 
+    @property
+    def pending(self) -> bool:
+        """Whether the errors can be computed, and have not been yet."""
+        return self._objective is not None
+
     def errors(self, if_cheap: bool = False) -> Tensor | None:
         """(d,), or None if they are lost, or not yet known and too costly for `if_cheap`."""
         if (objective := self._objective) is not None:

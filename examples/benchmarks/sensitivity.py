@@ -1,13 +1,24 @@
-"""How often `sobol_intervals` hold the true indices of test simulators, and how wide they are."""
+"""The spread and cost of sample paths, and how often `sobol_intervals` hold the true indices."""
 
 import math
 import sys
+import time
+import timeit
 import warnings
 from pathlib import Path
 
 import torch
 
-from gpsparse import SparseGrid, SparseGridGP, analysis, emulate, fit, refine
+from gpsparse import (
+    SparseGrid,
+    SparseGridGP,
+    SparseGridKernel,
+    analysis,
+    design_for,
+    emulate,
+    fit,
+    refine,
+)
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from simulators import ENGINEERING, ISHIGAMI, Simulator
@@ -56,8 +67,7 @@ def fitted(simulator, level):
     return model
 
 
-def main():
-    warnings.simplefilter("ignore")
+def intervals_on_simulators():
     for name, simulator, truth in problems():
         kinds = {
             "emulate": [emulated(simulator, runs) for runs in BUDGETS],
@@ -73,5 +83,48 @@ def main():
             print(f"{name}, {kind} (held, widest):", "; ".join(results), flush=True)
 
 
+def intervals_on_the_prior(lengthscales, nu, rule, runs):
+    """The true functions are 100 draws, on a design with at least twenty times the points."""
+    coarse, fine = (design_for(lengthscales, nu, max_points=n, rule=rule) for n in (runs, 6000))
+    blocks = dict.fromkeys(map(tuple, coarse.levels.tolist() + fine.levels.tolist()))
+    fine = SparseGrid.from_levels(list(blocks), rule=rule)
+    kernel = SparseGridKernel(fine, nu).requires_grad_(False)
+    kernel.lengthscale = lengthscales
+    truth = SparseGridGP(fine, kernel(fine.points).zero_mean_mvn_samples(100).T, nu=nu)
+    truth.covar_module.base_kernel.lengthscale = lengthscales
+    model = truth.with_data(coarse, truth.train_targets[: len(coarse)])
+    indices = torch.stack(analysis.sobol_indices(truth))
+    for level in (0.5, 0.95):
+        low, high = map(torch.stack, analysis.sobol_intervals(model, level))
+        held = ((low <= indices) & (indices <= high)).double().mean()
+        print(f"prior, λ = {lengthscales}, {len(coarse)} runs: {level:.0%} hold {held:.0%}")
+
+
+@torch.no_grad()
+def paths_of(name, simulator, model):
+    x, paths = simulator.sample(2000), model.sample_paths(100)
+    ratios = model.sample_paths(4000)(x[:300]).std(0) / model(x[:300]).stddev
+    low, high = ratios.quantile(ratios.new_tensor([0.05, 0.95]))
+    outputs = SparseGridGP(
+        model.grid, paths(model.grid.points).T, nu=model.covar_module.base_kernel.nu
+    ).eval()
+    times = [
+        min(timeit.repeat(f, timer=time.process_time, number=1))
+        for f in (lambda: paths(x), lambda: outputs(x).mean)
+    ]
+    print(
+        f"{name}, {len(model.grid)} runs: paths have {low:.2f} to {high:.2f} of the spread at nine "
+        f"points in ten, and cost {times[0] / times[1]:.1f} means"
+    )
+
+
 if __name__ == "__main__":
-    main()
+    torch.manual_seed(0)
+    warnings.simplefilter("ignore")
+    for name, simulator in ENGINEERING.items():
+        for model in (emulated(simulator, 320), fitted(simulator, 3)):
+            paths_of(name, simulator, model)
+    intervals_on_the_prior([0.7, 1, 2], 2.5, "leja", 40)
+    intervals_on_the_prior([0.7, 1, 3, 20, 200], 2.5, "uniform", 300)
+    intervals_on_the_prior([0.5, 1, 30], 1.5, "uniform", 100)
+    intervals_on_simulators()
