@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gpsparse._checks import positive_integer
+from gpsparse.emulation.tuning import noise_variances, set_scale
 from gpsparse.fitting.holdout import (
     expected_square,
     last_third,
@@ -15,6 +16,8 @@ from gpsparse.fitting.holdout import (
     spread_points,
 )
 from gpsparse.grids.grid import SparseGrid
+from gpsparse.inference.posterior import Posterior
+from gpsparse.inference.prediction import posterior_variance
 from gpsparse.models.conditioning import posterior_of
 from gpsparse.models.gp import SparseGridGP
 
@@ -22,9 +25,17 @@ from gpsparse.models.gp import SparseGridGP
 LEAST_RUNS = 19
 # By default, there is one run for this many points of the design, up to the most.
 _POINTS_PER_RUN, _MOST_RUNS = 20, 60
-# A few points where σ nearly vanishes can inflate every interval. The median one is therefore held
-# to this multiple of the errors' 95% point, as long as that leaves the least coverage.
-_WIDEST, _LEAST_COVERAGE = 4, 0.85
+# One wild error, or one point where σ nearly vanishes, can inflate every interval 70-fold. The
+# median one is held to this multiple of the errors' 85% point, as long as it then covers as many.
+_WIDEST, _LEAST_COVERAGE = 8, 0.85
+# Below 39 runs the 95% point is the largest score. Of 23, that covers under 85% one time in 40;
+# with this margin, and Laplace errors, one time in 300.
+_FEW_RUNS_MARGIN = 1.25
+# A noisy model's output scale is raised by a factor in this range. With less, intervals covered as
+# little as 75%; with more, the mean follows the noise.
+_INFLATIONS = 4, 32
+# Beyond that its noise is overstated, by at most this, lest one wild error hide the true level.
+_MOST_OVERSTATEMENT = 1.5
 # The margin and the outermost blocks' weight in `_factor_from_design`, chosen by measurement.
 _MARGIN, _OUTER_WEIGHT = 4.5, 0.2
 # Without held-out runs, the error is at least this fraction of the last third's part of the mean.
@@ -73,51 +84,89 @@ def unvaried_inputs(model: SparseGridGP) -> list[int]:
 
 
 @torch.no_grad()
-def calibrate(model: SparseGridGP, x: Tensor, y: Tensor, planned: int) -> float:
+def calibrate(
+    model: SparseGridGP, posterior: Posterior, x: Tensor, y: Tensor, planned: int
+) -> float:
     """Rescale each output's variance, and give the largest estimated relative error.
 
     If the runs cannot tell, the model is left alone and the estimate is infinite.
 
     Args:
+        posterior: The model's, which may already be factorised.
         x, y: Any validation runs, (k, d) and (k, outputs). Failed ones have NaN.
         planned: How many leading points of the design were chosen before any run.
     """
-    posterior, worked = model(spread_points(model.grid.layout, 256)), y.isfinite().all(1)
-    variance, size = posterior.variance, posterior.mean.square().mean(0)
-    if worked.sum() >= LEAST_RUNS:
-        factor, least = _factor_from_runs(model, x[worked], y[worked])
-    elif unvaried_inputs(model):
+    worked, noise = y.isfinite().all(1), noise_variances(model)
+    x, y, scale = x[worked], y[worked].T, model.covar_module.outputscale.view(-1)
+    if len(x) < LEAST_RUNS and unvaried_inputs(model):
         return math.inf
+    means, variances = _predictions(posterior, _where_it_works(model))
+    if len(x) >= LEAST_RUNS:
+        factor, least = _factor_from_runs(posterior, x, y, noise)
     else:
-        factor, least = _factor_from_design(model, variance.median(0).values.sqrt(), planned)
+        factor, least = _factor_from_design(posterior, variances.median(1).values.sqrt(), planned)
+        factor, least = torch.where(noise > 0, 1, factor), least * (noise == 0)
     factor = factor.nan_to_num(1, 1).clamp(1e-10, 1e10)
-    model.covar_module.outputscale *= factor**2
-    squares = torch.maximum(factor**2 * variance.mean(0), least)
-    return float(torch.where(size > 0, squares / size, 0).max().sqrt())
+    # Beside a fixed noise, the variance grows more slowly than the scale does.
+    inflation = (factor**4).clamp(*_INFLATIONS)
+    set_scale(model, scale * torch.where(noise > 0, inflation, factor**2), noise)
+    if (short := (noise > 0) & (factor**4 > _INFLATIONS[0])).any():
+        # What is still lacking must come from both, which leaves the mean as it is.
+        rest = _factor_from_runs(posterior_of(model), x, y, noise)[0]
+        rest = rest.clamp(1, _MOST_OVERSTATEMENT).where(short, 1)
+        set_scale(model, model.covar_module.outputscale.view(-1) * rest**2, noise * rest**2)
+    squares, sizes = torch.maximum(factor**2 * variances.mean(1), least), means.square().mean(1)
+    return float(torch.where(sizes > 0, squares / sizes, 0).max().sqrt())
 
 
-def _factor_from_runs(model: SparseGridGP, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """The split-conformal factor on the standard deviations, and the mean squared error."""
-    posterior = model(x)
-    errors = (y.view_as(posterior.mean) - posterior.mean).abs()
-    scores = errors / posterior.stddev
+def _predictions(posterior: Posterior, x: Tensor) -> tuple[Tensor, Tensor]:
+    """A tuned model's means and variances, (outputs, M)."""
+    means = (posterior.mean(x) + posterior.prior_mean[..., :1]).view(-1, len(x))
+    return means, posterior.scale.view(-1, 1) * posterior_variance(posterior.problems, x)
+
+
+def _where_it_works(model: SparseGridGP) -> Tensor:
+    """Points spread over the box, without those whose nearest run failed."""
+    layout = model.grid.layout
+    points, failed = (
+        spread_points(layout, 256),
+        model.train_targets.view(layout.size, -1)[:, 0].isnan(),
+    )
+    if not failed.any():
+        return points
+    distances = torch.cdist(*map(layout.box.coordinates, (points, layout.points)))
+    works = ~failed[distances.argmin(1)]
+    return points[works] if works.any() else points
+
+
+def _factor_from_runs(
+    posterior: Posterior, x: Tensor, y: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The split-conformal factor on the standard deviations, and the mean squared error.
+
+    Args:
+        y, noise: (outputs, k) the values at x, and (outputs,) the variance of their noise.
+    """
+    means, variances = _predictions(posterior, x)
+    errors, deviations = (y - means).abs(), (variances + noise[:, None]).sqrt()
+    count, scores = len(x), errors / deviations
 
     def quantile(values: Tensor, level: float) -> Tensor:
-        return values.kthvalue(math.ceil(level * (len(x) + 1)), 0).values
+        rank = math.ceil(level * (count + 1))
+        return values.kthvalue(rank, 1).values * (_FEW_RUNS_MARGIN if rank == count else 1)
 
-    widest = _WIDEST * quantile(errors, 0.95) / posterior.stddev.median(0).values
+    widest = _WIDEST * quantile(errors, _LEAST_COVERAGE) / deviations.median(1).values
     factor = widest.clamp(quantile(scores, _LEAST_COVERAGE), quantile(scores, 0.95)) / 1.96
-    return factor, errors.square().mean(0)
+    return factor, errors.square().mean(1) - noise
 
 
 def _factor_from_design(
-    model: SparseGridGP, deviation: Tensor, planned: int
+    posterior: Posterior, deviation: Tensor, planned: int
 ) -> tuple[Tensor, Tensor]:
     """A factor from what the newest blocks changed, and a floor on the mean squared error.
 
     It uses mean absolute values, because a narrow peak dominates a mean square.
     """
-    posterior = posterior_of(model)
     blocks, outer = last_third(posterior), outermost(posterior)
     if blocks[posterior.layout.index_set.offsets < planned].any():
         # Planned blocks come axis by axis, so the last of them may all be on inert inputs.

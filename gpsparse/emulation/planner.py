@@ -2,13 +2,17 @@
 
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from gpsparse.emulation import rounds
 from gpsparse.emulation.calibration import ValidationPlan, calibrate
-from gpsparse.emulation.tuning import Tuner
+from gpsparse.emulation.tuning import Tuner, noise_variances
 from gpsparse.grids.grid import SparseGrid
+from gpsparse.models.conditioning import posterior_of
 from gpsparse.models.gp import SparseGridGP
+from gpsparse.models.history import History
 
 
 class Planner:
@@ -46,12 +50,25 @@ class Planner:
         """
         self._planned = self._planned or len(grid)
         model = self._tuner.tuned(grid, y)
-        return model, calibrate(model, held_x, held_y, self._planned)
+        with torch.no_grad():
+            # Calibration and refinement share this posterior, and so one factorisation.
+            self._posterior = posterior_of(model)
+        model.history = History(noise=noise_variances(model).sqrt().squeeze(0).tolist())
+        return model, calibrate(model, self._posterior, held_x, held_y, self._planned)
 
     def next_design(self, model: SparseGridGP) -> SparseGrid:
         """A design that begins with the last model's. The same one ends the campaign."""
-        return rounds.grown(model, self._room)
+        return rounds.grown(model.grid, self._posterior, self._tuner.probe, self._room)
 
     def remarks(self, model: SparseGridGP) -> list[str]:
         """What the user should be warned of about the final model."""
-        return []
+        levels = np.atleast_1d(model.history.noise if model.history else 0)
+        if not levels.any():
+            return []
+        size = f"of standard deviation about {levels.max():.2g}"
+        if len(levels) > 1:
+            size = f"in {np.count_nonzero(levels)} of its {len(levels)} outputs, the largest {size}"
+        return [
+            f"The simulator has noise {size}. The model smooths it, with a Gaussian likelihood; "
+            "`model.history.noise` holds the level. A tighter solver tolerance may remove it."
+        ]

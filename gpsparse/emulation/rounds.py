@@ -3,12 +3,13 @@
 import numpy as np
 
 from gpsparse.grids.grid import SparseGrid
+from gpsparse.grids.growth import Block
 from gpsparse.grids.simplex import Simplex
-from gpsparse.models.gp import SparseGridGP
-from gpsparse.refinement import refine
+from gpsparse.inference.posterior import Posterior
+from gpsparse.refinement import refined
 
-# Smaller rounds adapt sooner, and cost more fits.
-_GROWTH = 1.5
+# Smaller rounds adapt sooner, and cost more fits. That pays while the fits are cheap.
+_EARLY_GROWTH, _EARLY_POINTS, _GROWTH = 1.3, 1000, 1.5
 
 
 def _with_levels(grid: SparseGrid, *levels: np.ndarray) -> SparseGrid:
@@ -32,16 +33,17 @@ def cut(grid: SparseGrid, budget: int) -> SparseGrid:
     return _with_levels(grid, index_set.levels[index_set.block_sizes.cumsum() <= budget])
 
 
-def grown(model: SparseGridGP, budget: int) -> SparseGrid:
-    """About half as many points again, within the budget. The same design if nothing more fits."""
-    size = len(model.grid)
+def grown(grid: SparseGrid, posterior: Posterior, probe: list[Block], budget: int) -> SparseGrid:
+    """The next round's design, `probe` first, within the budget. The same if nothing more fits."""
+    size = len(grid)
     if size >= budget:
-        return model.grid
-    step = max(size * _GROWTH, size + 8)
+        return grid
+    growth = _EARLY_GROWTH if size < _EARLY_POINTS else _GROWTH
+    step = max(size * growth, size + 8)
     while True:
         # A last round that would be small joins this one.
-        step = budget if step * _GROWTH**0.5 > budget else step
-        finer = refine(model, int(step))
+        step = budget if step * growth**0.5 > budget else step
+        finer = refined(posterior, int(step), probe)
         if len(finer) > size or step == budget:
             return finer
-        step *= _GROWTH
+        step *= growth

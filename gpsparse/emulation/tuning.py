@@ -1,62 +1,150 @@
-"""Fitting each round's model, and choosing its ν."""
+"""Each round's model: its ν, lengthscales and noise."""
 
-import copy
 import math
-import warnings
+from dataclasses import replace
 from typing import Any
 
-from gpytorch.utils.warnings import NumericalWarning
+import numpy as np
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.likelihoods import GaussianLikelihood, Likelihood, MultitaskGaussianLikelihood
 from torch import Tensor
 
 from gpsparse._checks import smoothness_candidates
 from gpsparse.axes.matern import MARKOV_SMOOTHNESS
-from gpsparse.fitting.fit import fit
 from gpsparse.fitting.holdout import outermost, seen_part
+from gpsparse.fitting.noise import NoiseDetector
+from gpsparse.fitting.objective import Outputs
+from gpsparse.fitting.robust import Hyperparameters, RobustLikelihood
 from gpsparse.grids.grid import SparseGrid
+from gpsparse.grids.growth import Block
+from gpsparse.inference.noisy import DENSE_LIMIT
+from gpsparse.inference.regression import fits_regression
 from gpsparse.models.conditioning import posterior_of
 from gpsparse.models.gp import SparseGridGP
+from gpsparse.models.kernel import log_scale
 
-# Each fit starts from the last round's, so it need not be run to convergence.
-_ITERATIONS = 20
-# Beyond this many points, only the best ν and its neighbours are tried.
-_SETTLED = 300
+# ν is chosen again once the design is this many times as large. It seldom changes.
+_CONTEST_GROWTH = 3
 # A unit more of ν is preferred unless its held-out error is this many times larger, because that
 # error is the one before the outermost blocks, and a smoother kernel gains more from them.
 _SMOOTH_BONUS = 1.35
+# Noise below this fraction of an output's spread is float64's own, and is interpolated.
+_LEAST_NOISE = 1e-11
 
 
 class Tuner:
-    """Keeps one maximum-likelihood model per candidate ν, from round to round."""
+    """Fits each round's model, starting from the last round's.
+
+    Attributes:
+        probe: The blocks that the next design needs, for noise to be told from detail.
+    """
 
     def __init__(self, nu: Any) -> None:
-        self._candidates = self._tried = sorted(set(smoothness_candidates(nu)))
-        self._models: dict[float, SparseGridGP] = {}
+        self._candidates = sorted(set(smoothness_candidates(nu)))
+        self._clean: Hyperparameters | None = None
+        self._next_contest, self._detector = 0, NoiseDetector()
+        self.probe: list[Block] = []
 
     def tuned(self, grid: SparseGrid, y: Tensor) -> SparseGridGP:
-        """A copy of the candidate that the outermost blocks change least.
+        """A model in eval mode for values (N, outputs), with NaN in the rows of failed runs."""
+        data = _Data(grid, y)
+        if self._clean is None:
+            self._clean = Hyperparameters(self._candidates[-1], np.zeros(grid.dim))
+            self._next_contest = _CONTEST_GROWTH * len(grid)
+        if not data.outputs.varies.any():
+            return data.model(self._clean)
+        self._clean = data.likelihood.maximised(self._clean)
+        noisy, self.probe = self._detector.examine(data.likelihood, self._clean)
+        if noisy is None and len(grid) >= self._next_contest:
+            self._clean = self._best_nu(data, self._clean)
+            self._next_contest = _CONTEST_GROWTH * len(grid)
+        return data.model(noisy or self._clean)
+
+    def _best_nu(self, data: "_Data", present: Hyperparameters) -> Hyperparameters:
+        """Step from ν to a neighbouring candidate while the outermost blocks then change less.
 
         The likelihood is a poorer judge of ν, because it follows the many fine points.
         """
+        if len(self._candidates) == 1:
+            return present
+        tried = {present.nu: (data.held_out_loss(present), present)}
+        while True:
+            best = min(tried.values(), key=lambda entry: entry[0])[1]
+            at = self._candidates.index(best.nu)
+            new = set(self._candidates[max(at - 1, 0) : at + 2]) - set(tried)
+            if not new:
+                return best
+            for nu in sorted(new):
+                rival = data.likelihood.maximised(replace(best, nu=nu))
+                tried[nu] = data.held_out_loss(rival), rival
 
-        def log_error(nu: float) -> float:
-            posterior = posterior_of(self._fitted(nu, grid, y))
-            sizes = seen_part(posterior, outermost(posterior)).norm(dim=-1)
-            bonus = min(nu, max(MARKOV_SMOOTHNESS)) * math.log(_SMOOTH_BONUS)
-            return float(sizes.clamp_min(1e-300).log().mean()) - bonus
 
-        best = min(self._tried, key=log_error)
-        if len(grid) > _SETTLED:
-            position = self._candidates.index(best)
-            self._tried = self._candidates[max(position - 1, 0) : position + 2]
-        return copy.deepcopy(self._models[best])
+class _Data:
+    """One round's runs, and the model that some hyperparameters make of them."""
 
-    def _fitted(self, nu: float, grid: SparseGrid, y: Tensor) -> SparseGridGP:
-        if earlier := self._models.get(nu):
-            model = earlier.with_data(grid, y)
-        else:
-            model = SparseGridGP(grid, y, nu=nu, missing="ignore")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NumericalWarning)
-            fit(model, max_iterations=_ITERATIONS * (1 if earlier else 2))
-        self._models[nu] = model
-        return model
+    def __init__(self, grid: SparseGrid, y: Tensor) -> None:
+        self._grid, self._y, self.outputs = grid, y, Outputs(y.T)
+        standard = (y - self.outputs.centre) / self.outputs.spread
+        self.likelihood = RobustLikelihood(grid.layout, standard[:, self.outputs.varies])
+
+    def held_out_loss(self, at: Hyperparameters) -> float:
+        fitted = SparseGrid.from_layout(self.likelihood.layout)
+        y = self._grid.layout.sorted(self._y)[: len(fitted)]
+        ones = torch.ones_like(y[0])
+        posterior = posterior_of(self._model(fitted, y, at, ones, 0 * ones))
+        sizes = seen_part(posterior, outermost(posterior)).norm(dim=-1)
+        bonus = min(at.nu, max(MARKOV_SMOOTHNESS)) * math.log(_SMOOTH_BONUS)
+        return float(sizes.clamp_min(1e-300).log().mean()) - bonus
+
+    def model(self, at: Hyperparameters) -> SparseGridGP:
+        varies, variances = self.outputs.varies, self.outputs.spread**2
+        scale, noise = torch.ones_like(variances), torch.zeros_like(variances)
+        if varies.any():
+            surpluses = self.likelihood.surpluses(at)
+            scale[varies], noise[varies] = surpluses.output_scale(), surpluses.noise_variance()
+        direct = len(self._grid) <= DENSE_LIMIT or fits_regression(self._grid.layout.index_set)
+        # Only a direct solver can leave out failed runs.
+        noise *= (noise > _LEAST_NOISE**2) & (direct or not self._y.isnan().any())
+        return self._model(self._grid, self._y, at, scale * variances, noise * variances)
+
+    @torch.no_grad()
+    def _model(
+        self, grid: SparseGrid, y: Tensor, at: Hyperparameters, scale: Tensor, noise: Tensor
+    ) -> SparseGridGP:
+        likelihood = _noisy_likelihood(len(noise)) if noise.any() else None
+        model = SparseGridGP(grid, y, nu=at.nu, likelihood=likelihood, missing="ignore")
+        model.mean_module.constant = self.outputs.centre.view_as(model.mean_module.constant)
+        model.covar_module.base_kernel.lengthscale = torch.from_numpy(
+            np.exp(at.log_lengthscale) * grid.layout.box.width
+        )
+        set_scale(model, scale, noise)
+        return model.eval()
+
+
+def _noisy_likelihood(outputs: int) -> Likelihood:
+    if outputs == 1:
+        return GaussianLikelihood(noise_constraint=log_scale())
+    # Without a transform, a noise can be zero, or an exact multiple of its output scale.
+    as_is = Positive(transform=None)
+    return MultitaskGaussianLikelihood(outputs, noise_constraint=as_is, has_global_noise=False)
+
+
+def noise_variances(model: SparseGridGP) -> Tensor:
+    """Of a tuned model, (outputs,)."""
+    noise = getattr(model.likelihood, "task_noises", None)
+    noise = model.likelihood.noise if noise is None else noise
+    return noise.detach().clone().expand(model.covar_module.outputscale.numel())
+
+
+def set_scale(model: SparseGridGP, scale: Tensor, noise: Tensor) -> None:
+    """Give a tuned model output scales and noise variances, (outputs,).
+
+    Their ratios are rounded to powers of two, so that many outputs share a few factorisations.
+    """
+    kernel, ratio = model.covar_module, (noise / scale).log2().round().exp2()
+    scale = torch.where(noise > 0, noise / ratio, scale)
+    kernel.outputscale = scale.clamp(1e-300, 1e300).view_as(kernel.outputscale)
+    if noise.any():
+        noise = torch.where(noise > 0, ratio * kernel.outputscale.detach(), 0)
+        setattr(model.likelihood, "noise" if len(noise) == 1 else "task_noises", noise)

@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.nn import Module, Parameter
 
 from gpsparse.fitting.variables import ON_BOUND, Variable, lengthscale_variable, only_kernel
-from gpsparse.inference.posterior import Posterior
 from gpsparse.models.conditioning import posterior_of
 
 _EPS = torch.finfo(torch.float64).eps
@@ -20,7 +19,10 @@ _LOG_SCALES = -80, 400
 
 
 class Outputs:
-    """Summaries of the targets, one per output.
+    """Summaries of the targets y, (..., n), one per output.
+
+    Args:
+        residuals: y less the prior mean, if that has no offset to learn.
 
     Attributes:
         values: (..., n) the targets themselves.
@@ -30,8 +32,7 @@ class Outputs:
         counts, count: The observations of each output that varies, and their total (at least 1).
     """
 
-    def __init__(self, posterior: Posterior, learns_offset: bool) -> None:
-        y = posterior.targets.detach().expand(*posterior.batch_shape, -1)
+    def __init__(self, y: Tensor, residuals: Tensor | None = None) -> None:
         self.least, self.most = y.nan_to_num(math.inf).amin(-1), y.nan_to_num(-math.inf).amax(-1)
         self.centre = y.nanmedian(-1).values
         size, span = torch.maximum(self.most, -self.least), self.most - self.least
@@ -39,9 +40,9 @@ class Outputs:
         deviation = ((y - self.centre[..., None]) / span[..., None]).square().nanmean(-1).sqrt()
         rounding = _EPS * torch.where(size > 0, size, 1)
         self.spread = torch.where(self.varies, span * deviation, rounding)
-        if not learns_offset:
+        if residuals is not None:
             # The kernel must then explain a constant, unless the fixed mean happens to.
-            offset = posterior.residuals.abs().amax(-1)
+            offset = residuals.abs().amax(-1)
             unexplained = ~self.varies & (offset > 4 * _EPS * size)
             self.spread = torch.where(unexplained, offset, self.spread)
             self.varies = self.varies | unexplained
@@ -80,7 +81,9 @@ class Objective:
         self.model, self.kernel = model, only_kernel(model)
         with torch.no_grad():
             posterior = posterior_of(model)
-        self.layout, self.outputs = posterior.layout, Outputs(posterior, _learns_offset(model))
+        y = posterior.targets.detach().expand(*posterior.batch_shape, -1)
+        self.layout = posterior.layout
+        self.outputs = Outputs(y, None if _learns_offset(model) else posterior.residuals)
         self.noisy, self.estimated = posterior.noisy, posterior.estimated
         self.extra_points = posterior.extra_points
         self.lengthscale = lengthscale_variable(self.kernel, self.layout, self.extra_points)

@@ -1,7 +1,7 @@
 """A model's free parameters as bounded variables without units."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ from torch.nn import Parameter
 
 from gpsparse.axes.matern import MARKOV_SMOOTHNESS
 from gpsparse.core.cholesky import axis_factor
-from gpsparse.grids.layout import Layout
+from gpsparse.grids.layout import Floats, Layout
 from gpsparse.grids.rules import Rule
 from gpsparse.models.kernel import SparseGridKernel, interior
 
@@ -77,20 +77,25 @@ def only_kernel(model: ExactGP) -> SparseGridKernel:
 def lengthscale_variable(kernel: SparseGridKernel, layout: Layout, extra_points: int) -> Variable:
     """log(λ / width), where `layout` is the design as the kernel sees it."""
     raw = kernel.raw_lengthscale
-    tops = layout.tops.tolist()
-    ceilings = np.maximum(_LONGEST, layout.penalties + 4).clip(max=100)
-    longest = [_longest_exponent(*axis) for axis in zip(layout.rules, tops, kernel.nu, ceilings)]
-    # Values at nodes further apart than λ are all but independent, whatever λ is.
-    spacing = np.array([1 / (len(nodes) + 1) for nodes in layout.nodes])
-    shortest = np.minimum(np.log2(spacing).clip(min=_SHORTEST), longest)
     width = raw.new_tensor(layout.box.width)
-    limits = [raw.new_tensor(ends) * math.log(2) for ends in (shortest, longest)]
+    limits = [raw.new_tensor(ends) for ends in lengthscale_limits(layout, kernel.nu)]
     variable = Variable(raw, kernel.raw_lengthscale_constraint, width, None, *limits)
     if not hasattr(kernel, "lengthscale_prior") and not extra_points:
         # An axis with one node has no effect on the likelihood, so it stays where it is.
-        lone = torch.tensor(tops, device=raw.device) == 0
+        lone = torch.tensor(layout.tops, device=raw.device) == 0
         variable.lower, variable.upper = (torch.where(lone, variable.get(), end) for end in limits)
     return variable
+
+
+def lengthscale_limits(layout: Layout, nu: Sequence[float]) -> tuple[Floats, Floats]:
+    """The least and the greatest log(λ / width) that are worth searching, (d,) each."""
+    ceilings = np.maximum(_LONGEST, layout.penalties + 4).clip(max=100)
+    axes = zip(layout.rules, layout.tops.tolist(), nu, ceilings)
+    longest = np.array([_longest_exponent(*axis) for axis in axes], dtype=np.float64)
+    # Values at nodes further apart than λ are all but independent, whatever λ is.
+    spacing = np.array([1 / (len(nodes) + 1) for nodes in layout.nodes])
+    shortest = np.minimum(np.log2(spacing).clip(min=_SHORTEST), longest)
+    return shortest * math.log(2), longest * math.log(2)
 
 
 def _longest_exponent(rule: Rule, top: int, nu: float, ceiling: float) -> float:

@@ -1,4 +1,4 @@
-"""Noisy values on a design of one point a block, by a direct factorisation that uses its sparsity."""
+"""Noise on a design of one point a block, by a direct and partly sparse factorisation."""
 
 import numpy as np
 import scipy.sparse
@@ -18,16 +18,20 @@ _MOST_INNER = 8192
 _MOST_PRODUCTS = 2e9
 
 
-def suits_regression(factor: GridFactor, noise: Tensor) -> bool:
-    """Whether `RegressionSolver` can serve a problem, and in seconds."""
-    index_set = factor.index_set
-    if not _FEWEST_POINTS < index_set.size == len(index_set.levels) or not (noise > 0).all():
-        return False
-    if torch.is_grad_enabled() and (factor.log_pivots.requires_grad or noise.requires_grad):
+def fits_regression(index_set: IndexSet) -> bool:
+    """Whether `RegressionSolver` can factorise a design, and in seconds."""
+    if not _FEWEST_POINTS < index_set.size == len(index_set.levels):
         return False
     row_lengths = (index_set.refined_levels + 1.0).prod(1)
     products = row_lengths @ row_lengths
     return products <= _MOST_PRODUCTS and len(_inner_rows(index_set)) <= _MOST_INNER
+
+
+def suits_regression(factor: GridFactor, noise: Tensor) -> bool:
+    """Whether it can also serve this noise, and nothing needs the gradients that it lacks."""
+    if torch.is_grad_enabled() and (factor.log_pivots.requires_grad or noise.requires_grad):
+        return False
+    return bool((noise > 0).all()) and fits_regression(factor.index_set)
 
 
 def _inner_rows(index_set: IndexSet) -> Integers:

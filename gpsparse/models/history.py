@@ -15,6 +15,8 @@ class History:
             `validation_points`.
         validation_points, validation_values: The runs that calibrate the error bars, and that the
             model is not conditioned on. A failed one has NaN.
+        noise: The standard deviation of the noise that was found in the simulator, in the units of
+            y; a list if there are several outputs. It is 0 for an output that is interpolated.
     """
 
     points: list[int] = field(default_factory=list)
@@ -22,3 +24,4 @@ class History:
     failures: dict[int, str] = field(default_factory=dict)
     validation_points: list[list[float]] = field(default_factory=list)
     validation_values: list[Any] = field(default_factory=list)
+    noise: float | list[float] = 0.0

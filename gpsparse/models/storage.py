@@ -179,6 +179,11 @@ def _describe(module: Module) -> dict[str, Any]:
             "batch_shape": batch_shape,
             "bias": module.bias is not None,
         }
+    elif hasattr(module, "raw_task_noises_constraint"):
+        # Without a global noise, only the tasks' noises carry the constraint.
+        arguments["noise_constraint"] = _describe(
+            module.get_submodule("raw_task_noises_constraint")
+        )
     elif isinstance(module, likelihoods.FixedNoiseGaussianLikelihood):
         arguments["learn_additional_noise"] = module.second_noise_covar is not None
     return {"class": type(module).__name__, "arguments": arguments}

@@ -1,0 +1,225 @@
+"""Lengthscales for prediction, from a likelihood with heavy tails. O(N), with or without noise.
+
+A simulator is not a draw from the prior: a few of its surpluses are far larger than the rest, and
+under the Gaussian likelihood those few decide λ. Here surplus i has a Laplace law instead, of
+variance proportional to Dᵢ + ρ gᵢ. ρ is the noise variance over the output scale, and gᵢ, the
+squared norm of row i of H⁻¹, is how much the surplus amplifies noise. That the noise in different
+surpluses is correlated is left out.
+"""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from gpsparse.core.cholesky import GridFactor
+from gpsparse.fitting.variables import lengthscale_limits
+from gpsparse.grids.layout import Floats, Layout
+from gpsparse.inference.missing import MissingSolver
+from gpsparse.inference.solver import DirectSolver, ExactSolver
+
+# The search ends once a step gains less log likelihood than this, for each output.
+_LEAST_GAIN = 0.5
+_MOST_ITERATIONS = 30
+# Each evaluation costs O(N k²) with k failed runs, so the design is cut where N k passes this.
+_MOST_FAILED_ENTRIES = 200_000
+# The noise levels that are tried before a search, as quantiles of the surpluses that they swamp.
+_NOISE_QUANTILES = np.linspace(0, 0.9, 10)
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """What is searched over.
+
+    Attributes:
+        nu: ν, for all axes.
+        log_lengthscale: (d,) log(λ / width).
+        noise: None, or (C,) log ρ less the mean of log(D / g). Unlike ρ, it hardly moves with λ.
+    """
+
+    nu: float
+    log_lengthscale: Floats
+    noise: Floats | None = None
+
+
+class Surpluses(NamedTuple):
+    """The surpluses of C outputs under some hyperparameters, at output scale 1.
+
+    Attributes:
+        white: (N, C) each over its standard deviation.
+        shares: (N, 1) how much of a run each stands for, which is 1 unless runs failed.
+        noise_shares: (N, C) how much of its variance is noise.
+        log_ratio: (C,) log ρ.
+        logdet: (C,) of the covariance of the runs.
+    """
+
+    white: Tensor
+    shares: Tensor
+    noise_shares: Tensor
+    log_ratio: Tensor
+    logdet: Tensor
+
+    def mean_size(self) -> Tensor:
+        """The scale of the Laplace law, (C,)."""
+        sizes = self.white.abs() * self.shares.sqrt()
+        return (sizes.sum(0) / self.shares.sum()).clamp_min(1e-300)
+
+    def loss(self) -> Tensor:
+        """Minus the log likelihood at that scale, up to a constant, (C,)."""
+        return self.shares.sum() * self.mean_size().log() + self.logdet / 2
+
+    def output_scale(self) -> Tensor:
+        """That of a Gaussian process, (C,): the mean square of the surpluses that are signal."""
+        return self._mean_square(1 - self.noise_shares)
+
+    def noise_variance(self) -> Tensor:
+        """(C,), from the surpluses that are nearly all noise."""
+        return self.log_ratio.exp() * self._mean_square(self.noise_shares**4).nan_to_num()
+
+    def _mean_square(self, weights: Tensor) -> Tensor:
+        return (weights * self.white**2).sum(0) / (weights * self.shares).sum(0)
+
+
+class RobustLikelihood:
+    """The likelihood of centred values (N, C), with NaN in the rows of failed runs.
+
+    Attributes:
+        layout: The design, or as many of its leading blocks as failed runs leave affordable.
+    """
+
+    def __init__(self, layout: Layout, values: Tensor) -> None:
+        values, index_set = layout.sorted(values), layout.index_set
+        failures = index_set.block_sums(values.isnan().any(1).long().numpy()).cumsum()
+        kept = failures * index_set.block_sizes.cumsum() <= _MOST_FAILED_ENTRIES
+        kept |= index_set.block_sizes.cumsum() - failures <= 2 * layout.dim + 1
+        self.layout = replace(layout, order=None)
+        if not kept.all():
+            self.layout = self.layout.with_levels(index_set.levels[kept])
+        values = values[: self.layout.size]
+        self._failed, self._values = values.isnan().any(1).nonzero()[:, 0], values.nan_to_num()
+
+    def _factor(self, nu: float, log_lengthscale: Tensor) -> GridFactor:
+        width = log_lengthscale.new_tensor(self.layout.box.width)
+        return GridFactor(self.layout, [nu] * self.layout.dim, width * log_lengthscale.exp())
+
+    def _surpluses(self, factor: GridFactor, noise: Tensor | None) -> Surpluses:
+        signal = totals = factor.log_pivots
+        log_ratio = signal.new_full(self._values.shape[1:], -math.inf)
+        if noise is not None:
+            log_gains = _log_gains(factor)
+            log_ratio = noise + (signal - log_gains).mean()
+            totals = torch.logaddexp(signal, log_gains + log_ratio)
+            # One factorisation fills in the failed runs of all outputs.
+            factor = copy.copy(factor)
+            factor.log_pivots = totals.mean(1, keepdim=True)
+        solver: DirectSolver | MissingSolver = ExactSolver(factor)
+        if len(self._failed):
+            solver = MissingSolver(ExactSolver(factor), self._failed)
+        errors, pooled, shares, logdet = solver.innovations(self._values)
+        white = errors * (-totals / 2).clamp_max(300).exp()
+        shares = shares.detach().clamp_min(0)
+        logdet = logdet + (shares * (totals - pooled)).sum(0)
+        return Surpluses(white, shares, -(signal - totals).expm1(), log_ratio, logdet)
+
+    @torch.no_grad()
+    def surpluses(self, at: Hyperparameters) -> Surpluses:
+        factor = self._factor(at.nu, torch.tensor(at.log_lengthscale))
+        return self._surpluses(factor, None if at.noise is None else torch.tensor(at.noise))
+
+    @torch.no_grad()
+    def with_likeliest_noise(self, at: Hyperparameters) -> tuple[Hyperparameters, Tensor]:
+        """A starting noise for each output, and the loss there, (C,)."""
+        factor = self._factor(at.nu, torch.tensor(at.log_lengthscale))
+        clean, log_gains = self._surpluses(factor, None), _log_gains(factor)
+        ratios = factor.log_pivots - log_gains
+        levels = np.quantile(ratios.numpy(), _NOISE_QUANTILES)
+
+        def loss(level: float) -> Tensor:
+            growth = torch.logaddexp(torch.zeros_like(ratios), level - ratios)
+            logdet = clean.logdet + (clean.shares * growth).sum()
+            return clean._replace(white=clean.white * (-growth / 2).exp(), logdet=logdet).loss()
+
+        losses, best = torch.stack([loss(level) for level in levels.tolist()]).min(0)
+        return replace(at, noise=levels[best.numpy()] - float(ratios.mean())), losses
+
+    @torch.no_grad()
+    def apparent_noise(self, at: Hyperparameters) -> Tensor:
+        """Each surplus as the size of noise that would explain it, (N, C); NaN for failed runs."""
+        factor = self._factor(at.nu, torch.tensor(at.log_lengthscale))
+        log_sizes = (factor.log_pivots - _log_gains(factor)) / 2
+        sizes = self._surpluses(factor, None).white.abs() * log_sizes.exp()
+        return sizes.index_fill(0, self._failed, math.nan)
+
+    def maximised(self, start: Hyperparameters) -> Hyperparameters:
+        """Bounded L-BFGS in λ, and in the noise if `start` has any."""
+        dim, outputs = self.layout.dim, self._values.shape[1]
+        lower, upper = lengthscale_limits(self.layout, [start.nu] * dim)
+        point, units = start.log_lengthscale.clip(lower, upper), self._units(start.nu)
+        if start.noise is not None:
+            point, free = np.append(point, start.noise), np.full(outputs, np.inf)
+            lower, upper = np.append(lower, -free), np.append(upper, free)
+            # The curvature in each output's noise is of the order of N / 32, over C in the mean.
+            units = np.append(units, np.full(outputs, (32 * outputs / self.layout.size) ** 0.5))
+        best: tuple[float, Floats] = math.inf, point
+        previous = math.inf
+
+        @torch.inference_mode(False)
+        @torch.enable_grad()
+        def loss(scaled: Floats) -> tuple[float, Floats]:
+            nonlocal best
+            variables = torch.tensor(scaled * units, requires_grad=True)
+            factor = self._factor(start.nu, variables[:dim])
+            noise = None if start.noise is None else variables[dim:]
+            value = self._surpluses(factor, noise).loss().mean()
+            gradient = torch.autograd.grad(value, variables)[0].numpy() * units
+            if not (value.isfinite() and np.isfinite(gradient).all()):
+                return math.inf, np.zeros_like(scaled)
+            if value < best[0]:
+                best = value.item(), scaled * units
+            return value.item(), gradient
+
+        def stop_if_settled(_: Floats) -> None:
+            nonlocal previous
+            if previous - best[0] < _LEAST_GAIN:
+                raise StopIteration
+            previous = best[0]
+
+        scipy.optimize.minimize(
+            loss,
+            point / units,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=scipy.optimize.Bounds(lower / units, upper / units),
+            callback=stop_if_settled,
+            options={"maxiter": _MOST_ITERATIONS, "maxls": 5},
+        )
+        return Hyperparameters(
+            start.nu, best[1][:dim], None if start.noise is None else best[1][dim:]
+        )
+
+    def _units(self, nu: float) -> Floats:
+        """Roughly the standard error of each log λ, in which units L-BFGS needs few steps.
+
+        At an axis's node number n, log D falls by 2 min(n, ν) for each unit of log λ.
+        """
+        index_set = self.layout.index_set
+        axes, levels = index_set.refined_axes, index_set.refined_levels
+        slopes = np.minimum(index_set.axis_sizes[axes, levels] - 1, min(nu, 4.5))
+        first, second = (
+            np.bincount(
+                axes.ravel(),
+                (index_set.block_sizes[:, None] * slopes**power).ravel(),
+                index_set.dim,
+            )
+            for power in (1, 2)
+        )
+        return (1 + second - first**2 / index_set.size) ** -0.5
+
+
+def _log_gains(factor: GridFactor) -> Tensor:
+    return factor.hierarchize(torch.ones_like(factor.log_pivots), squared=True).log()

@@ -1,0 +1,101 @@
+"""Simulators whose outputs are not clean, and clean ones that could pass for them."""
+
+import math
+
+import pytest
+import torch
+from gpytorch.likelihoods import GaussianLikelihood
+from helpers import close, coverage
+from simulators import BOREHOLE, WING_WEIGHT, Simulator
+
+from gpsparse import NoiselessLikelihood, SparseGridGP, emulate, fit
+
+
+def on_cube(function, dim):
+    return Simulator.on(function, **{f"x{axis}": (0, 1) for axis in range(dim)})
+
+
+def hashed(x):
+    """Deterministic, uniform, and of unit variance."""
+    return ((43758.5453 * torch.sin(1e3 * x.abs().log1p().sum(1))) % 1 - 0.5) * 12**0.5
+
+
+def emulated(simulator, function, runs):
+    return emulate(function, **simulator.box, max_points=runs, progress=False)
+
+
+WAVE = on_cube(lambda x: torch.sin(3 * x[:, 0] + x[:, 1]) * x[:, 2].exp(), 3)
+
+
+@pytest.mark.parametrize(("runs", "most"), [(500, 4), (2000, 2.5)])
+def test_jitter_is_found_reported_and_smoothed(runs, most):
+    jitter, x = 0.045, BOREHOLE.sample(500)  # A thousandth of the spread.
+    with pytest.warns(RuntimeWarning, match="noise of standard deviation about 0.0[3-5]"):
+        model = emulated(BOREHOLE, lambda x: BOREHOLE.function(x) + jitter * hashed(x), runs)
+    assert isinstance(model.likelihood, GaussianLikelihood)
+    assert model.history.noise == pytest.approx(jitter, rel=0.25)
+    assert 1 - 1e-9 < model.likelihood.noise.sqrt() / model.history.noise < 2
+    assert (model(x).mean - BOREHOLE.function(x)).square().mean().sqrt() < most * jitter
+    assert coverage(model, BOREHOLE.function, x) > 0.85
+
+
+def test_float32_outputs_count_as_noise_once_the_design_resolves_them():
+    with pytest.warns(RuntimeWarning, match="has noise"):
+        model = emulated(WAVE, lambda x: WAVE.function(x).float(), 1000)
+    assert 1e-8 < model.history.noise < 1e-7 and WAVE.error(model) < 1e-7
+
+
+def test_each_output_has_its_own_noise_also_with_failed_runs(tmp_path):
+    def outputs(x):
+        y = WAVE.function(x)
+        y[(x[:, 0] > 0.9) & (x[:, 1] > 0.9)] = math.nan
+        return torch.stack([y + 1e-3 * hashed(x), y**2, 0 * y, 50 * y + hashed(2 * x)], 1)
+
+    with pytest.warns(RuntimeWarning) as caught:
+        model = emulated(WAVE, outputs, 300)
+    assert any("noise in 2 of its 4 outputs" in str(warning.message) for warning in caught)
+    assert model.history.noise == pytest.approx([1e-3, 0, 0, 1], rel=0.3)
+    worked, x = model.train_targets[:, 0].isfinite(), 0.9 * WAVE.sample(200)
+    close(model(model.grid.points).mean[worked, 1:3], model.train_targets[worked, 1:3], atol=1e-9)
+    close(model(x).mean[:, 0], WAVE.function(x), atol=5e-3)
+    model.save(tmp_path / "model.pt")
+    loaded = SparseGridGP.load(tmp_path / "model.pt")
+    close(loaded(x).mean, model(x).mean, atol=1e-12)
+    assert loaded.history.noise == model.history.noise
+
+
+def test_a_noisy_campaign_resumes_to_the_same_model_which_can_be_refitted(tmp_path):
+    def campaign():
+        with pytest.warns(RuntimeWarning, match="has noise"):
+            return emulate(
+                lambda x: WAVE.function(x) + 1e-2 * hashed(x),
+                **WAVE.box,
+                max_points=200,
+                checkpoint=tmp_path / "runs.jsonl",
+                progress=False,
+            )
+
+    model, again, x = campaign(), campaign(), WAVE.sample(50)
+    assert torch.equal(model(x).mean, again(x).mean) and model.history == again.history
+    fit(model)
+    close(model.likelihood.noise.sqrt(), [1e-2], rtol=0.2)
+
+
+CLEAN = {
+    "smooth": WING_WEIGHT,
+    "many interactions": on_cube(lambda x: 1 / (0.3 + 2.7 * x).mean(1) + (0.3 + x).prod(1), 8),
+    "kinks": on_cube(lambda x: (x - 0.3).abs().sum(1).exp(), 3),
+    "oblique kink": on_cube(lambda x: x.amax(1), 5),
+    "step": on_cube(lambda x: (x[:, 0] + x[:, 1] > 0.9) + x[:, 2], 3),
+    "cone": on_cube(lambda x: (x - 0.4).norm(dim=1), 4),
+    "resolved to rounding": on_cube(lambda x: 100 + x[:, 0] * x[:, 1].exp(), 2),
+    "one input": on_cube(lambda x: (x[:, 0] - 0.37).abs().sqrt(), 1),
+}
+
+
+@pytest.mark.parametrize("name", CLEAN)
+def test_clean_simulators_are_interpolated(name):
+    simulator = CLEAN[name]
+    model = emulated(simulator, simulator.function, 150 if name == "one input" else 400)
+    assert isinstance(model.likelihood, NoiselessLikelihood) and model.history.noise == 0
+    close(model(model.grid.points).mean, model.train_targets, atol=1e-9)
