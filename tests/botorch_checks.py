@@ -99,7 +99,7 @@ def test_fitting_and_optimising_at_30_000_points(ready, fast_path_only):
 def test_the_ready_model_conditions_fantasises_and_reloads(tmp_path, monkeypatch):
     model, x = SparseGridModel(SMALL, wave(SMALL, SMALL.points)), random_points(SMALL, 4, 2)
     with monkeypatch.context() as patch:
-        patch.delattr(gpytorch.models.ExactGP, "_get_test_prior_mean_and_covariances")
+        patch.setattr(gpytorch.models.ExactGP, "_get_test_prior_mean_and_covariances", lambda: None)
         assert model.posterior(x).rsample(torch.Size([3])).shape == (3, 4, 2, 1)
     conditioned = model.condition_on_observations(x[0], torch.tensor([[1.0], [2.0]]).double())
     close(conditioned.posterior(x[0]).mean, [[1], [2]], atol=1e-9)
@@ -124,8 +124,6 @@ def test_what_would_be_silently_wrong_is_refused():
     y, x = wave(SMALL, SMALL.points)[:, None], random_points(SMALL, 1)
     with pytest.raises(ValueError, match="FixedNoiseGaussianLikelihood"):
         SparseGridModel(SMALL, y).condition_on_observations(x, y[:1], noise=y[:1] ** 2)
-    with pytest.raises(NotImplementedError, match="output_indices"):
-        SparseGridModel(SMALL, y.repeat(1, 2)).posterior(x, output_indices=[1])
     for use in (analysis.integral, analysis.leave_one_out, lambda model: refine(model, 200)):
         with pytest.raises(NotImplementedError, match="your own units"):
             use(single_task(SMALL, y, SMALL.bounds))

@@ -25,8 +25,8 @@ LAYERS = [
     {"inference"},
     {"operators"},
     {"models"},
-    {"fitting", "refinement", "botorch"},
-    {"analysis", "emulation"},
+    {"fitting", "refinement"},
+    {"analysis", "emulation", "botorch"},
     {"plot", "_moved"},
     {"__init__"},
 ]

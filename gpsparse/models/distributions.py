@@ -13,6 +13,7 @@ from torch import Tensor
 from gpsparse._callers import called_by
 from gpsparse._checks import as_targets, require_finite
 from gpsparse.models.decomposition import Part, decompose, unflattened
+from gpsparse.models.line_search import botorch_is_searching, searchable_log_likelihood
 from gpsparse.operators.dense import StrictDenseOperator
 from gpsparse.operators.kronecker import KroneckerCombinationLinearOperator, TrainingOperator
 from gpsparse.operators.pairwise import PriorOperator
@@ -43,7 +44,10 @@ class ExactNormal(_DifferentiableRegion):
     def log_prob(self, value: Tensor) -> Tensor:
         part = Part.of(self.lazy_covariance_matrix)
         if isinstance(part.kernel, TrainingOperator):
-            return part.covariance().condition(value, self.loc).log_likelihood()
+            posterior = part.covariance().condition(value, self.loc)
+            if not posterior.noisy and botorch_is_searching():
+                return searchable_log_likelihood(posterior)
+            return posterior.log_likelihood()
         if isinstance(part.kernel, PriorOperator) and part.noise is None:
             raise part.kernel.mismatch_error()
         residuals = as_targets(value, self.loc.shape[-1]) - self.loc
@@ -95,6 +99,18 @@ class ExactMultitaskNormal(MultitaskMultivariateNormal, _DifferentiableRegion):
         if outputs is None or outputs.mixing is not None or len(outputs.parts) > 1:
             return None
         return ExactNormal(self.mean.mT, outputs.parts[0].covariance())
+
+    def select_outputs(self, indices: list[int]) -> MultivariateNormal:
+        """The distribution of some outputs. A single one has no output dimension."""
+        if (outputs := decompose(self)) is None or outputs.mixing is not None:
+            raise NotImplementedError("This needs independent outputs. Index the samples instead.")
+        (part,), mean = outputs.parts, self.mean.mT
+        covariance = part.kernel.expand(*mean.shape, -1)
+        chosen = indices[0] if len(indices) == 1 else torch.tensor(indices, device=mean.device)
+        noise = None if part.noise is None else part.noise.expand_as(mean)[..., chosen, :]
+        covariance = Part(covariance[..., chosen, :, :], noise).covariance()
+        normal = ExactNormal(mean[..., chosen, :], covariance)
+        return normal if len(indices) == 1 else self.from_outputs(normal, len(indices))
 
     @property
     def variance(self) -> Tensor:

@@ -22,10 +22,11 @@ from gpsparse._eager import eager
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.models import storage
 from gpsparse.models.conditioning import posterior_of, predict
+from gpsparse.models.constraints import LogScale
 from gpsparse.models.decomposition import decompose, evaluated, unscaled
 from gpsparse.models.distributions import ExactMultitaskNormal, ExactNormal
 from gpsparse.models.history import History
-from gpsparse.models.kernel import SparseGridKernel, log_scale
+from gpsparse.models.kernel import SparseGridKernel
 from gpsparse.models.likelihood import NoiselessLikelihood, forget_rounding
 from gpsparse.models.predictor import Predictor
 from gpsparse.models.strategy import SparseGridStrategy
@@ -85,7 +86,7 @@ class SparseGridGP(ExactGP):
         self.mean_module = ConstantMean(batch_shape=outputs) if mean_module is None else mean_module
         if covar_module is None:
             covar_module = ScaleKernel(
-                kernel, outputscale_constraint=log_scale(), batch_shape=outputs
+                kernel, outputscale_constraint=LogScale(), batch_shape=outputs
             )
         self.covar_module = covar_module
         super(ExactGP, self)._apply(
@@ -206,7 +207,10 @@ class SparseGridGP(ExactGP):
             )
         if self._is_structured():
             self._strategy()
-        return super().get_fantasy_model(inputs, targets, **kwargs)
+        # GPyTorch empties the model while it copies it, which other threads must not see.
+        stand_in = copy.copy(self)
+        vars(stand_in)["_modules"] = dict(self._modules)
+        return super(SparseGridGP, stand_in).get_fantasy_model(inputs, targets, **kwargs)
 
     def pyro_load_from_samples(self, samples_dict: dict[str, Tensor]) -> None:
         """Become a batch of models, one for each sample of the hyperparameters."""

@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import torch
 from gpytorch import settings
-from gpytorch.constraints import Interval, Positive
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
@@ -27,29 +26,17 @@ from gpsparse.grids.matching import DesignMismatch, Matcher
 from gpsparse.inference.batches import distinct
 from gpsparse.inference.extra import require_few_extra
 from gpsparse.inference.problems import Structure
+from gpsparse.models.constraints import LogScale, OutOfBounds, interior
 from gpsparse.models.decomposition import evaluated, unscaled
 from gpsparse.models.strategy import SparseGridStrategy, fallback_strategy, replace_default_strategy
 from gpsparse.operators.kronecker import KroneckerCombinationLinearOperator
 from gpsparse.operators.pairwise import PriorOperator
 
 
-class OutOfBounds(ValueError, RuntimeError):
-    """BoTorch draws from a prior again after a `RuntimeError` with GPyTorch's words for this."""
-
-
-def log_scale() -> Positive:
-    """A constraint under which the raw parameter is a logarithm."""
-    return Positive(transform=torch.exp, inv_transform=torch.log)
-
-
-def interior(constraint: Interval) -> tuple[Tensor, Tensor]:
-    """Bounds a little inside a constraint's, where its raw parameter is still finite."""
-    lower, upper = constraint.lower_bound.double(), constraint.upper_bound.double()
-    room = upper - lower
-    margins = [
-        1e-6 * torch.minimum(bound.abs(), room).nan_to_num(posinf=0) for bound in (lower, upper)
-    ]
-    return lower + margins[0], upper - margins[1]
+def _default_constraint(grid: SparseGrid) -> LogScale:
+    """It is searched over `fit`'s range, in the grid's units and on the unit cube."""
+    widths = [*grid.layout.box.width.tolist(), 1.0]
+    return LogScale(2.0**-8 * min(widths), 2.0**12 * max(widths) * 2 ** float(grid.penalties.max()))
 
 
 class SparseGridKernel(Kernel):
@@ -81,7 +68,7 @@ class SparseGridKernel(Kernel):
                     f"`ard_num_dims` and `active_dims` need to match the grid's {grid.dim} axes; "
                     f"got {count}. Build the grid on the active inputs alone."
                 )
-        constraint = kwargs.pop("lengthscale_constraint", None) or log_scale()
+        constraint = kwargs.pop("lengthscale_constraint", None) or _default_constraint(grid)
         self.move_to(grid)
         super().__init__(ard_num_dims=grid.dim, lengthscale_constraint=constraint, **kwargs)
         self.nu = nu

@@ -18,6 +18,7 @@ from torch.nn import Module
 
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.models.conditioning import fantasy_noise
+from gpsparse.models.constraints import LogScale
 from gpsparse.models.decomposition import unscaled
 from gpsparse.models.history import History
 from gpsparse.models.kernel import SparseGridKernel
@@ -66,6 +67,7 @@ _ARGUMENTS: dict[type, dict[str, str]] = {
         "lengthscale_prior": "lengthscale_prior",
         "lengthscale_constraint": "raw_lengthscale_constraint",
     },
+    LogScale: {"least": "least", "most": "most"},
     constraints.Positive: {},
     constraints.GreaterThan: {"lower_bound": "lower_bound"},
     constraints.LessThan: {"upper_bound": "upper_bound"},
