@@ -14,6 +14,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
 from gpsparse.fitting.fit import fit
+from gpsparse.models import pathwise  # noqa: F401  (it serves `draw_matheron_paths`)
 from gpsparse.models.gp import SparseGridGP
 from gpsparse.models.likelihood import NoiselessLikelihood
 

@@ -28,6 +28,7 @@ from gpsparse.models.distributions import ExactMultitaskNormal, ExactNormal
 from gpsparse.models.history import History
 from gpsparse.models.kernel import SparseGridKernel
 from gpsparse.models.likelihood import NoiselessLikelihood, forget_rounding
+from gpsparse.models.paths import SamplePaths
 from gpsparse.models.predictor import Predictor
 from gpsparse.models.strategy import SparseGridStrategy
 from gpsparse.operators.kronecker import TrainingOperator
@@ -211,6 +212,13 @@ class SparseGridGP(ExactGP):
         stand_in = copy.copy(self)
         vars(stand_in)["_modules"] = dict(self._modules)
         return super(SparseGridGP, stand_in).get_fantasy_model(inputs, targets, **kwargs)
+
+    def sample_paths(self, k: int, *, seed: int | None = None) -> SamplePaths:
+        """k functions drawn from the posterior: `paths(x)` is (k, n), or (k, n, outputs).
+
+        Without a `seed`, they follow torch's global generator.
+        """
+        return SamplePaths(self, k, seed)
 
     def pyro_load_from_samples(self, samples_dict: dict[str, Tensor]) -> None:
         """Become a batch of models, one for each sample of the hyperparameters."""

@@ -1,6 +1,8 @@
 """The separable Matérn kernel, which recognises its design."""
 
+import sys
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any, Self
 
 import torch
@@ -72,6 +74,9 @@ class SparseGridKernel(Kernel):
         self.move_to(grid)
         super().__init__(ard_num_dims=grid.dim, lengthscale_constraint=constraint, **kwargs)
         self.nu = nu
+        # Importing BoTorch changes global settings, so it is served only once the user has.
+        if "botorch" in sys.modules:
+            import_module("gpsparse.models.pathwise")
         # In float32, this holds what rounding took from `raw_lengthscale`.
         self.register_buffer("raw_remainder", torch.zeros_like(self.raw_lengthscale))
         if constraint.initial_value is None:
