@@ -1,8 +1,11 @@
 """Models and data that several test modules use."""
 
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import torch
+from gpytorch import settings
 from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel
 from oracle import dense_kernel, dense_posterior
@@ -107,3 +110,25 @@ def share_random_parameters(ours, dense):
         mine.data = 0.2 * torch.randn_like(mine) - 1.4 * ("lengthscale" in name)
         theirs.data = mine.data.clone()
     return ours, dense
+
+
+def global_settings():
+    classes = [*vars(settings).values(), *vars(settings.fast_computations).values()]
+    return torch.get_num_threads(), {
+        cls: {
+            key: value for key, value in vars(cls).items() if key.startswith(("_state", "_global"))
+        }
+        for cls in classes
+        if isinstance(cls, type)
+    }
+
+
+def in_threads(work, count):
+    """`work(index)` for each index, on four threads that switch as often as they can."""
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            return list(pool.map(work, range(count)))
+    finally:
+        sys.setswitchinterval(interval)

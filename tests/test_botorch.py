@@ -10,7 +10,8 @@ def test_botorch_is_not_imported_in_this_process():
 
 
 def test_with_botorch_imported():
-    files = ["botorch_checks.py", "models", "inference/test_noisy.py"]
+    files = [*TESTS.glob("botorch_*checks.py"), "models/test_gp.py", "models/test_forwards.py"]
+    files += ["models/test_kernel.py", "models/test_life_cycle.py", "inference/test_noisy.py"]
     command = [sys.executable, "-m", "pytest", "-q", "-n0", *(TESTS / name for name in files)]
     run = subprocess.run(command, capture_output=True, text=True, cwd=TESTS.parent)
     assert run.returncode == 0, run.stdout + run.stderr

@@ -105,7 +105,7 @@ class ExactMultitaskNormal(MultitaskMultivariateNormal, _DifferentiableRegion):
         if (outputs := decompose(self)) is None or outputs.mixing is not None:
             raise NotImplementedError("This needs independent outputs. Index the samples instead.")
         (part,), mean = outputs.parts, self.mean.mT
-        covariance = part.kernel.expand(*mean.shape, -1)
+        covariance = part.kernel.expand(*mean.shape[:-1], -1, -1)
         chosen = indices[0] if len(indices) == 1 else torch.tensor(indices, device=mean.device)
         noise = None if part.noise is None else part.noise.expand_as(mean)[..., chosen, :]
         covariance = Part(covariance[..., chosen, :, :], noise).covariance()

@@ -29,8 +29,8 @@ def botorch_is_searching() -> bool:
 def searchable_log_likelihood(posterior: Posterior) -> Tensor:
     """`posterior.log_likelihood()`, changed only at the two extremes.
 
-    Each surplus gains a variance of (10⁻⁸ × the size of y and its prior mean)². Below the likelihood of white noise of the
-    targets' size, the value falls logarithmically, which moves no optimum.
+    Each surplus gains a variance of (10⁻⁸ × the size of y and its prior mean)². Below the
+    likelihood of white noise of y's size, the value falls logarithmically, which moves no optimum.
     """
     size = posterior.targets.detach().nan_to_num().abs().amax(-1).clamp_min(1e-100)
     (errors, log_variances, shares, logdet), _ = posterior.innovations(

@@ -212,6 +212,7 @@ def _module_from(description: dict[str, Any], grid: SparseGrid) -> Module:
 def _require_same(model: Module, rebuilt: Module) -> None:
     """Refuse a model whose state has parts that its rebuilt copy lacks."""
     differing = model.state_dict().keys() ^ rebuilt.state_dict().keys()
-    differing |= dict(model.named_modules()).keys() ^ dict(rebuilt.named_modules()).keys()
+    ours, theirs = (dict(m.named_modules(remove_duplicate=False)) for m in (model, rebuilt))
+    differing |= ours.keys() ^ theirs.keys()
     if differing:
         raise _unsupported(f"one with {sorted(differing)}")
