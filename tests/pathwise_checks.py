@@ -1,5 +1,8 @@
 """BoTorch's pathwise sampling. `test_botorch.py` runs this file in a process of its own."""
 
+import subprocess
+import sys
+
 import pytest
 import torch
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
@@ -64,3 +67,18 @@ def test_thompson_sampling_finds_the_maximum():
     close(best, [[2, 5]], atol=0.05)
     best, _ = get_optimal_samples(model, GRID.bounds, 3, raw_samples=16, num_restarts=2)
     close(best, [[2, 5]] * 3, atol=0.05)
+
+
+def test_the_kernel_alone_installs_the_hook():
+    script = """
+import gpsparse, torch
+from botorch.models import SingleTaskGP
+from botorch.sampling.pathwise import draw_matheron_paths
+grid = gpsparse.SparseGrid(2, 2, lower=0, upper=1)
+x, y = grid.points, grid.points.sum(1, keepdim=True).sin()
+kernel, likelihood = gpsparse.SparseGridKernel(grid), gpsparse.NoiselessLikelihood()
+model = SingleTaskGP(x, y, covar_module=kernel, likelihood=likelihood)
+assert (draw_matheron_paths(model, torch.Size([3]))(x) - y.T).abs().max() < 1e-10
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr

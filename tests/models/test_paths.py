@@ -119,10 +119,10 @@ def test_an_extra_point_that_repeats_a_run():
 
 def test_paths_are_fixed_seedable_differentiable_and_picklable():
     model, x = SparseGridGP(GRID, Y.clone()), random_points(GRID, 4)
-    state, paths = torch.get_rng_state(), analysis.sample_paths(model, 3, seed=1)
+    state, paths = torch.get_rng_state(), model.sample_paths(3, seed=1)
     values = paths(x)
     assert values.shape == (3, 4) and len(paths) == 3 and state.equal(torch.get_rng_state())
-    assert analysis.sample_paths(model, 3, seed=1)(x).equal(values)
+    assert model.sample_paths(3, seed=1)(x).equal(values)
     assert not analysis.sample_paths(model, 3, seed=2)(x).equal(values)
     with torch.inference_mode():
         torch.manual_seed(1)
