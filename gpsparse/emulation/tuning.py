@@ -21,8 +21,8 @@ from gpsparse.grids.growth import Block
 from gpsparse.inference.noisy import DENSE_LIMIT
 from gpsparse.inference.regression import fits_regression
 from gpsparse.models.conditioning import posterior_of
+from gpsparse.models.constraints import LogScale
 from gpsparse.models.gp import SparseGridGP
-from gpsparse.models.kernel import log_scale
 
 # ν is chosen again once the design is this many times as large. It seldom changes.
 _CONTEST_GROWTH = 3
@@ -124,7 +124,7 @@ class _Data:
 
 def _noisy_likelihood(outputs: int) -> Likelihood:
     if outputs == 1:
-        return GaussianLikelihood(noise_constraint=log_scale())
+        return GaussianLikelihood(noise_constraint=LogScale())
     # Without a transform, a noise can be zero, or an exact multiple of its output scale.
     as_is = Positive(transform=None)
     return MultitaskGaussianLikelihood(outputs, noise_constraint=as_is, has_global_noise=False)
