@@ -28,7 +28,7 @@ class SparseGridModel(SparseGridGP, GPyTorchModel, FantasizeMixin):
     design, and `condition_on_observations` adds points off the grid exactly.
     """
 
-    @wraps(SparseGridGP.__init__)
+    @wraps(SparseGridGP.__init__)  # type: ignore[misc]
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         if "train_X" in kwargs:
             raise TypeError(

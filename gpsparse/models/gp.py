@@ -210,7 +210,7 @@ class SparseGridGP(ExactGP):
             self._strategy()
         # GPyTorch empties the model while it copies it, which other threads must not see.
         stand_in = copy.copy(self)
-        vars(stand_in)["_modules"] = dict(self._modules)
+        stand_in.__dict__["_modules"] = dict(self._modules)
         return super(SparseGridGP, stand_in).get_fantasy_model(inputs, targets, **kwargs)
 
     def sample_paths(self, k: int, *, seed: int | None = None) -> SamplePaths:
