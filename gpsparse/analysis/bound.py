@@ -47,9 +47,9 @@ def error_bound(
         penalties: p, where f has lengthscales 2^p × width. Default: the grid's. Pass the same ones
             to compare designs.
     """
-    if grid.rule != "uniform":
+    if others := [rule.name for rule in grid.layout.rules if rule.name != "uniform"]:
         raise ValueError(
-            f'The bound needs the "uniform" rule; got {grid.layout.rules[0].name!r}. For other '
+            f'The bound needs the "uniform" rule; got {others[0]!r}. For other '
             "rules, use `expected_error`."
         )
     nu, alpha, constants = (

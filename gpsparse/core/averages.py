@@ -1,17 +1,17 @@
-"""Averages along one axis: the only place where the law of the inputs enters."""
+"""Averages along one axis, under the law of its input."""
 
 import math
-from collections.abc import Hashable
 
 import numpy as np
 
-from gpsparse.axes.quadrature import cell_rule
+from gpsparse.axes.quadrature import cell_rule, unit_rule
+from gpsparse.grids.laws import Law
 from gpsparse.grids.layout import Floats, Layout
 
 
-def law(layout: Layout, axis: int) -> Hashable:
+def law(layout: Layout, axis: int) -> Law | None:
     """Equal for axes whose coordinates have the same law; None if uniform on [-1/2, 1/2]."""
-    return None
+    return layout.box.laws[axis]
 
 
 def axis_rule(
@@ -22,8 +22,12 @@ def axis_rule(
     They average, to rounding error, any function that is a polynomial times e^(±rate · t) between
     `breaks`. With `singular`, it may have fractional powers at the breaks.
     """
-    edges = np.unique(np.append(breaks, [-0.5, 0.5]))
-    points, weights = cell_rule(edges, rate, singular)
+    if (weight := law(layout, axis)) is None:
+        points, weights = cell_rule(np.union1d(breaks, [-0.5, 0.5]), rate, singular)
+    else:
+        edges = np.union1d(breaks, weight.panels)
+        unit = unit_rule(rate * np.diff(edges).max(), singular)
+        points, weights = weight.gauss(edges[:-1], edges[1:], unit)
     return points.ravel(), weights.ravel()
 
 

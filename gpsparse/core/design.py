@@ -1,7 +1,7 @@
 """The design that leaves the least posterior variance, on average over the inputs."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -29,8 +29,9 @@ def design_for(
     *,
     max_points: int | None = None,
     tol: float | None = None,
-    lower: Any = -0.5,
-    upper: Any = 0.5,
+    lower: Any = None,
+    upper: Any = None,
+    inputs: Mapping[str, Any] | None = None,
     rule: RuleLike = "uniform",
     size_limit: float = SIZE_LIMIT,
 ) -> SparseGrid:
@@ -54,7 +55,7 @@ def design_for(
         ValueError: If no design within `size_limit` and the rule's levels reaches `tol`.
     """
     dim = positive_integer(as_float64(lengthscales, "lengthscales").numel(), "len(lengthscales)")
-    start = SparseGrid(dim, 0, lower=lower, upper=upper, rule=rule)
+    start = SparseGrid(dim, 0, lower=lower, upper=upper, inputs=inputs, rule=rule)
     return optimal_grid(
         start.layout, lengthscales, nu, max_points=max_points, tol=tol, size_limit=size_limit
     )

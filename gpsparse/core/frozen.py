@@ -42,6 +42,7 @@ class Frozen:
         dim = self._affine.shape[1]
         if x.shape[1:] != (dim,):
             raise ValueError(f"Points need shape (M, {dim}); got {x.shape}.")
+        given, x = x, self._box.straighten(x)
         # Any other kind of array would be compiled for anew.
         if x.dtype != np.float64 or not x.flags.carray:
             x = np.array(x, dtype=np.float64, order="C")
@@ -53,6 +54,8 @@ class Frozen:
             loop(x[rows], self._affine, values[rows], gradients[rows], *self._tables)
 
         in_threads(task, len(x), self._cost * (3 if with_gradients else 1), LANES)
+        if with_gradients and x is not given:
+            gradients *= np.broadcast_to(self._box.slopes(given), x.shape)[:, None]
         return values, gradients
 
     def of_tensor(self, x: Tensor, in_torch: Callable[[Tensor], Tensor]) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import takewhile
@@ -43,6 +44,14 @@ class _Round(NamedTuple):
         return torch.cat([self.grid.points, self.held]).numpy()
 
 
+def _dim(lower: Any, upper: Any, inputs: Any) -> int | None:
+    if inputs is not None:
+        return None
+    if lower is None or upper is None:
+        raise TypeError("Either `lower` and `upper`, or `inputs`, are needed; got neither in full.")
+    return max(as_float64(lower, "lower").numel(), as_float64(upper, "upper").numel())
+
+
 class Campaign:
     """An adaptive design for a simulator that you run yourself: `ask` for points, `tell` results.
 
@@ -57,10 +66,11 @@ class Campaign:
 
     def __init__(
         self,
-        lower: Any,
-        upper: Any,
+        lower: Any = None,
+        upper: Any = None,
         max_points: int = 1000,
         *,
+        inputs: Mapping[str, Any] | None = None,
         tol: float | None = None,
         nu: Any = (1.5, 2.5, 3.5, 4.5),
         rule: RuleLike = "leja",
@@ -69,10 +79,11 @@ class Campaign:
         name: str | None = None,
         retry_failed: bool = False,
     ) -> None:
-        dim = max(as_float64(lower, "lower").numel(), as_float64(upper, "upper").numel())
-        start = SparseGrid(dim, 0, lower=lower, upper=upper, rule=rule)
+        start = SparseGrid(
+            _dim(lower, upper, inputs), 0, lower=lower, upper=upper, inputs=inputs, rule=rule
+        )
         self.max_points = positive_integer(max_points, "max_points")
-        require_size(self.max_points, dim)
+        require_size(self.max_points, start.dim)
         self._tol = None if tol is None else positive_per_axis(tol, 1, "tol")[0]
         self._new_planner = partial(Planner, nu, validation, self.max_points)
         self._forget_fits()
@@ -122,7 +133,7 @@ class Campaign:
                 call is then recorded.
         """
         self._require_open()
-        x, y = self._checked(as_numbers(x, "x"), as_numbers(y, "y"))
+        x, y = self._checked(as_numbers(self.box.in_order(x), "x"), as_numbers(y, "y"))
         if self._finder is None:
             self._finder = Finder(list(self._asked), np.array([*self._asked.values()]), self.box)
         new: dict[int, Run] = {}
@@ -216,19 +227,22 @@ class Campaign:
             needed = 1 + sum(rule.count(min(1, rule.max_level)) for rule in layout.rules)
             messages.append(
                 f"{len(unvaried):,} of the {layout.dim:,} inputs never varied, the first being "
-                f"input {unvaried[0]}. The model knows nothing of them, so do not rely on its "
-                f"error bars or sensitivities. Varying every input takes {needed:,} successful "
-                "runs in the design; raise `max_points`."
+                f"input {self._label(unvaried[0])}. The model knows nothing of them, so do not "
+                "rely on its error bars or sensitivities. Varying every input takes "
+                f"{needed:,} successful runs in the design; raise `max_points`."
             )
         full = [
             axis for axis, rule in enumerate(layout.rules) if layout.tops[axis] == rule.max_level
         ]
         if full and self._tol is not None and self._history.errors[-1] > self._tol:
             messages.append(
-                f"`tol` was not met, and input {full[0]} has every node of its rule, so more runs "
-                'may not help. Use rule="boundary", which has no such limit.'
+                f"`tol` was not met, and input {self._label(full[0])} has every node of its rule, "
+                'so more runs may not help. Use rule="boundary", which has no such limit.'
             )
         return messages
+
+    def _label(self, axis: int) -> str:
+        return repr(self.box.names[axis] if self.box.spec else axis)
 
     def _read_rounds(self) -> None:
         checkpoint, planner = self.checkpoint, self._planner

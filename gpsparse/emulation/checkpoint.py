@@ -4,6 +4,7 @@ import json
 import tempfile
 from collections import Counter
 from collections.abc import Collection, Iterable
+from itertools import zip_longest
 from os import PathLike
 from pathlib import Path
 
@@ -16,7 +17,8 @@ from gpsparse.emulation.records import Record, Run
 from gpsparse.emulation.tables import tolerance
 from gpsparse.grids.grid import SparseGrid
 
-FORMAT, VERSION = "gpsparse.emulate", 1
+# Version 2 has "inputs" in place of "bounds". A box is still written as version 1.
+FORMAT, VERSION = "gpsparse.emulate", 2
 
 
 class Checkpoint:
@@ -40,8 +42,10 @@ class Checkpoint:
         self.outputs: int | None = None
         self.suspects: set[int] = set()
         self.start = start
-        problem = {"bounds": start.bounds.tolist(), "rule": start.rule, "name": name}
-        self._records: list[Record] = [{"format": FORMAT, "version": VERSION, "problem": problem}]
+        spec = start.layout.box.spec
+        domain = {"inputs": spec} if spec else {"bounds": start.bounds.tolist()}
+        problem, version = {**domain, "rule": start.rule, "name": name}, 2 if spec else 1
+        self._records: list[Record] = [{"format": FORMAT, "version": version, "problem": problem}]
         self._written = 0
         self._line_of: dict[int, int] = {}
         self._journal = None if path is None else Journal(path)
@@ -187,10 +191,15 @@ class Checkpoint:
         if type(version) is not int or not isinstance(found, dict):
             raise self._damaged(number, 'needs a whole "version" and a "problem"')
         for key, value in self._records[0]["problem"].items():
-            if found.get(key) != value:
+            stored = found.get(key)
+            if key == "inputs" and isinstance(stored, list):
+                stored, value = next(
+                    (p for p in zip_longest(stored, value) if p[0] != p[1]), (0, 0)
+                )
+            if stored != value:
                 raise ValueError(
                     f"The checkpoint {self.path} belongs to another problem: line {number} has "
-                    f"{key}={found.get(key)!r}, and this call has {value!r}. Choose another path, "
+                    f"{key}={stored!r}, and this call has {value!r}. Choose another path, "
                     "or repeat the original arguments."
                 )
         return header

@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from functools import partial
 from os import PathLike
@@ -30,10 +30,11 @@ _ONE_LATE_RUN_AT_A_TIME = threading.Lock()
 
 def emulate(
     f: Simulator,
-    lower: Any,
-    upper: Any,
+    lower: Any = None,
+    upper: Any = None,
     max_points: int = 1000,
     *,
+    inputs: Mapping[str, Any] | None = None,
     tol: float | None = None,
     nu: Any = (1.5, 2.5, 3.5, 4.5),
     rule: RuleLike = "leja",
@@ -47,7 +48,7 @@ def emulate(
     retry_failed: bool = False,
     progress: bool = True,
 ) -> SparseGridGP:
-    """A fitted surrogate of `f` on a box, from an adaptive design.
+    """A fitted surrogate of `f`, from an adaptive design.
 
     No finished run is made twice. One that raises, returns NaN or infinity, overstays or kills its
     worker is left out exactly, listed in `model.history.failures` and reported in a warning. If the
@@ -58,6 +59,9 @@ def emulate(
             maps one NumPy point (d,) to a number or to (outputs,).
         lower, upper: The box. At least one of them has one value per axis.
         max_points: The most runs to make, failed ones included.
+        inputs: Instead of a box: a mapping from names, in column order, to frozen continuous
+            `scipy.stats` distributions or (lower, upper) pairs. The inputs are independent, and
+            errors are weighted by their law. Points are always in their own units.
         tol: Stop once the estimated relative L² error of every output is below this twice running.
         nu: The values of ν to choose from, or one value.
         rule: The nodes, as for `SparseGrid`. The default has at most 255 on an axis.
@@ -82,7 +86,7 @@ def emulate(
     timeout = None if timeout is None else float(positive_per_axis(timeout, 1, "timeout")[0])
     pool = _pool(f, workers, executor, timeout)
     options = {"tol": tol, "nu": nu, "rule": rule, "validation": validation, "name": name}
-    opened = partial(Campaign, lower, upper, max_points, **options)
+    opened = partial(Campaign, lower, upper, max_points, inputs=inputs, **options)
     try:
         with (
             opened(checkpoint=checkpoint, retry_failed=retry_failed) as campaign,

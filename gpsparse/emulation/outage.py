@@ -1,9 +1,9 @@
 """Telling a simulator that has stopped working from points at which it fails."""
 
-import numpy as np
 from scipy.spatial import KDTree
 
 from gpsparse.emulation.checkpoint import Checkpoint
+from gpsparse.emulation.tables import scaled
 from gpsparse.grids.layout import Box
 
 #: This many surprising failures in a row suggest an outage. If a fifth of the runs fail at random,
@@ -23,7 +23,7 @@ class OutageWatch:
     """
 
     def __init__(self, checkpoint: Checkpoint, box: Box) -> None:
-        self._checkpoint, self._width = checkpoint, box.width
+        self._checkpoint, self._box = checkpoint, box
         self.doubtful: dict[int, float] = {}
         self._surprising: dict[int, bool] = {}
         self._streak = STREAK
@@ -52,7 +52,8 @@ class OutageWatch:
             runs = self._checkpoint.runs
             if self._tree is None or len(runs) - len(self.doubtful) > _STALE * len(self._failed):
                 known = [run for other, run in runs.items() if other not in self.doubtful]
-                self._tree = KDTree(np.array([run.x for run in known]) / self._width)
+                self._tree = KDTree(scaled([run.x for run in known], self._box))
                 self._failed = [run.y is None for run in known]
-            self._surprising[row] = not self._failed[self._tree.query(runs[row].x / self._width)[1]]
+            _, nearest = self._tree.query(scaled(runs[row].x, self._box))
+            self._surprising[row] = not self._failed[nearest]
         return self._surprising[row]

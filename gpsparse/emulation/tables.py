@@ -39,7 +39,13 @@ def tolerance(points: Floats, box: Box) -> Floats:
     The three terms allow for eight significant digits, for eight decimal places where those can
     tell points apart, and for six digits where zero is near the box.
     """
-    return 6e-8 * np.abs(points) + np.minimum(6e-9, 1e-3 * box.width) + 6e-6 * box.width
+    width = box.width / box.slopes(points)
+    return 6e-8 * np.abs(points) + np.minimum(6e-9, 1e-3 * width) + 6e-6 * width
+
+
+def scaled(x: Any, box: Box) -> Floats:
+    """Points (..., d) in units that make distances along different inputs comparable."""
+    return box.straighten(np.asarray(x, dtype=np.float64)) / box.width
 
 
 class Finder:
@@ -47,10 +53,12 @@ class Finder:
 
     def __init__(self, rows: list[int], points: Floats, box: Box) -> None:
         self._rows, self._points, self._box = np.array(rows), points, box
-        self._tree = KDTree(points / box.width)
+        self._tree = KDTree(scaled(points, box))
+        self._range = points.min(0), points.max(0)
 
     def __call__(self, x: Floats) -> list[int]:
-        nearest, second = self._tree.query(x / self._box.width, k=2)[1].T
+        self._box.straighten(x)  # Names an input that is outside its support.
+        nearest, second = self._tree.query(scaled(x.clip(*self._range), self._box), k=2)[1].T
         found = self._points[nearest]
         stray = ~(np.abs(x - found) <= tolerance(found, self._box)).all(1)
         if stray.any():

@@ -44,7 +44,7 @@ def fit(
             reported in the result. Rounding in y is treated as noise if interpolating it would
             spoil the model. Lengthscales are held at the box's width if shorter ones predict
             held-out points worse.
-        names: The inputs' names, for the table.
+        names: The inputs' names, for the table. Default: the grid's.
         max_iterations: Of each L-BFGS run. If the last does not converge, there is a warning.
     """
     iterations = positive_integer(max_iterations, "max_iterations")
@@ -58,9 +58,7 @@ def fit(
         forget_rounding(model.likelihood)
         objective = Objective(model.double().train())
         dim = objective.layout.dim
-        names = (
-            tuple(f"x{axis}" for axis in range(dim)) if names is None else tuple(map(str, names))
-        )
+        names = objective.layout.names if names is None else tuple(map(str, names))
         if len(names) != dim:
             raise ValueError(f"`names` needs {dim} names, one per axis; got {len(names)}.")
 

@@ -105,10 +105,10 @@ class FitResult:
         The default `tuning` leaves p / ω of each penalty. The first level of an axis removes an
         error of order 1 / λ, whatever ν is, so the whole penalty would starve the interactions.
         """
-        lower, upper = self.grid.bounds
         nu = [4.5 if value == math.inf else value for value in self.nu]
         tuning = self.penalties * (1 - 1 / (torch.tensor(nu) + 0.5)).clamp_min(0)
-        defaults = {"lower": lower, "upper": upper, "rule": self.grid.rule, "tuning": tuning}
+        defaults: dict[str, Any] = {"rule": self.grid.rule, "tuning": tuning}
+        defaults |= self.grid.layout.box.arguments
         return SparseGrid.from_lengthscales(self.lengthscale, nu, **defaults | arguments)
 
     def __repr__(self) -> str:

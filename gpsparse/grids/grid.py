@@ -1,5 +1,6 @@
 """`SparseGrid`: the public face of a `Layout`, and the ways to make one."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,10 +11,13 @@ from torch import Tensor
 
 from gpsparse._checks import as_float64, per_axis, positive_integer, positive_per_axis
 from gpsparse.grids.index_set import SIZE_LIMIT, IndexSet, checked_index_set, require_size
+from gpsparse.grids.inputs import Input
+from gpsparse.grids.laws import rule_for
 from gpsparse.grids.layout import Box, Layout
 from gpsparse.grids.recognition import infer_layout
-from gpsparse.grids.rules import RuleLike, as_rule
+from gpsparse.grids.rules import Rule, RuleLike, as_rule
 from gpsparse.grids.simplex import Simplex, largest_level
+from gpsparse.grids.uncertain import UncertainBox, checked_box
 
 
 class SparseGrid:
@@ -24,13 +28,16 @@ class SparseGrid:
     the isotropic grid (ISG); `weights` alone an ASG; `penalties` alone an LISG; both a DASG.
 
     Args:
-        dim: The number of inputs, d.
+        dim: The number of inputs, d. It may be left out if there are `inputs`.
         level: L ≥ 0. It need not be an integer.
         weights: ω > 0. Larger weights slow the growth of smoother axes.
         penalties: p ≥ 0. Larger penalties delay the growth of axes that vary less. A kernel on
             this grid starts with lengthscales 2^p × width.
         tuning: r ≥ 0, which lowers the design's penalties but not those lengthscales.
-        lower, upper: The box, in your own units.
+        lower, upper: The box, in your own units. Default: [-0.5, 0.5].
+        inputs: Instead of a box: a mapping from names, in column order, to frozen continuous
+            `scipy.stats` distributions or (lower, upper) pairs. The inputs are independent. An
+            unbounded one has its own nodes, as many to a level as `rule` has.
         rule: The nested nodes of each axis: "uniform" (the paper's), "boundary", "pairs",
             "leja", or a list of each level's nodes in [-0.5, 0.5].
         size_limit: Refuse, before allocating, a design of more points than this, or of more than
@@ -45,27 +52,30 @@ class SparseGrid:
 
     def __init__(
         self,
-        dim: int,
-        level: float,
+        dim: int | None = None,
+        level: float | None = None,
         *,
         weights: Any = 1,
         penalties: Any = 0,
         tuning: Any = 0,
-        lower: Any = -0.5,
-        upper: Any = 0.5,
+        lower: Any = None,
+        upper: Any = None,
+        inputs: Mapping[str, Any] | None = None,
         rule: RuleLike = "uniform",
         size_limit: float = SIZE_LIMIT,
     ) -> None:
-        dim, rule = positive_integer(dim, "dim"), as_rule(rule)
+        if level is None:
+            raise TypeError("SparseGrid needs a `level`; got none.")
+        box, rule = checked_box(dim, lower, upper, inputs), as_rule(rule)
         level = float(positive_per_axis(level, 1, "level", allow_zero=True)[0])
-        box = Box.checked(lower, upper, dim)
+        dim = len(box.lower)
         penalties = positive_per_axis(penalties, dim, "penalties", allow_zero=True)
         simplex = Simplex(
             level, positive_per_axis(weights, dim, "weights"), _tuned(penalties, tuning)
         )
         points, exact = simplex.count(rule, size_limit)
         require_size(points, dim, size_limit, exact)
-        self.layout = Layout(IndexSet(simplex.levels(), [rule] * dim), box, penalties)
+        self.layout = Layout(IndexSet(simplex.levels(), _rules(rule, box)), box, penalties)
 
     @classmethod
     def from_lengthscales(
@@ -77,8 +87,9 @@ class SparseGrid:
         max_points: int | None = None,
         alpha: Any = 0.5,
         tuning: Any = 0,
-        lower: Any = -0.5,
-        upper: Any = 0.5,
+        lower: Any = None,
+        upper: Any = None,
+        inputs: Mapping[str, Any] | None = None,
         rule: RuleLike = "uniform",
         size_limit: float = SIZE_LIMIT,
     ) -> Self:
@@ -101,7 +112,7 @@ class SparseGrid:
         dim = positive_integer(
             as_float64(lengthscales, "lengthscales").numel(), "len(lengthscales)"
         )
-        box = Box.checked(lower, upper, dim)
+        box = checked_box(dim, lower, upper, inputs)
         penalties = penalties_for(positive_per_axis(lengthscales, dim, "lengthscales") / box.width)
         excess = positive_per_axis(nu, dim, "nu") - per_axis(alpha, dim, "alpha")
         weights = positive_per_axis(excess + 1, dim, "nu - alpha + 1")
@@ -117,6 +128,7 @@ class SparseGrid:
             tuning=tuning,
             lower=lower,
             upper=upper,
+            inputs=inputs,
             rule=rule,
             size_limit=size_limit,
         )
@@ -127,8 +139,9 @@ class SparseGrid:
         levels: Any,
         *,
         penalties: Any = 0,
-        lower: Any = -0.5,
-        upper: Any = 0.5,
+        lower: Any = None,
+        upper: Any = None,
+        inputs: Mapping[str, Any] | None = None,
         rule: RuleLike = "uniform",
         size_limit: float = SIZE_LIMIT,
     ) -> Self:
@@ -139,9 +152,8 @@ class SparseGrid:
         """
         index_set = checked_index_set(levels, as_rule(rule), size_limit)
         penalties = positive_per_axis(penalties, index_set.dim, "penalties", allow_zero=True)
-        return cls.from_layout(
-            Layout(index_set, Box.checked(lower, upper, index_set.dim), penalties)
-        )
+        box = checked_box(index_set.dim, lower, upper, inputs)
+        return cls.from_layout(Layout(_for_box(index_set, box), box, penalties))
 
     @classmethod
     def from_points(
@@ -193,8 +205,18 @@ class SparseGrid:
 
     @property
     def bounds(self) -> Tensor:
-        """The box, (2, d): lower, then upper."""
+        """The box, (2, d): lower, then upper. For an unbounded input, its normal scores ∓5."""
         return torch.from_numpy(np.stack([self.layout.box.lower, self.layout.box.upper]))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The inputs' names: "x0", "x1", ... on a box."""
+        return self.layout.names
+
+    @property
+    def inputs(self) -> dict[str, Any] | None:
+        """The distributions and pairs, as the constructor takes them; None on a box."""
+        return self.layout.box.arguments.get("inputs")
 
     @property
     def penalties(self) -> Tensor:
@@ -224,18 +246,31 @@ class SparseGrid:
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain data only. Saved models hold this dictionary, so its keys must stay readable."""
-        return {
+        state = {
             "levels": torch.tensor(self.layout.index_set.levels),
             "bounds": self.bounds,
             "penalties": self.penalties,
             "rule": self.rule,
             "order": self.layout.order,
         }
+        return state | ({"inputs": spec} if (spec := self.layout.box.spec) else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         index_set = checked_index_set(state["levels"], as_rule(state["rule"]), np.inf)
         bounds, penalties = (state[key].cpu().numpy() for key in ("bounds", "penalties"))
-        self.layout = Layout(index_set, Box(*bounds), penalties, state["order"])
+        inputs = [Input(spec) for spec in state.get("inputs", [])]
+        box = UncertainBox.of(inputs) if inputs else Box(*bounds)
+        self.layout = Layout(_for_box(index_set, box), box, penalties, state["order"])
+
+
+def _rules(rule: Rule, box: Box) -> list[Rule]:
+    return [rule if law is None else rule_for(rule, law) for law in box.laws]
+
+
+def _for_box(index_set: IndexSet, box: Box) -> IndexSet:
+    """An index set of one rule, with the nodes that the inputs' laws call for."""
+    rules = _rules(index_set.rules[0], box)
+    return index_set if tuple(rules) == index_set.rules else IndexSet(index_set.levels, rules)
 
 
 def penalties_for(relative_lengthscales: NDArray[np.float64]) -> NDArray[np.float64]:

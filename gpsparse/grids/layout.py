@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gpsparse._checks import per_axis
 from gpsparse.grids.index_set import IndexSet
+from gpsparse.grids.laws import Law
 from gpsparse.grids.rules import Rule
 
 Floats = NDArray[np.float64]
@@ -20,6 +21,8 @@ Floats = NDArray[np.float64]
 @dataclass(frozen=True, eq=False)
 class Box:
     """The map of each axis from the user's units to its own coordinate, on [-1/2, 1/2].
+
+    Here it is linear, and inputs are uniform. `UncertainBox` overrides both.
 
     Attributes:
         lower, upper: (d,) the ends.
@@ -52,8 +55,48 @@ class Box:
         size = np.maximum(np.abs(self.lower), np.abs(self.upper))
         return 2 * np.finfo(np.float64).eps * size / self.width
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"x{axis}" for axis in range(len(self.lower)))
+
+    @property
+    def laws(self) -> tuple[Law | None, ...]:
+        """The law of each coordinate; None where it is uniform on [-1/2, 1/2]."""
+        return (None,) * len(self.lower)
+
+    @property
+    def spec(self) -> list[dict[str, Any]] | None:
+        """The inputs' names and distributions as plain data, if they have any."""
+        return None
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The keywords that give a `SparseGrid` this box."""
+        return {"lower": self.lower, "upper": self.upper}
+
+    def in_order(self, x: Any) -> Any:
+        """A user's points, with the columns of a table that has the inputs' names put in order."""
+        return x
+
+    def straighten(self, x: Floats) -> Floats:
+        """Points (..., d) in the units in which the kernel is stationary and coordinates linear.
+
+        Raises:
+            ValueError: If a point is outside the support of a named input.
+        """
+        return x
+
+    def slopes(self, x: Floats) -> Floats | float:
+        """The derivative of `straighten`, elementwise."""
+        return 1.0
+
+    def straightened(self, x: Tensor) -> Tensor:
+        """`straighten` for a tensor, twice differentiable."""
+        return x
+
     def coordinates(self, x: Tensor) -> Tensor:
         """Points (..., d) in the user's units, in the axes' own."""
+        x = self.straightened(x)
         return (x - x.new_tensor((self.lower + self.upper) / 2)) / x.new_tensor(self.width)
 
     def quantiles(self, fractions: Tensor) -> Tensor:
@@ -104,7 +147,7 @@ class Layout:
     @property
     def names(self) -> tuple[str, ...]:
         """What tables, plots and errors call the inputs."""
-        return tuple(f"x{axis}" for axis in range(self.dim))
+        return self.box.names
 
     def axis(self, axis: int | str) -> int:
         """An input's position, from its name or from an index that may count from the end."""

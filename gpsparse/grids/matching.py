@@ -64,6 +64,9 @@ class Matcher:
         """The design's box, and its images under BoTorch's `Normalize`, given or learned."""
         layout, box = self._layout, self._layout.box
         yield box
+        if any(box.laws):
+            # A plain box would silently make the inputs uniform.
+            return
         yield Box(np.zeros(layout.dim), np.ones(layout.dim))
         low, high = np.array([(nodes.min(), nodes.max()) for nodes in layout.nodes]).T
         stretched = (np.array([[-0.5], [0.5]]) - low) / np.where(high > low, high - low, 1)

@@ -18,6 +18,7 @@ from gpsparse.core.anova import (
     variance_parts,
 )
 from gpsparse.core.cholesky import axis_factor
+from gpsparse.core.expectations import axis_expectations
 from gpsparse.core.interpolant import Interpolant
 from gpsparse.core.sweeps import excluded_sum
 from gpsparse.grids.layout import Layout
@@ -170,7 +171,7 @@ class Posterior:
         """
 
         def integrate(solver: GridSolver, values: Tensor) -> tuple[Tensor, Tensor]:
-            means, increments = solver.factor.axes.integrals()
+            means, increments = axis_expectations(self.layout, solver.factor, self.nu)
             basis = integrated_basis(self.layout.index_set, means)
             unseen = excluded_sum(self.layout.index_set, increments)
             variance = unseen + solver.spread(basis).square().sum()
@@ -189,7 +190,7 @@ class Posterior:
             axes, surpluses = solver.factor.axes, solver.surpluses(values)
             kernel = self.nu[axis], float(axes.relative_lengthscale[axis])
             line = axis_factor(self.layout.rules[axis], int(self.layout.tops[axis]), *kernel)
-            means, increments = axes.integrals()
+            means, increments = axis_expectations(self.layout, solver.factor, self.nu)
             means[axis] = torch.ones_like(means[axis])
             others, parts = integrated_basis(index_set, means), []
             for chunk in own.split(max(WORKING_NUMBERS // max(index_set.size, line.axes.width), 1)):

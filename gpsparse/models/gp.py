@@ -144,6 +144,7 @@ class SparseGridGP(ExactGP):
         return self._distribution(self.mean_module(x), covariance)
 
     def _checked_points(self, x: Any) -> Tensor:
+        x = self.grid.layout.box.in_order(x)
         x, dim = as_float64(x, "x").to(self.train_targets.device), self.grid.dim
         if x.ndim == 1 and (dim == 1 or len(x) in (0, dim)):
             x = x.view(-1, dim)

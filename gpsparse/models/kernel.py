@@ -201,7 +201,8 @@ class SparseGridKernel(Kernel):
                 pass
         unit = lengthscale.new_ones(1, 1, dtype=torch.promote_types(x1.dtype, self.dtype))
         diagnose = self._diagnose if square else None
-        matrix = PriorOperator(unit, x1, x2, lengthscale, nu=self.nu, diagnose=diagnose)
+        box = self.grid.layout.box
+        matrix = PriorOperator(unit, x1, x2, lengthscale, nu=self.nu, box=box, diagnose=diagnose)
         return matrix.diagonal() if diag else matrix
 
     def _recognised(self, x: Tensor) -> Layout:

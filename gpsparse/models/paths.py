@@ -42,6 +42,7 @@ class SamplePaths:
     def __init__(self, model: ExactGP, count: int, seed: int | None = None) -> None:
         self._count, posterior = positive_integer(count, "k"), posterior_of(model)
         self._active, self._dim = _columns(model, posterior), model.train_inputs[0].shape[-1]
+        self._box = posterior.layout.box
         self._prior_mean = copy.deepcopy(model.mean_module).requires_grad_(False)
         self._like = model.train_inputs[0].new_zeros(())
         self._outputs_last, problems = posterior.outputs_last, posterior.problems
@@ -73,7 +74,7 @@ class SamplePaths:
         return self._count
 
     def __call__(self, x: Any) -> Tensor:
-        x = as_float64(x, "x").to(self._like.device)
+        x = as_float64(self._box.in_order(x), "x").to(self._like.device)
         if x.ndim == 1 and (self._dim == 1 or len(x) in (0, self._dim)):
             x = x.view(-1, self._dim)
         require_points(x, self._dim)

@@ -45,6 +45,7 @@ class Predictor:
                 f"A predictor needs one model; got a batch of shape {self._outputs}. Add the same "
                 "points and values to the whole model, or make one model for each set."
             )
+        self._box = posterior.layout.box
         self._exact = _InTorch(posterior, prior_mean)
         self._fast = _in_torch(self._exact.compiled)
 
@@ -74,7 +75,7 @@ class Predictor:
         if type(x) is np.ndarray and x.dtype.kind in "fiu":
             x = x.astype(np.float64, copy=False)
         else:
-            x = as_float64(x, "x").numpy(force=True)
+            x = as_float64(self._box.in_order(x), "x").numpy(force=True)
         if x.ndim not in (1, 2) or x.shape[-1] != self._dim:
             raise ValueError(
                 f"`x` needs shape ({self._dim},) or (n, {self._dim}); got {x.shape}. Pass one "

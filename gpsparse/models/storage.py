@@ -24,7 +24,8 @@ from gpsparse.models.history import History
 from gpsparse.models.kernel import SparseGridKernel
 from gpsparse.models.likelihood import NoiselessLikelihood
 
-FORMAT, VERSION = "gpsparse.SparseGridGP", 1
+# Version 2 adds "inputs" to the grid. A model on a box is still written as version 1.
+FORMAT, VERSION = "gpsparse.SparseGridGP", 2
 _PARTS = ("likelihood", "mean_module", "covar_module")
 
 Model = TypeVar("Model", bound=ExactGP)
@@ -87,7 +88,7 @@ def save(model: ExactGP, path: str | PathLike[str], outputs: torch.Size, missing
     inputs = model.train_inputs[0]
     contents = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 2 if model.grid.inputs else 1,
         "grid": model.grid.__getstate__(),
         "inputs": None if inputs is model.grid.points else inputs.detach(),
         "targets": model.train_targets.detach().clone(),

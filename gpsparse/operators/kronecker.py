@@ -91,7 +91,8 @@ class TrainingOperator(ScaledOperator):
         points = self.structure.layout.points.to(self.device)
         if self._extra.shape[-2]:
             points = torch.cat([points.expand(*self.batch_shape, -1, -1), self._extra], -2)
-        return PriorOperator(self.scale, points, points, self._lengthscale, nu=self.structure.nu)
+        nu, box = self.structure.nu, self.structure.layout.box
+        return PriorOperator(self.scale, points, points, self._lengthscale, nu=nu, box=box)
 
     def _indexable(self) -> LinearOperator:
         """The whole matrix, in a form whose rows and columns can be selected."""

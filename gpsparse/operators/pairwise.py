@@ -13,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 from gpsparse._eager import eager
 from gpsparse.axes.matern import correlation
+from gpsparse.grids.layout import Box
 from gpsparse.inference.chunks import WORKING_NUMBERS
 from gpsparse.inference.posterior import Posterior
 from gpsparse.inference.prediction import posterior_covariance, posterior_variance
@@ -88,8 +89,11 @@ class PriorOperator(PairwiseOperator):
 
     Args:
         lengthscale: (..., 1, d).
+        box: The inputs, whose distributions may change the kernel's units.
         diagnose: Says why points (n, d) are not the design; None where that is not in question.
     """
+
+    _box: Box | None = None
 
     def __init__(
         self,
@@ -99,10 +103,12 @@ class PriorOperator(PairwiseOperator):
         lengthscale: Tensor,
         *,
         nu: tuple[float, ...],
+        box: Box | None = None,
         diagnose: Callable[[Tensor], str] | None = None,
     ) -> None:
-        super().__init__(scale, left, right, lengthscale, nu=nu, diagnose=diagnose)
-        self._nu, self._diagnose = nu, diagnose
+        box = box if box is not None and any(box.laws) else None
+        super().__init__(scale, left, right, lengthscale, nu=nu, box=box, diagnose=diagnose)
+        self._nu, self._box, self._diagnose = nu, box, diagnose
 
     def _mismatch(self) -> str:
         fault = self._diagnose(self.left) if self._diagnose else "they are only a part of it"
@@ -121,6 +127,8 @@ class PriorOperator(PairwiseOperator):
 
     def _strip(self, left: Tensor) -> Tensor:
         right, lengthscale = self.right.unsqueeze(-3), self._parameters[0].unsqueeze(-3)
+        if self._box is not None:
+            left, right = self._box.straightened(left), self._box.straightened(right)
         return self.scale * correlation(left.unsqueeze(-2), right, self._nu, lengthscale)
 
     def entries(self) -> Tensor:

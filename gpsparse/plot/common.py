@@ -7,6 +7,7 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
+from gpsparse.grids.laws import NormalLaw
 from gpsparse.grids.layout import Layout
 
 Names = Sequence[str] | None
@@ -28,8 +29,12 @@ def label_inputs(ax: Axes, names: Names, dim: int) -> None:
 
 
 def span(layout: Layout, axis: int) -> Tensor:
-    """Evenly spaced values along an input."""
-    return torch.linspace(layout.box.lower[axis], layout.box.upper[axis], 401, dtype=torch.float64)
+    """Evenly spaced values along an input: the central 99.9% of one that is unbounded."""
+    lower, upper = layout.box.lower[axis], layout.box.upper[axis]
+    if isinstance(layout.box.laws[axis], NormalLaw):
+        fractions = torch.tensor([[0.0005], [0.9995]], dtype=torch.float64).expand(2, layout.dim)
+        lower, upper = layout.box.quantiles(fractions)[:, axis].tolist()
+    return torch.linspace(lower, upper, 401, dtype=torch.float64)
 
 
 def draw_band(ax: Axes, x: Tensor, mean: Tensor, deviation: Tensor) -> None:
