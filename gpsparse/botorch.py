@@ -32,9 +32,9 @@ class SparseGridModel(SparseGridGP, GPyTorchModel, FantasizeMixin):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         if "train_X" in kwargs:
             raise TypeError(
-                "SparseGridModel needs a whole design, as (grid, y); got `train_X`. For existing "
-                "points, use SparseGrid.from_points. A fold of `batch_cross_validation` is no "
-                "design: use gpsparse.analysis.leave_one_out, which is exact and O(N)."
+                "SparseGridModel needs a whole design, as (grid, y); got `train_X`. To "
+                "cross-validate, use gpsparse.analysis.leave_one_out, which is exact and O(N). For "
+                "existing points, use SparseGrid.from_points."
             )
         super().__init__(*args, **kwargs)
 
