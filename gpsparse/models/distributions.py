@@ -90,6 +90,15 @@ class ExactMultitaskNormal(MultitaskMultivariateNormal, _DifferentiableRegion):
         return cls(outputs.mean.expand(*shape, -1).mT, BlockInterleavedLinearOperator(covariance))
 
     @property
+    def lazy_covariance_matrix(self) -> LinearOperator:
+        if called_by(LeaveOneOutPseudoLikelihood.forward):
+            raise NotImplementedError(
+                "LeaveOneOutPseudoLikelihood needs one output; got several. Use one model per "
+                "output, or gpsparse.analysis.leave_one_out."
+            )
+        return self._covar if self.islazy else to_linear_operator(self.covariance_matrix)
+
+    @property
     def mean(self) -> Tensor:
         return super().mean if self.loc.numel() else self.loc.reshape(self._output_shape)
 

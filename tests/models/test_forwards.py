@@ -292,11 +292,54 @@ def test_the_leave_one_out_objective(variant, fast_path_only, monkeypatch):
     close_with_gradients(value, ours, dense_leave_one_out(dense), dense)
 
 
-def test_the_leave_one_out_objective_refuses_failed_runs():
-    y = wave(GRID, GRID.points).index_fill(0, torch.tensor(4), torch.nan)
-    model = SparseGridGP(GRID, y, missing="ignore")
-    with pytest.raises(ValueError, match="leave_one_out"):
-        LeaveOneOutPseudoLikelihood(model.likelihood, model)(model(GRID.points), y)
+def test_the_leave_one_out_objective_refuses_failed_runs_and_several_outputs():
+    y = wave(GRID, GRID.points)
+    for targets in (y.index_fill(0, torch.tensor(4), torch.nan), torch.stack([y, y], 1)):
+        model = SparseGridGP(GRID, targets, missing="ignore")
+        with pytest.raises((ValueError, NotImplementedError), match="leave_one_out"):
+            LeaveOneOutPseudoLikelihood(model.likelihood, model)(model(GRID.points), targets)
+
+
+def test_a_list_of_models(fast_path_only):
+    (first, dense_first), (second, dense_second) = pair("scaled", False), pair("evaluated", True)
+    models, x = gpytorch.models.IndependentModelList(first, second), random_points(GRID, 3)
+    mll = gpytorch.mlls.SumMarginalLogLikelihood(models.likelihood, models)
+    answers = [dense_answers(dense, x) for dense in (dense_first, dense_second)]
+    with settings.fast_computations(log_prob=True):
+        value = mll(models(*models.train_inputs), models.train_targets)
+    close(value * 2 * len(GRID), answers[0][2] + answers[1][2], rtol=1e-10)
+    for posterior, (mean, _, _) in zip(models.eval()(x, x), answers):
+        close(posterior.mean, mean, atol=1e-10)
+
+
+def test_a_variational_model_gets_an_ordinary_kernel():
+    class Variational(gpytorch.models.ApproximateGP):
+        def __init__(self, kernel):
+            values = gpytorch.variational.CholeskyVariationalDistribution(
+                len(GRID), mean_init_std=0
+            )
+            super().__init__(gpytorch.variational.VariationalStrategy(self, GRID.points, values))
+            self.mean, self.kernel = plain(kernel, GRID)
+            self.variational_strategy.variational_params_initialized.fill_(1)
+
+        def forward(self, x):
+            return Normal(self.mean(x), self.kernel(x))
+
+    ours, dense = share_random_parameters(
+        *(Variational(k).double() for k in (SparseGridKernel, DenseMatern))
+    )
+    x = random_points(GRID, 4)
+    close_with_gradients(ours(x).mean, ours, dense(x).mean, dense)
+
+
+def test_a_learned_map_of_the_inputs_is_refused():
+    class Warping(OwnGP):
+        def forward(self, x):
+            return super().forward(x * self.mean_module.constant.exp())
+
+    model = Warping(GRID, GRID.points, wave(GRID, GRID.points))
+    with pytest.raises(ValueError, match="require gradients"):
+        model.likelihood(model(GRID.points)).log_prob(model.train_targets)
 
 
 def test_when_no_caller_is_found(monkeypatch):
