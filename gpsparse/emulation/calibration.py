@@ -134,7 +134,7 @@ def _where_it_works(model: SparseGridGP) -> Tensor:
     )
     if not failed.any():
         return points
-    distances = torch.cdist(*map(layout.box.coordinates, (points, layout.points)))
+    distances = torch.cdist(layout.box.coordinates(points), layout.box.coordinates(layout.points))
     works = ~failed[distances.argmin(1)]
     return points[works] if works.any() else points
 

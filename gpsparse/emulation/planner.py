@@ -10,6 +10,7 @@ from gpsparse.emulation import rounds
 from gpsparse.emulation.calibration import ValidationPlan, calibrate
 from gpsparse.emulation.tuning import Tuner, noise_variances
 from gpsparse.grids.grid import SparseGrid
+from gpsparse.inference.missing import MAX_MISSING
 from gpsparse.models.conditioning import posterior_of
 from gpsparse.models.gp import SparseGridGP
 from gpsparse.models.history import History
@@ -62,13 +63,21 @@ class Planner:
 
     def remarks(self, model: SparseGridGP) -> list[str]:
         """What the user should be warned of about the final model."""
-        levels = np.atleast_1d(model.history.noise if model.history else 0)
-        if not levels.any():
-            return []
-        size = f"of standard deviation about {levels.max():.2g}"
-        if len(levels) > 1:
-            size = f"in {np.count_nonzero(levels)} of its {len(levels)} outputs, the largest {size}"
-        return [
-            f"The simulator has noise {size}. The model smooths it, with a Gaussian likelihood; "
-            "`model.history.noise` holds the level. A tighter solver tolerance may remove it."
-        ]
+        remarks, levels = [], np.atleast_1d(model.history.noise if model.history else 0)
+        if levels.any():
+            size = f"of standard deviation about {levels.max():.2g}"
+            if len(levels) > 1:
+                count = f"{np.count_nonzero(levels)} of its {len(levels)}"
+                size = f"in {count} outputs, the largest {size}"
+            remarks.append(
+                f"The simulator has noise {size}. The model smooths it, with a Gaussian "
+                "likelihood, and `model.history.noise` holds the level. A tighter solver "
+                "tolerance may remove it."
+            )
+        if rounds.affordable_size(self._posterior) <= len(model.grid) < self._room:
+            remarks.append(
+                f"The design stopped at {len(model.grid):,} points, because at most "
+                f"{MAX_MISSING:,} failed runs can be left out. Shrink the box to where the "
+                "simulator works."
+            )
+        return remarks

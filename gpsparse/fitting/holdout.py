@@ -29,18 +29,18 @@ def spread_points(layout: Layout, count: int = _POINTS) -> Tensor:
 
 def outermost(posterior: Posterior) -> Blocks:
     """The blocks with data in them, and none above them."""
-    has_data = _worked_runs(posterior) > 0
+    has_data = worked_runs(posterior) > 0
     return has_data & ~posterior.layout.index_set.below(has_data)
 
 
 def last_third(posterior: Posterior) -> Blocks:
     """The blocks that hold the last third of the data: the newest, in a refined design."""
-    worked = _worked_runs(posterior)
+    worked = worked_runs(posterior)
     informed = (worked > 0) | posterior.layout.index_set.below(worked > 0)
     return (worked.cumsum() > 2 * worked.sum() / 3) & informed
 
 
-def _worked_runs(posterior: Posterior) -> Integers:
+def worked_runs(posterior: Posterior) -> Integers:
     """How many points of each block have a value."""
     layout, targets = posterior.layout, posterior.targets
     failed = targets.isnan().reshape(-1, targets.shape[-1]).all(0).cpu()

@@ -59,9 +59,8 @@ class NoiseDetector:
         if layout.size < _FEWEST_POINTS:
             return None, []
         lines, sizes = _Lines(layout), likelihood.apparent_noise(clean)
-        tails = [
-            sizes[lines.rows(axis)[-_TAIL:]] for axis in np.flatnonzero(lines.leads >= _LEAST_LEAD)
-        ]
+        ahead = np.flatnonzero(lines.leads >= _LEAST_LEAD).tolist()
+        tails = (sizes[lines.rows(axis)[-_TAIL:]] for axis in ahead)
         levels = [tail.square().nanmean(0).sqrt() for tail in tails]
         on_lines = torch.stack([torch.full_like(sizes[0], torch.nan), *levels])
         ceiling = torch.where(on_lines > _EXACT, on_lines, torch.inf).amin(0) / _LOWEST_TAIL
@@ -100,6 +99,7 @@ class NoiseDetector:
             found &= surpluses.loss() < likelihood.surpluses(rough).loss()
         if not found.any():
             return None
+        assert noisy.noise is not None
         noisy = replace(noisy, noise=np.where(found.numpy(), noisy.noise, _NONE))
         return noisy if found.all() else likelihood.maximised(noisy)
 

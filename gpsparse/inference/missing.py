@@ -14,6 +14,11 @@ from gpsparse.inference.solver import DirectSolver, GridSolver, Innovations
 
 # The correction costs O(N k²), which is minutes at this k.
 MAX_MISSING = 4096
+# From this k on, dense products with the basis outrun the evaluation of k interpolants, and a
+# second QR is worth avoiding.
+_MANY = 200
+# Up to this condition number, pivoting gains nothing that a variance could show.
+_WELL_CONDITIONED = 1e9
 
 
 class MissingSolver(GridSolver):
@@ -39,15 +44,12 @@ class MissingSolver(GridSolver):
         units[rows, torch.arange(count)] = 1
         columns = complete.whiten(units)
         del units
-        # Row sizes span many orders of magnitude. Householder QR is accurate row by row only if the
-        # largest rows come first and the columns are pivoted. Most rows are zero, and are left out.
+        # Most rows are zero, and are left out.
         sizes = torch.linalg.vector_norm(columns.detach(), torch.inf, dim=1)
         self._height = len(columns)
         self._support = sizes.argsort(descending=True)[: int(sizes.count_nonzero())]
         columns = columns[self._support]
-        triangle = torch.linalg.qr(columns.detach(), mode="r").R.cpu().numpy()
-        pivots = torch.as_tensor(scipy.linalg.qr(triangle, mode="r", pivoting=True)[1]).to(rows)
-        self._q, self._r = torch.linalg.qr(columns[:, pivots])
+        self._q, self._r, pivots = _graded_qr(columns)
         self._complete, self._rows = complete, rows[pivots]
 
     def _padded(self, on_support: Tensor) -> Tensor:
@@ -78,7 +80,9 @@ class MissingSolver(GridSolver):
 
     @property
     def point_width(self) -> int:
-        return self._complete.point_width + self._effect_functions.width
+        many = len(self._rows) >= _MANY
+        own = 2 * self.layout.size if many else self._effect_functions.width
+        return self._complete.point_width + own
 
     def surpluses(self, values: Tensor) -> Tensor:
         return self._complete.surpluses(self._filled(values))
@@ -108,4 +112,24 @@ class MissingSolver(GridSolver):
         return (*complete, effects) if complete and effects else ()
 
     def spread_at(self, x: Tensor, sites: Sites) -> Tensor:
+        if len(self._rows) >= _MANY:
+            return super().spread_at(x, sites)
         return torch.cat([self._complete.spread_at(x, sites), self._effect_functions(x, sites).T])
+
+
+def _graded_qr(columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Q, R and the order of the columns, for rows that fall in size by many orders of magnitude.
+
+    Householder QR is then accurate row by row only if the columns are pivoted.
+    """
+    order = torch.arange(columns.shape[1], device=columns.device)
+    if len(order) >= _MANY:
+        q, r = torch.linalg.qr(columns)
+        triangle = r.detach().cpu().numpy()
+        balanced = triangle / abs(triangle).max(0)
+        if scipy.linalg.lapack.dtrcon(balanced)[0] * _WELL_CONDITIONED > 1:
+            return q, r, order
+    else:
+        triangle = torch.linalg.qr(columns.detach(), mode="r").R.cpu().numpy()
+    order = torch.as_tensor(scipy.linalg.qr(triangle, mode="r", pivoting=True)[1]).to(order)
+    return *torch.linalg.qr(columns[:, order]), order

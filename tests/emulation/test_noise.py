@@ -8,7 +8,8 @@ from gpytorch.likelihoods import GaussianLikelihood
 from helpers import close, coverage
 from simulators import BOREHOLE, WING_WEIGHT, Simulator
 
-from gpsparse import NoiselessLikelihood, SparseGridGP, emulate, fit
+from gpsparse import NoiselessLikelihood, SparseGridGP, emulate, fit, refinement
+from gpsparse.emulation import rounds
 
 
 def on_cube(function, dim):
@@ -99,3 +100,29 @@ def test_clean_simulators_are_interpolated(name):
     model = emulated(simulator, simulator.function, 150 if name == "one input" else 400)
     assert isinstance(model.likelihood, NoiselessLikelihood) and model.history.noise == 0
     close(model(model.grid.points).mean, model.train_targets, atol=1e-9)
+
+
+def fails_in_a_corner(x):
+    return WAVE.function(x).masked_fill(x[:, 0] + x[:, 1] > 1.42, math.nan)
+
+
+def test_the_design_keeps_away_from_a_failing_corner_once_failures_are_dear(monkeypatch):
+    x = WAVE.sample(500)
+    x, counts = x[fails_in_a_corner(x).isfinite()], []
+    for affordable, most in ((1000, 1e-6), (30, 1e-4)):
+        monkeypatch.setattr(refinement, "_AFFORDABLE_FAILURES", affordable)
+        with pytest.warns(RuntimeWarning, match="runs failed"):
+            model = emulated(WAVE, fails_in_a_corner, 500)
+        error = (model(x).mean - WAVE.function(x)).norm() / WAVE.function(x).norm()
+        assert error < most and model.history.errors[-1] < 10 * most
+        assert model.history.points[-1] == 500
+        counts.append(len(model.history.failures))
+    assert counts[1] < 0.7 * counts[0]
+
+
+def test_a_campaign_stops_before_its_failed_runs_are_too_many(monkeypatch):
+    monkeypatch.setattr(rounds, "MAX_MISSING", 30)
+    with pytest.warns(RuntimeWarning) as caught:
+        model = emulated(WAVE, fails_in_a_corner, 1000)
+    assert any("The design stopped at" in str(warning.message) for warning in caught)
+    assert 20 < model.train_targets.isnan().sum() <= 30
