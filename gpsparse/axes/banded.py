@@ -22,6 +22,7 @@ from gpsparse.axes.stencils import (
 from gpsparse.compiled import chain
 from gpsparse.compiled.chain import Complexes
 from gpsparse.compiled.lanes import LANES
+from gpsparse.compiled.sweeps import NO_TABLE, sweep_axis, sweep_memory
 
 # f(t + ih) = f(t) + ih f′(t) to a relative h², which is then below rounding.
 _COMPLEX_STEP = 2.0**-32
@@ -92,6 +93,21 @@ class BandedChain:
         errors = errors.reshape(batch, size * (order + 1), size * order)
         errors *= deviation
         return torch.from_numpy(means).mT, torch.from_numpy(errors).mT
+
+    def states(self, means: Tensor, nodes: NDArray[np.int64], values: Tensor) -> Tensor:
+        """See `Chain.states`; `means` are from `derivatives`.
+
+        A triangular product is a sweep of one fibre. Unlike torch's, it wakes no other thread.
+        """
+        (batch, count, _), size, order = values.shape, len(self._nodes), self._order
+        states = np.zeros((batch, count, size, order + 1))
+        states[:, np.arange(count), nodes, 0] = 1
+        states[..., 1:] = means.numpy().mT[:, nodes].reshape(batch, count, size, order)
+        columns, fibre = size * (order + 1), (np.arange(count), np.array([[count, 1]]))
+        flat, memory = states.reshape(batch, count, columns), sweep_memory(count)
+        for own, matrix in zip(flat, np.ascontiguousarray(values.numpy())):
+            sweep_axis(own, 0, columns, *fibre, matrix, True, NO_TABLE, NO_TABLE, *memory)
+        return torch.from_numpy(flat).mT
 
 
 def _tensor(array: NDArray[np.float64]) -> Tensor:

@@ -78,13 +78,13 @@ class Cells:
         precision = torch.nn.functional.pad(inverse.mT @ inverse, (0, 0, 0, 0, 0, 1))
         self._precision = precision.permute(2, 3, 0, 1).contiguous()
 
-    def stages(self, pool: Pool, unit: float = 1) -> NDArray[Any]:
-        """The A processes as compiled code reads them, if the nodes are in multiples of `unit`."""
+    def stages(self, pool: Pool) -> NDArray[Any]:
+        """The A processes as compiled code reads them."""
         nodes, stages = self.nodes.numpy(), np.zeros(len(self._rate), STAGE)
         gap = nodes[1] - nodes[0] if len(nodes) > 1 else 1
         is_even = len(self._gaps) <= 2 and (nodes == nodes[0] + gap * np.arange(len(nodes))).all()
         kinds = [0] if is_even else np.append(self._kinds.numpy()[::2], len(self._gaps) - 1)
-        stages["order"], stages["size"], stages["unit"] = self.order, len(nodes), unit
+        stages["order"], stages["size"], stages["unit"] = self.order, len(nodes), 1
         stages["rate"], stages["intensity"] = self._rate.numpy(), self._intensity.numpy()
         stages["resolution"], stages["gap"] = self._resolution.numpy(), gap * is_even
         stages["nodes"] = pool.add(nodes[None, :1] if is_even else nodes[None])
@@ -140,7 +140,10 @@ class Cells:
             values = (table[rows] * weights[..., None]).sum(1)
         else:
             values = torch.nn.functional.embedding_bag(
-                rows, table.detach(), per_sample_weights=weights.contiguous(), mode="sum"
+                rows,
+                table.detach().contiguous(),
+                per_sample_weights=weights.contiguous(),
+                mode="sum",
             )
         return values.view(*at.x.shape, states.shape[-1])
 

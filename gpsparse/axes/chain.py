@@ -58,16 +58,17 @@ class Chain:
     def _posterior(self) -> tuple[Tensor, Tensor]:
         return self._engine.derivatives()
 
-    def smooth(self, columns: NDArray[np.int64]) -> Tensor:
-        """The map from the values at some nodes to every state's mean: (A, n (q + 1), len)."""
-        derivatives, count = self._posterior[0][..., columns], len(self._nodes)
-        batch = len(derivatives)
-        values = derivatives.new_tensor(np.arange(count)[:, None] == columns)
-        parts = (
-            values.expand(batch, -1, -1)[:, :, None],
-            derivatives.unflatten(1, (count, self._order)),
-        )
-        return torch.cat(parts, dim=2).flatten(1, 2)
+    def states(self, nodes: NDArray[np.int64], values: Tensor) -> Tensor:
+        """The mean states, (A, n (q + 1), k), of k functions that are zero but at k `nodes`.
+
+        `values`, (A, k, k), has a column for each function, and must be lower triangular.
+        """
+        means, size = self._posterior[0], len(self._nodes)
+        if isinstance(self._engine, BandedChain):
+            return self._engine.states(means, nodes, values)
+        known = values.new_tensor(np.arange(size)[:, None] == nodes).expand(len(values), -1, -1)
+        derivatives = means[..., nodes].unflatten(1, (size, self._order))
+        return torch.cat([known[:, :, None], derivatives], dim=2).flatten(1, 2) @ values
 
     @lazy
     def state_covariance(self) -> Tensor:

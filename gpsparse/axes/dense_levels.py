@@ -106,7 +106,7 @@ class MarkovAxes(AxisGroup):
     @lazy
     def basis_states(self) -> Tensor:
         """The states of every φ at the sorted nodes: (A, n (q + 1), n)."""
-        return self.chain.smooth(_ranks(self._nodes)) @ self.dehierarchizer
+        return self.chain.states(_ranks(self._nodes), self.dehierarchizer)
 
     def basis(self, x: Tensor) -> Basis:
         location = self.cells.locate(x)

@@ -35,27 +35,33 @@ class Stretched:
         """Every entry squared."""
         return Stretched(self._template.square(), self._rows, self._columns, self._extra)
 
-    def __matmul__(self, x: Tensor) -> Tensor:
-        height, width = self._template.shape
-        split = height // (2 * self._rows) * self._rows
+    @property
+    def _split(self) -> int:
+        """The first of the middle rows."""
+        return len(self._template) // (2 * self._rows) * self._rows
+
+    @lazy
+    def _band(self) -> Tensor:
+        """A block of copies of the middle rows, each one period to the right of the one before."""
+        # Padding each copy by one period more than they are then cut to shifts them so.
         shift = _PERIODS_PER_BLOCK * self._columns
-        blocks = -(-self._extra // _PERIODS_PER_BLOCK)
-
-        # Padding each copy of the middle rows by one period more than they are then cut to moves
-        # each copy one period to the right of the one before.
-        middle = self._template[split : split + self._rows]
+        middle = self._template[self._split : self._split + self._rows]
         copies = torch.nn.functional.pad(middle, (0, shift + self._columns))
-        copies = copies.repeat(1, _PERIODS_PER_BLOCK)[:, : _PERIODS_PER_BLOCK * (width + shift)]
-        band = copies.view(self._rows, _PERIODS_PER_BLOCK, -1).transpose(0, 1).flatten(0, 1)
+        length = _PERIODS_PER_BLOCK * (middle.shape[1] + shift)
+        copies = copies.repeat(1, _PERIODS_PER_BLOCK)[:, :length]
+        return copies.view(self._rows, _PERIODS_PER_BLOCK, -1).transpose(0, 1).flatten(0, 1)
 
+    def __matmul__(self, x: Tensor) -> Tensor:
+        width, shift = self._template.shape[1], _PERIODS_PER_BLOCK * self._columns
+        blocks = -(-self._extra // _PERIODS_PER_BLOCK)
         padded = torch.nn.functional.pad(x, (0, 0, 0, blocks * shift + width - len(x)))
         windows = padded.unfold(0, width + shift, shift).reshape(-1, width + shift)
-        interior = (windows @ band.T).view(blocks, x.shape[1], -1).mT.flatten(0, 1)
+        interior = (windows @ self._band.T).view(blocks, x.shape[1], -1).mT.flatten(0, 1)
         return torch.cat(
             [
-                self._template[:split] @ x[:width],
+                self._template[: self._split] @ x[:width],
                 interior[: self._extra * self._rows],
-                self._template[split:] @ x[-width:],
+                self._template[self._split :] @ x[-width:],
             ]
         )
 
@@ -71,7 +77,7 @@ def template_size(order: int) -> int:
 
 def bisects_evenly(nodes: NDArray[np.float64], old: int) -> bool:
     """Whether `nodes` are evenly spaced, and the first `old` alternate with the rest."""
-    order = np.argsort(nodes)
+    order = np.argsort(nodes, kind="stable")  # This sort merges the levels, which are in order.
     gaps = np.diff(nodes[order])
     return bool(len(nodes) % 2 and (gaps == gaps[0]).all() and np.diff(order >= old).all())
 
@@ -94,7 +100,7 @@ class FineLevel:
         self, nodes: NDArray[np.float64], old: int, order: int, log_rate: Tensor, resolution: Tensor
     ) -> None:
         self.old, self.size, self._order = old, len(nodes), order
-        by_position = np.argsort(nodes)
+        by_position = np.argsort(nodes, kind="stable")
         self.by_position = torch.as_tensor(by_position, device=log_rate.device)
         self._origin = nodes[by_position[0]]
         self._spacing = nodes[by_position[1]] - self._origin
@@ -113,7 +119,7 @@ class FineLevel:
         row, middle = np.arange(self.size - old), len(self._new) // 2
         self.log_pivots = log_variances[0][row - (row - middle).clip(0, self._extra // 2)]
 
-    @property
+    @lazy
     def hierarchizer(self) -> Stretched:
         """Values at all nodes, sorted by position, to the new nodes' surpluses."""
         return Stretched(self._surplus_rows, 1, 2, self._extra // 2)
@@ -126,7 +132,7 @@ class FineLevel:
             self._surplus_rows[:, self._new], rows, upper=False, unitriangular=True
         )
 
-    @property
+    @lazy
     def dehierarchizer(self) -> Stretched:
         """Old nodes' values and new nodes' surpluses, sorted by position, to new nodes' values."""
         return Stretched(self._value_rows, 1, 2, self._extra // 2)
@@ -134,7 +140,7 @@ class FineLevel:
     @lazy
     def _basis_states(self) -> Stretched:
         """Surpluses to the states of Σ surplusᵢ φᵢ at all nodes."""
-        template = self.chain.smooth(self._new)[0] @ self._value_rows[:, self._new]
+        template = self.chain.states(self._new, self._value_rows[None, :, self._new])[0]
         return Stretched(template, 2 * (self._order + 1), 1, self._extra // 2)
 
     @lazy
@@ -144,7 +150,11 @@ class FineLevel:
 
     def stages(self, pool: Pool) -> NDArray[Any]:
         """This level as compiled code reads it, (1,)."""
-        return self._cells.stages(pool, self._spacing)
+        # Even nodes are given by their first gap.
+        nodes = np.arange(2.0) + self._origin / self._spacing
+        stages = Cells(nodes, self._order, self._log_rate, self._resolution).stages(pool)
+        stages["size"], stages["unit"] = self.size, self._spacing
+        return stages
 
     def locate(self, x: Tensor) -> Location:
         """Place points of any shape."""

@@ -29,7 +29,10 @@ class _ExponentialMoments(torch.autograd.Function):
     """Eₙ(x) = ∫₀¹ sⁿ e^(−xs) ds for n = 0..top, stacked in front. Eₙ′ = −Eₙ₊₁."""
 
     @staticmethod
-    def forward(x: Tensor, top: int) -> Tensor:
+    def forward(ctx: Any, x: Tensor, top: int) -> Tensor:
+        ctx.save_for_backward(x)
+        ctx.save_for_forward(x)
+        ctx.top = top
         # Eₙ₋₁ = (x Eₙ + e^(−x)) / n damps errors by x/n a step. For small x, enough steps forget
         # any starting value, which is much cheaper than the incomplete gamma function.
         largest = float(x.max()) if x.numel() else 0.0
@@ -51,16 +54,6 @@ class _ExponentialMoments(torch.autograd.Function):
             out = moments[n - 1] if n <= top + 1 else moment
             moment = torch.addcmul(decay, x, moment, out=out).div_(n)
         return moments
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, int], output: Tensor) -> None:
-        x, ctx.top = inputs
-        ctx.save_for_backward(x)
-        ctx.save_for_forward(x)
-
-    @staticmethod
-    def vmap(_: Any, dims: tuple[int, None], x: Tensor, top: int) -> tuple[Tensor, int]:
-        return _ExponentialMoments.apply(x, top), dims[0] + 1
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:

@@ -15,6 +15,7 @@ from gpsparse.compiled.lanes import (
     LANES,
     RUN,
     Lanes,
+    adjacent,
     at_least,
     at_most,
     decay,
@@ -54,7 +55,7 @@ STAGE = np.dtype(
 STATE = 5
 # The rows of the table `work`. Those from REACH on are repeated for slopes, SLOPES rows further.
 _POINT, CELL, _GAP, SIDE, _RUNS = range(5)
-_TERMS, _ONWARD, _ACROSS, _REFLECTED, _MOMENTS = (_RUNS + RUN + STATE * i for i in range(5))
+_TERMS, _ONWARD, _ACROSS, _REFLECTED, _MOMENTS = (_RUNS + LANES + STATE * i for i in range(5))
 REACH, FAR, SPREAD, ROW, _NEAR, WEIGHTS = (_MOMENTS + STATE * i for i in range(2, 8))
 SLOPES = 7 * STATE
 WORK_ROWS = REACH + 2 * SLOPES
@@ -75,6 +76,8 @@ class Scratch(NamedTuple):
 @helper
 def read_axis(x: Floats, first: int, axis: int, work: Floats) -> Lanes:
     """Column `axis` of the rows of x from `first` on. The last row fills any spare lanes."""
+    if work.ndim == 1:
+        return x[first, axis]
     if first + LANES <= len(x):
         return strided(x, first * x.shape[1] + axis, x.shape[1])
     for lane in range(LANES):
@@ -83,9 +86,19 @@ def read_axis(x: Floats, first: int, axis: int, work: Floats) -> Lanes:
 
 
 @helper
+def write_lanes(table: Floats, row: int, out: Floats) -> None:
+    """Copy a row to the start of `out`, as far as that has room."""
+    if table.ndim == 1:
+        out[0] = table[row]
+    else:
+        for lane in range(min(LANES, len(out))):
+            out[lane] = table[row, lane]
+
+
+@helper
 def dot(work: Floats, first: int, second: int, count: int, step: int) -> Lanes:
     """Σₖ work[first + k] work[second + k step]."""
-    total = full(0.0)
+    total = full(0.0, work)
     for k in range(count):
         total = fma(load(work, first + k), load(work, second + k * step), total)
     return total
@@ -97,12 +110,31 @@ def combine(
 ) -> None:
     """out[j] = Σₖ work[weights + k] numbers[starts + k stride + j], where each lane has its start.
 
-    A lane's numbers are adjacent in j, so they are summed in runs along j and then transposed.
+    A lane's numbers are adjacent in j, so they are summed along j and then transposed: `LANES`
+    columns of one lane at a time while more than half would be used, and then `RUN` of several.
     """
-    work, starts = scratch.work, scratch.starts
-    for column in range(0, len(out), RUN):
+    work, starts, done = scratch.work, scratch.starts, 0
+    if out.ndim == 1:
+        for j in range(len(out)):
+            number = 0.0
+            for k in range(count):
+                entry = numbers[np.uint64(starts[0] + k * stride + j)]
+                number = fma(entry, load(work, weights + k), number)
+            out[j] = number
+        return
+    while len(out) - done > LANES // 2:
+        for lane in range(LANES):
+            total = full(0.0, work)
+            for k in range(count):
+                values = adjacent(numbers, starts[lane] + k * stride + done)
+                total = fma(values, work[np.uint64(weights + k), lane], total)
+            store(work, _RUNS + lane, total)
+        for j in range(min(LANES, len(out) - done)):
+            store(out, done + j, strided(work, _RUNS * LANES + j, LANES))
+        done += LANES
+    for column in range(done, len(out), RUN):
         for part in range(RUN):
-            lane, total = part * (LANES // RUN), full(0.0)
+            lane, total = part * (LANES // RUN), full(0.0, work)
             for k in range(count):
                 values = runs(numbers, starts, lane, k * stride + column)
                 total = fma(values, repeated(work, (weights + k) * LANES + lane), total)
@@ -121,7 +153,7 @@ def select_cells(offset: int, size: int, scratch: Scratch) -> None:
 def _multiply(numbers: Floats, matrix: int, size: int, work: Floats, rows: int, out: int) -> None:
     """work[out + j] = Σₖ work[rows + k] matrix[k, j]."""
     for j in range(size):
-        total = full(0.0)
+        total = full(0.0, work)
         for k in range(size):
             total = fma(load(work, rows + k), numbers[np.uint64(matrix + k * size + j)], total)
         store(work, out + j, total)
@@ -130,9 +162,10 @@ def _multiply(numbers: Floats, matrix: int, size: int, work: Floats, rows: int, 
 @helper
 def _taylor(work: Floats, out: int, size: int, distance: Lanes, term: Lanes) -> None:
     """work[out + k] = term δᵏ/k!."""
-    for k in range(size):
+    store(work, out, term)
+    for k in range(1, size):
+        term = term * (distance * (1 / k))
         store(work, out + k, term)
-        term = term * distance * (1 / (k + 1))
 
 
 @helper
@@ -149,13 +182,13 @@ def series_start(top: int, x: float) -> int:
 def _moments(work: Floats, top: int, x: Lanes, falling: Lanes) -> None:
     """work[_MOMENTS + n] = ∫₀¹ sⁿ e^(−xs) ds for n = 0..top, where `falling` is e^(−x)."""
     reach = largest(x)
-    moment, small = full(0.0), at_most(x, SERIES_LIMIT)
+    moment, small = full(0.0, work), at_most(x, SERIES_LIMIT)
     for n in range(series_start(top, min(SERIES_LIMIT, reach)), 0, -1):
         moment = fma(small, moment, falling) * (1 / n)
         if n <= top + 1:
             store(work, _MOMENTS + n - 1, moment)
     if reach > SERIES_LIMIT:
-        inverse, boundary = 1.0 / at_least(x, SERIES_LIMIT), full(1.0)
+        inverse, boundary = 1.0 / at_least(x, SERIES_LIMIT), full(1.0, work)
         for n in range(top + 1):
             moment = (boundary - falling) * inverse
             row = _MOMENTS + n
@@ -164,20 +197,28 @@ def _moments(work: Floats, top: int, x: Lanes, falling: Lanes) -> None:
 
 
 @helper
-def _search(stage: Any, numbers: Floats, work: Floats) -> None:
-    """For uneven nodes: replace each point by its offset from the nearest node, lane by lane."""
-    nodes = numbers[stage.nodes : stage.nodes + stage.size]
+def _nearest(nodes: Floats, point: float) -> tuple[float, float, float]:
+    """The nearest node, the point's offset from it, and the gap that the point is in."""
+    below, count = 0, len(nodes)
+    while count > 1:
+        half = count >> 1
+        below += half * (nodes[np.uint64(below + half)] <= point)
+        count -= half
+    above = min(below + 1, len(nodes) - 1)
+    left, right = nodes[np.uint64(below)], nodes[np.uint64(above)]
+    is_above = point >= (left + right) / 2
+    return float(above if is_above else below), point - (right if is_above else left), right - left
+
+
+@helper
+def _search(nodes: Floats, point: Lanes, work: Floats) -> tuple[Lanes, Lanes, Lanes]:
+    """`_nearest`, lane by lane."""
+    if work.ndim == 1:
+        return _nearest(nodes, point)
+    store(work, _POINT, point)
     for lane in range(LANES):
-        point, below, count = work[_POINT, lane], 0, stage.size
-        while count > 1:
-            half = count >> 1
-            below += half * (nodes[np.uint64(below + half)] <= point)
-            count -= half
-        above = min(below + 1, stage.size - 1)
-        left, right = nodes[np.uint64(below)], nodes[np.uint64(above)]
-        is_above = point >= (left + right) / 2
-        work[_POINT, lane] = point - (right if is_above else left)
-        work[CELL, lane], work[_GAP, lane] = above if is_above else below, right - left
+        work[CELL, lane], work[_POINT, lane], work[_GAP, lane] = _nearest(nodes, work[_POINT, lane])
+    return load(work, CELL), load(work, _POINT), load(work, _GAP)
 
 
 @helper
@@ -209,15 +250,14 @@ def locate(stage: Any, numbers: Floats, point: Lanes, slopes: bool, scratch: Scr
     With `slopes`, also those in its derivative. The names are those of `axes.cells.Location`.
     """
     work, order, rate, size = scratch.work, stage.order, stage.rate, stage.order + 1
-    point = point / stage.unit
+    if stage.unit != 1:
+        point = point / stage.unit
     if stage.gap:
-        origin, gap = numbers[stage.nodes], full(stage.gap)
+        origin, gap = numbers[stage.nodes], full(stage.gap, work)
         node = rounded(at_most(at_least((point - origin) * (1 / stage.gap), 0.0), stage.size - 1.0))
         offset = point - (node * stage.gap + origin)
     else:
-        store(work, _POINT, point)
-        _search(stage, numbers, work)
-        node, offset, gap = load(work, CELL), load(work, _POINT), load(work, _GAP)
+        node, offset, gap = _search(numbers[stage.nodes : stage.nodes + stage.size], point, work)
     cell = if_less(offset, 0.0, node, node + 1.0)
     store(work, CELL, cell)
     store(work, SIDE, if_less(offset, 0.0, -1 / stage.unit, 1 / stage.unit))
@@ -228,7 +268,7 @@ def locate(stage: Any, numbers: Floats, point: Lanes, slopes: bool, scratch: Scr
     remaining = at_least(gap - distance, 0.0)
     distance = at_most(distance, FORGETTING_DISTANCE / rate)
     falling, onward = decay(distance * rate), decay(remaining * rate) * bounded
-    _taylor(work, _TERMS, size, distance, full(1.0))
+    _taylor(work, _TERMS, size, distance, full(1.0, work))
     _taylor(work, _ONWARD, size, remaining, onward)
     _taylor(work, _ACROSS, size, gap, onward * falling)
     _moments(work, 2 * order, distance * (2 * rate), falling * falling)
@@ -241,15 +281,49 @@ def locate(stage: Any, numbers: Floats, point: Lanes, slopes: bool, scratch: Scr
         store(work, ROW + k, row)
         if slopes:
             # f′ = z₁ − c z₀. For q = 0, a second column of ones gives the bridge's one-sided slope.
-            second = full(1.0)
+            second = full(1.0, work)
             if order:
                 moment = load(work, _MOMENTS + 2 * order - k - 1)
                 second = column * load(work, _TERMS + order - 1) * moment
-            earlier = load(work, ROW + k - 1) if k else full(0.0)
+            earlier = load(work, ROW + k - 1) if k else full(0.0, work)
             store(work, SLOPES + SPREAD + k, fma(spread, -rate, second) * load(work, SIDE))
             store(work, SLOPES + ROW + k, fma(row, -rate, earlier) * load(work, SIDE))
     for shift in range(0, SLOPES + slopes, SLOPES):
         _weigh(stage, numbers, shift, scratch)
+
+
+@helper
+def correlate(stage: Any, numbers: Floats, point: Lanes, more: bool, work: Floats) -> Lanes:
+    """The kernel k between points and a stage's only node, at a fraction of the cost of `locate`.
+
+    With `more`, work[ROW] = k′ and work[SPREAD] = 1 − k, each from terms of one sign.
+    """
+    order, offset = stage.order, point - numbers[stage.nodes]
+    distance = magnitude(offset)
+    r = at_most(
+        if_less(stage.resolution, distance, distance * stage.rate, 0.0), FORGETTING_DISTANCE
+    )
+    term = decay(r)
+    value = term
+    if more:
+        _moments(work, order, r, term)
+        store(work, SPREAD, load(work, _MOMENTS + order) * r)
+        store(work, _TERMS, 0.0)
+        store(work, ROW, term * (0.0 if order else 1.0))
+    # k = Σ aₚ rᵖ e^(−r) / p!, and 1 = Σ rᵖ e^(−r) / p! + r^(q+1) E_q(r) / q!, for p = 0..q.
+    coefficient = 1.0
+    for p in range(1, order + 1):
+        coefficient *= 2 * (order - p + 1) / (2 * order - p + 1)
+        term = term * (r * (1 / p))
+        value = fma(term, coefficient, value)
+        if more:
+            store(work, SPREAD, load(work, SPREAD) * (r * (1 / p)))
+            store(work, _TERMS, fma(term, 1 - coefficient, load(work, _TERMS)))
+            store(work, ROW, fma(term, coefficient * p / (2 * order - p), load(work, ROW)))
+    if more:
+        store(work, SPREAD, load(work, SPREAD) + load(work, _TERMS))
+        store(work, ROW, load(work, ROW) * if_less(offset, 0.0, stage.rate, -stage.rate))
+    return value
 
 
 @helper

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from gpsparse.compiled.cells import SERIES_LIMIT, Floats, Integers, series_start
 from gpsparse.compiled.jit import helper, kernel
-from gpsparse.compiled.lanes import LANES, fma, full, load, store
+from gpsparse.compiled.lanes import LANES, fma, load, store
 
 Complexes = NDArray[np.complex128]
 
@@ -147,7 +147,7 @@ def innovations(
         for first in range(0, size, LANES):
             lanes, band = min(LANES, size - first), reflectors[0, size:]
             for row in range(len(table)):
-                store(table, row, full(0.0))
+                store(table, row, 0.0)
             for lane in range(lanes):
                 node = sequence[size - 1 - first - lane]
                 for i in range(node, min(node + width, size)):
@@ -164,8 +164,8 @@ def innovations(
                 vector = reflectors[k, k:size]
                 if k >= first:
                     pivots[a, count - 1 - k] = _reflector(table, k, k - first, shift, vector)
-                store(table, size, full(0.0))
-                store(table, size + shift, full(0.0))
+                store(table, size, 0.0)
+                store(table, size + shift, 0.0)
                 _subtract_rows(table, size, vector, k, shift)
                 _add_multiples(table, k, vector, size, shift)
                 inverse = 1 / pivots[a, count - 1 - k]

@@ -2,7 +2,8 @@
 
 Arithmetic on it is elementwise, and a scalar operand is broadcast. LLVM splits it into whatever
 vectors the processor has, so speed does not rest on a loop being vectorised. A *table* is a
-C-contiguous array (rows, LANES). Under NUMBA_BOUNDSCHECK=1, every access here is checked too.
+C-contiguous array (rows, LANES). Given tables of shape (rows,), the same code is compiled for one
+point, with floats for lanes. Under NUMBA_BOUNDSCHECK=1, every access here is checked too.
 """
 
 import math
@@ -23,7 +24,6 @@ LANES = 32
 RUN = 4
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
-_LONGS = ir.VectorType(ir.IntType(64), LANES)
 _INDEX = ir.IntType(64)
 
 Lanes = Any
@@ -48,7 +48,7 @@ def _shuffle(builder: Any, first: Any, second: Any, indices: list[int]) -> Any:
     return builder.shuffle_vector(first, second, mask)
 
 
-def _splat(builder: Any, scalar: Any, count: int = LANES) -> Any:
+def _splat(builder: Any, scalar: Any, count: int) -> Any:
     one = builder.insert_element(ir.VectorType(scalar.type, 1)(ir.Undefined), scalar, _INDEX(0))
     return _shuffle(builder, one, one, [0] * count)
 
@@ -64,6 +64,7 @@ class _Memory:
     """An array's numbers, in C order, during code generation."""
 
     def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
+        self.lanes = LANES if kind.ndim > 1 else 1
         if kind.layout != "C":
             raise TypeError(f"Lanes need a C-contiguous array; got {kind}.")
         self._context, self._builder = context, builder
@@ -84,14 +85,22 @@ class _Memory:
         return self._builder.extract_element(self.read(index, 1), _INDEX(0))
 
     def write(self, start: Any, vector: Any) -> None:
-        self._builder.store(vector, self._pointer(start, LANES), align=8)
+        self._builder.store(vector, self._pointer(start, vector.type.count), align=8)
 
 
-def _instruction(result: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def _instruction(
+    result: Any, gathers: bool = False
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Make `emit(builder, *arguments)` a function that compiled code can call.
 
     It receives arrays as `_Memory`, integers as 64-bit ones, and floats broadcast to vectors.
+    Those have one lane unless it `gathers`, or an argument is `Lanes` or a table of them.
     """
+
+    def lanes(kinds: Any) -> int:
+        return (
+            LANES if gathers or any(k == _lanes or getattr(k, "ndim", 0) > 1 for k in kinds) else 1
+        )
 
     def decorate(emit: Callable[..., Any]) -> Callable[..., Any]:
         def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
@@ -100,14 +109,17 @@ def _instruction(result: Any) -> Callable[[Callable[..., Any]], Callable[..., An
                     return _Memory(context, builder, kind, value)
                 if isinstance(kind, types.Integer):
                     return context.cast(builder, value, kind, types.int64)
-                return value if kind == _lanes else _splat(builder, value)
+                return value if kind == _lanes else _splat(builder, value, lanes(signature.args[0]))
 
             values = cgutils.unpack_tuple(builder, packed[0])
             value = emit(builder, *map(convert, signature.args[0], values))
+            if result == _lanes and signature.return_type != _lanes:
+                return builder.extract_element(value, _INDEX(0))
             return context.get_dummy_value() if result == types.void else value
 
         def typed(_: Any, *arguments: Any) -> Any:
-            return result(types.StarArgTuple.from_types(arguments)), generate
+            kind = types.float64 if result == _lanes and lanes(arguments) == 1 else result
+            return kind(types.StarArgTuple.from_types(arguments)), generate
 
         typed.__name__, typed.__doc__ = emit.__name__, emit.__doc__
         return intrinsic(typed)
@@ -116,8 +128,11 @@ def _instruction(result: Any) -> Callable[[Callable[..., Any]], Callable[..., An
 
 
 def _llvm(builder: Any, name: str, *vectors: Any) -> Any:
-    kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(vectors))
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
+    doubles = vectors[0].type
+    kind = ir.FunctionType(doubles, [doubles] * len(vectors))
+    function = cgutils.get_or_insert_function(
+        builder.module, kind, f"llvm.{name}.v{doubles.count}f64"
+    )
     return builder.call(function, vectors)
 
 
@@ -141,38 +156,44 @@ _define((operator.truediv,), "fdiv")
 
 
 @_instruction(_lanes)
-def full(builder: Any, value: Any) -> Any:
-    """A float in every lane."""
+def full(builder: Any, value: Any, like: Any) -> Any:
+    """A float in every lane of a table or value `like` this."""
     return value
 
 
 @_instruction(_lanes)
 def load(builder: Any, table: _Memory, row: Any) -> Any:
     """`table[row]`."""
-    return table.read(builder.mul(row, _INDEX(LANES)), LANES)
+    return table.read(builder.mul(row, _INDEX(table.lanes)), table.lanes)
 
 
 @_instruction(types.void)
 def store(builder: Any, table: _Memory, row: Any, value: Any) -> None:
     """`table[row] = value`."""
-    table.write(builder.mul(row, _INDEX(LANES)), value)
+    table.write(builder.mul(row, _INDEX(table.lanes)), value)
 
 
-@_instruction(_lanes)
+@_instruction(_lanes, gathers=True)
+def adjacent(builder: Any, array: _Memory, start: Any) -> Any:
+    """`array.flat[start:][:LANES]`."""
+    return array.read(start, LANES)
+
+
+@_instruction(_lanes, gathers=True)
 def strided(builder: Any, array: _Memory, start: Any, step: Any) -> Any:
     """`array.flat[start::step][:LANES]`."""
     indices = (builder.add(start, builder.mul(step, _INDEX(lane))) for lane in range(LANES))
     return _join(builder, [array.read(index, 1) for index in indices])
 
 
-@_instruction(_lanes)
+@_instruction(_lanes, gathers=True)
 def runs(builder: Any, array: _Memory, starts: _Memory, first: Any, shift: Any) -> Any:
     """`array[s + shift :][:RUN]` for each s in `starts[first:][: LANES // RUN]`, joined."""
     indices = (starts.scalar(builder.add(first, _INDEX(i))) for i in range(LANES // RUN))
     return _join(builder, [array.read(builder.add(index, shift), RUN) for index in indices])
 
 
-@_instruction(_lanes)
+@_instruction(_lanes, gathers=True)
 def repeated(builder: Any, array: _Memory, start: Any) -> Any:
     """`array.flat[start:][: LANES // RUN]`, each `RUN` times."""
     scalars = (array.scalar(builder.add(start, _INDEX(i))) for i in range(LANES // RUN))
@@ -232,14 +253,15 @@ _ROUNDER = 1.5 * 2.0**52
 
 
 def _integers(builder: Any, a: Any) -> Any:
-    rounder = _DOUBLES([_ROUNDER] * LANES)
-    return builder.sub(*(builder.bitcast(v, _LONGS) for v in (builder.fadd(a, rounder), rounder)))
+    rounder = a.type([_ROUNDER] * a.type.count)
+    longs = ir.VectorType(_INDEX, a.type.count)
+    return builder.sub(*(builder.bitcast(v, longs) for v in (builder.fadd(a, rounder), rounder)))
 
 
 @_instruction(_lanes)
 def rounded(builder: Any, a: Any) -> Any:
     """The nearest integers, for |a| < 2⁵¹."""
-    rounder = _DOUBLES([_ROUNDER] * LANES)
+    rounder = a.type([_ROUNDER] * a.type.count)
     return builder.fsub(builder.fadd(a, rounder), rounder)
 
 
@@ -251,23 +273,31 @@ def store_integers(builder: Any, integers: _Memory, a: Any) -> None:
 
 @_instruction(_lanes)
 def _power_of_two(builder: Any, exponent: Any) -> Any:
-    biased = builder.add(_integers(builder, exponent), _LONGS([1023] * LANES))
-    return builder.bitcast(builder.shl(biased, _LONGS([52] * LANES)), _DOUBLES)
+    bias, digits = (_splat(builder, _INDEX(n), exponent.type.count) for n in (1023, 52))
+    bits = builder.shl(builder.add(_integers(builder, exponent), bias), digits)
+    return builder.bitcast(bits, exponent.type)
 
 
 # log 2 in two parts, of which the first has so few digits that its multiples are exact.
 _LOG_2 = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 # Taylor's series, highest power first. On |r| ≤ ½ log 2, the next term is below 5e-18.
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+# So it is for this series, below this argument. Most axes of a wide design never exceed it.
+_SHORT_SERIES, _SMALL = _EXP_SERIES[-7:], 0.01
 
 
 @helper
 def decay(x: Lanes) -> Lanes:
     """e^(−x) for x ≥ 0, to two roundings; zero where that is below 1e-307."""
+    if largest(x) < _SMALL:
+        series, rest = full(0.0, x), x * -1.0
+        for coefficient in _SHORT_SERIES:
+            series = fma(series, rest, coefficient)
+        return series
     x = at_most(x, 709.0)
     power = rounded(x * (-1 / math.log(2)))
     rest = fma(power, -_LOG_2[1], power * -_LOG_2[0] - x)
-    series = full(0.0)
+    series = full(0.0, x)
     for coefficient in _EXP_SERIES:
         series = fma(series, rest, coefficient)
     return series * _power_of_two(power)

@@ -10,13 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpsparse.compiled.cells import (
+    ROW,
     SLOPES,
     WORK_ROWS,
     Floats,
     Scratch,
+    correlate,
     interpolate,
     locate,
     read_axis,
+    write_lanes,
 )
 from gpsparse.compiled.jit import helper, kernel
 from gpsparse.compiled.lanes import (
@@ -79,13 +82,22 @@ def _tabulate(
 ) -> Lanes:
     """Fill `ratios`, and unless it is empty `slopes`, with φ₀′/φ₀ in `axes`. Returns ∏ⱼ φ₀."""
     axis, located, wanted = -1, -1, len(slopes) > 0
-    point, inverse, product = full(0.0), full(0.0), full(1.0)
+    point, inverse, product = full(0.0, ratios), full(0.0, ratios), full(1.0, ratios)
     for panel in tables.panels:
         stage, opens = tables.stages[panel.stage], panel.axis != axis
         row, end = panel.row, panel.row + panel.columns
         if opens:
             axis = panel.axis
             point = (read_axis(x, first, axis, scratch.work) - box[0, axis]) / box[1, axis]
+        if stage.size == 1:
+            leading = correlate(stage, tables.numbers, point, wanted, scratch.work)
+            leading = at_least(leading, tables.floor)
+            product *= leading
+            store(ratios, row, 1.0)
+            if wanted:
+                store(axes, axis, load(scratch.work, ROW) / leading)
+                store(slopes, row, 0.0)
+            continue
         if panel.stage != located:
             located = panel.stage
             locate(stage, tables.numbers, point, wanted, scratch)
@@ -123,7 +135,10 @@ def _sum(tables: MeanTables, output: int, ratios: Floats, sums: Floats) -> None:
     for group in tables.groups:
         tails = tables.tails[group.tail : group.tail + group.length]
         for i in range(group.count):
-            surpluses, total = tables.surpluses[output, group.surplus + i * len(tails) :], full(0.0)
+            surpluses, total = (
+                tables.surpluses[output, group.surplus + i * len(tails) :],
+                full(0.0, ratios),
+            )
             for k in range(len(tails)):
                 total = fma(load(ratios, tails[k]), surpluses[k], total)
             total = _times(total, ratios, tables.prefixes[group.prefix + i, : group.depth])
@@ -157,12 +172,15 @@ def _differentiate(
     for group in tables.groups:
         tails = tables.tails[group.tail : group.tail + group.length]
         for i in range(group.count):
-            surpluses, total = tables.surpluses[output, group.surplus + i * len(tails) :], full(0.0)
+            surpluses, total = (
+                tables.surpluses[output, group.surplus + i * len(tails) :],
+                full(0.0, ratios),
+            )
             factors = tables.prefixes[group.prefix + i, : group.depth]
             for k in range(len(tails)):
                 total = fma(load(ratios, tails[k]), surpluses[k], total)
             _pull_back(total, ratios, factors, pulls)
-            prefix = _times(full(1.0), ratios, factors)
+            prefix = _times(full(1.0, ratios), ratios, factors)
             for k in range(len(tails)):
                 store(pulls, tails[k], fma(prefix, surpluses[k], load(pulls, tails[k])))
     for panel in tables.panels:
@@ -179,44 +197,31 @@ def _differentiate(
         store(sums, 1 + panel.axis, total)
 
 
-@helper
-def _write(
-    first: int,
-    output: int,
-    product: Lanes,
-    axes: Floats,
-    sums: Floats,
-    box: Floats,
-    values: Floats,
-    gradients: Floats,
-) -> None:
-    """Multiply the sums by ∏ⱼ φ₀, and copy them out of their lanes."""
-    count = min(LANES, len(values) - first)
-    for axis in range(gradients.shape[2]):
-        slope = fma(load(sums, 0), load(axes, axis), load(sums, 1 + axis))
-        store(sums, 1 + axis, slope * product / box[1, axis])
-        for lane in range(count):
-            gradients[first + lane, output, axis] = sums[1 + axis, lane]
-    store(sums, 0, load(sums, 0) * product)
-    for lane in range(count):
-        values[first + lane, output] = sums[0, lane]
-
-
 @kernel
-def means(x: Floats, box: Floats, values: Floats, gradients: Floats, *parts: Any) -> None:
+def means(
+    x: Floats, box: Floats, values: Floats, gradients: Floats, lanes: tuple[int, ...], *parts: Any
+) -> None:
     """Fill `values`, (M, C), and `gradients`, (M, C, d) or (M, C, 0), for points (M, d).
 
-    `box`, (2, d), holds the centres and widths, and `parts` are the `MeanTables`.
+    `box`, (2, d), holds the centres and widths, and `parts` are the `MeanTables`. `lanes` is
+    (LANES,), or () to take one point at a time.
     """
     tables, dim = MeanTables(*parts), gradients.shape[2]
     rows = tables.rows if dim else 0
-    scratch = Scratch(np.empty((WORK_ROWS, LANES)), np.empty(LANES, np.int64))
-    ratios, sums = np.empty((tables.rows, LANES)), np.empty((1 + dim, LANES))
-    slopes, pulls, axes = np.empty((rows, LANES)), np.empty((rows, LANES)), np.empty((dim, LANES))
-    for first in range(0, len(x), LANES):
+    memory = np.empty((WORK_ROWS + 1 + 2 * dim + tables.rows + 2 * rows, *lanes))
+    work, memory = memory[:WORK_ROWS], memory[WORK_ROWS:]
+    sums, axes, memory = memory[: 1 + dim], memory[1 + dim : 1 + 2 * dim], memory[1 + 2 * dim :]
+    slopes, pulls, ratios = memory[:rows], memory[rows : 2 * rows], memory[2 * rows :]
+    scratch = Scratch(work, np.empty(LANES, np.int64))
+    for first in range(0, len(x), LANES if len(lanes) else 1):
         product = _tabulate(tables, x, first, box, ratios, slopes, axes, scratch)
         for output in range(len(tables.surpluses)):
             _sum(tables, output, ratios, sums)
             if dim:
                 _differentiate(tables, output, ratios, slopes, pulls, sums)
-            _write(first, output, product, axes, sums, box, values, gradients)
+            for axis in range(dim):
+                slope = fma(load(sums, 0), load(axes, axis), load(sums, 1 + axis))
+                store(sums, 1 + axis, slope * product / box[1, axis])
+                write_lanes(sums, 1 + axis, gradients[first:, output, axis])
+            store(sums, 0, load(sums, 0) * product)
+            write_lanes(sums, 0, values[first:, output])

@@ -10,6 +10,13 @@ from gpsparse.compiled.cells import Floats, Integers
 from gpsparse.compiled.jit import helper, kernel
 from gpsparse.compiled.lanes import LANES, fma, full, load, store, total
 
+NO_TABLE = np.empty((0, LANES))
+
+
+def sweep_memory(longest: int) -> tuple[Floats, Integers]:
+    """The last two arguments of `sweep_axis`, for fibres up to this length."""
+    return np.empty((2 * longest, LANES)), np.empty((LANES, 2), np.int64)
+
 
 @helper
 def _move(
@@ -30,7 +37,7 @@ def _move(
 def _multiply(matrix: Floats, transposed: bool, tile: Floats, out: Floats) -> None:
     """out = T tile or Tᵀ tile, for T the leading lower triangle of `matrix`."""
     for i in range(len(tile)):
-        product = full(0.0)
+        product = full(0.0, tile)
         if transposed:
             for j in range(i, len(tile)):
                 product = fma(load(tile, j), matrix[j, i], product)
@@ -68,7 +75,7 @@ def sweep_axis(
         saved: Empty, or a table that receives every tile before it is multiplied.
         gradient: Empty, unless this is a backward pass. `saved` is then read instead, and the
             derivative in T is added here.
-        work, pairs: Working memory, (2 × the longest fibre, LANES) and (LANES, 2).
+        work, pairs: From `sweep_memory`.
     """
     offset, done = 0, 0
     for shape in range(len(shapes)):
@@ -85,7 +92,7 @@ def sweep_axis(
             done += length
             tile = kept if len(kept) and not len(gradient) else work[:length]
             for node in range(length if lanes < LANES else 0):
-                store(tile, node, full(0.0))
+                store(tile, node, 0.0)
             _move(values, own, count, pairs[:lanes], tile, np.bool_(False))
             if len(gradient):
                 # The forward pass had the other orientation.

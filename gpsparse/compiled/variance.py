@@ -19,11 +19,13 @@ from gpsparse.compiled.cells import (
     Integers,
     Scratch,
     combine,
+    correlate,
     dot,
     interpolate,
     locate,
     read_axis,
     select_cells,
+    write_lanes,
 )
 from gpsparse.compiled.jit import helper, kernel
 from gpsparse.compiled.lanes import LANES, at_least, at_most, fma, full, load, store
@@ -77,7 +79,7 @@ def _remainder(
             store(work, WEIGHTS + shift + k, load(work, WEIGHTS + shift + k + 1 + (k >= order)))
     bridge = load(work, SPREAD) - dot(work, REACH, FAR, order + 1, 1)
     last = load(work, ROW + order)
-    bridge_slope = full(0.0)
+    bridge_slope = full(0.0, out)
     if slope:
         explained = dot(work, SLOPES + REACH, FAR, order + 1, 1)
         bridge_slope = fma(explained, -2.0, last * last * load(work, SIDE))
@@ -100,6 +102,14 @@ def _increments(
     """Fill the top + 2 rows of `out` with Δⱼ, and any further rows with its slopes."""
     axis, numbers = tables.axes[j], tables.numbers
     slope, size = len(out) - axis.top - 2, tables.stages[axis.stage].size
+    if size == 1:
+        work = scratch.work
+        value = correlate(tables.stages[axis.stage], numbers, point, np.bool_(True), work)
+        store(out, 0, value * value)
+        store(out, 1, (value + 1.0) * load(work, SPREAD))
+        for level in range(slope):
+            store(out, 2 + level, value * load(work, ROW) * (2.0 - 4 * level))
+        return
     for level in range(axis.head_top, axis.top + 1):
         index = axis.stage + level - axis.head_top
         stage = tables.stages[index]
@@ -114,7 +124,7 @@ def _increments(
         node, first = 0, i * slope
         for level in range(axis.head_top + 2):
             is_dense = level <= axis.head_top
-            total = full(0.0) if is_dense else load(out, first + level)
+            total = full(0.0, out) if is_dense else load(out, first + level)
             end = tables.axis_sizes[j, level] if is_dense else size
             for k in range(node, end):
                 weighted = load(basis, k) * ((1 + i) * numbers[axis.pivots + k])
@@ -132,7 +142,7 @@ def _recurse(
     """sums[s] = Σₘ Δⱼ(m) later[child of s at m]."""
     axis = tables.axes[j]
     for state in range(axis.count):
-        children, total = tables.children[axis.children + state * (axis.top + 2) :], full(0.0)
+        children, total = tables.children[axis.children + state * (axis.top + 2) :], full(0.0, sums)
         for level in range(axis.top + 2):
             total = fma(load(increments, level), load(later, children[level]), total)
         store(sums, state, total)
@@ -159,7 +169,8 @@ def _descend(
 def variances(x: Floats, box: Floats, values: Floats, gradients: Floats, *parts: Any) -> None:
     """Fill `values`, (M, 1), and `gradients`, (M, 1, d) or (M, 1, 0), for points (M, d).
 
-    `box`, (2, d), holds the centres and widths, and `parts` are the `VarianceTables`.
+    `box`, (2, d), holds the centres and widths, and `parts` are the `VarianceTables`. Any further
+    columns of `values`, Σⱼ (topⱼ + 2) of them, receive each axis's Δⱼ in turn.
     """
     tables, dim, wanted = VarianceTables(*parts), x.shape[1], gradients.shape[2] > 0
     axes, levels = tables.axes, tables.axis_sizes.shape[1] + 1
@@ -170,7 +181,7 @@ def variances(x: Floats, box: Floats, values: Floats, gradients: Floats, *parts:
     slopes = np.empty(((axes[dim - 1].sums + most) * wanted, LANES))
     sums, later = np.empty((most, LANES)), np.empty((most, LANES))
     for first in range(0, len(x), LANES):
-        count = min(LANES, len(x) - first)
+        column = values.shape[1]
         store(sums, 0, 1.0)
         store(sums, 1, 0.0)
         for j in range(dim - 1, -1, -1):
@@ -178,21 +189,22 @@ def variances(x: Floats, box: Floats, values: Floats, gradients: Floats, *parts:
             own = increments[start : start + size * (1 + wanted)]
             point = (read_axis(x, first, j, scratch.work) - box[0, j]) / box[1, j]
             _increments(tables, j, point, basis, own, scratch)
+            for level in range(size - 1 if column > 1 else -1, -1, -1):
+                column -= 1
+                write_lanes(own, level, values[first:, column])
             sums, later = later, sums
             _recurse(tables, j, own, later, sums)
             if wanted:
                 _recurse(tables, j, own[size:], later, slopes[axes[j].sums :])
-        for lane in range(count):
-            values[first + lane, 0] = sums[1, lane]
+        write_lanes(sums, 1, values[first:, 0])
 
         for state in range(most):
             store(sums, state, 1.0 if state == 1 else 0.0)
         for j in range(dim * wanted):
-            total = full(0.0)
+            total = full(0.0, sums)
             for state in range(axes[j].count):
                 total = fma(load(sums, state), load(slopes, axes[j].sums + state), total)
             store(basis, 0, total / box[1, j])
-            for lane in range(count):
-                gradients[first + lane, 0, j] = basis[0, lane]
+            write_lanes(basis, 0, gradients[first:, 0, j])
             _descend(tables, j, increments[2 * levels * j :], sums, later)
             sums, later = later, sums

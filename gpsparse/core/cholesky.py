@@ -141,11 +141,23 @@ class GridFactor:
         increments = self.axes.variance_increments(sites or self.axes.locate(x))
         return excluded_sum(self.index_set, increments)[:, None]
 
+    def increments(self, x: Tensor) -> list[Tensor]:
+        """`AxisFactors.variance_increments` at points (M, d), without derivatives."""
+        if not (self.axes.can_freeze and can_read(x)):
+            return self.axes.variance_increments(self.axes.locate(x.detach()))
+        sizes = (self.index_set.tops + 2).tolist()
+        values, _ = Frozen(self.layout.box, self._variance_tables, 1 + sum(sizes))(
+            x.numpy(force=True)
+        )
+        return list(torch.from_numpy(values.T[1:]).split(sizes))
+
     @cached_property
     def frozen_variance(self) -> Frozen | None:
         """`variance` in compiled code, if that can serve these axes."""
-        if not self.axes.can_freeze:
-            return None
+        return Frozen(self.layout.box, self._variance_tables, 1) if self.axes.can_freeze else None
+
+    @cached_property
+    def _variance_tables(self) -> VarianceTables:
         pool, index_set, axes = Pool(), self.index_set, np.zeros(self.layout.dim, AXIS)
         stages = self.axes.stages(pool)
         sizes = stages["size"][self.axes.first_stages]
@@ -161,7 +173,7 @@ class GridFactor:
         children = np.concatenate([table.numpy().ravel() for table in index_set.diagram])
         diagram = children.astype(np.uint32), int(sizes.max()), int(axes["count"].max())
         parts = stages, pool.numbers(), axes, covariances, index_set.axis_sizes, *diagram
-        return Frozen(self.layout.box, VarianceTables(*parts))
+        return VarianceTables(*parts)
 
     def covariance(self, left: Sites, right: Sites) -> Tensor:
         """The noise-free posterior covariance of points (B, M₁) and (B, M₂): (B, M₁, M₂)."""

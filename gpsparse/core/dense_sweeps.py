@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gpsparse.compiled.jit import can_read, in_threads
 from gpsparse.compiled.lanes import LANES
-from gpsparse.compiled.sweeps import add_along_axis, sweep_axis
+from gpsparse.compiled.sweeps import NO_TABLE, add_along_axis, sweep_axis, sweep_memory
 from gpsparse.core.sweeps import sweep_along
 from gpsparse.grids.index_set import IndexSet
 
@@ -19,7 +19,6 @@ Floats = NDArray[np.float64]
 
 # Gathering and scattering one number costs about as much as this many multiply-adds.
 _MOVE_COST = 30
-_NO_TABLE = np.empty((0, LANES))
 
 
 class DenseSweeps:
@@ -83,14 +82,14 @@ class DenseSweeps:
         """`multiply` without a graph. It fills any `tapes`, or given `gradients`, replays them."""
         result = np.array(values.numpy(force=True), order="C")
         batches = [np.ascontiguousarray(batch.numpy(force=True)) for batch in matrices]
-        steps = list(zip(self._axes, tapes or [_NO_TABLE] * len(self._axes)))
+        steps = list(zip(self._axes, tapes or [NO_TABLE] * len(self._axes)))
 
         def task(columns: slice) -> None:
             start, stop, _ = columns.indices(result.shape[1])
-            memory = np.empty((2 * self._longest, LANES)), np.empty((LANES, 2), np.int64)
+            memory = sweep_memory(self._longest)
             for (batch, position, *fibres), tape in reversed(steps) if gradients else steps:
                 matrix = batches[batch][position]
-                gradient = gradients[batch][position] if gradients else _NO_TABLE
+                gradient = gradients[batch][position] if gradients else NO_TABLE
                 sweep_axis(
                     result, start, stop, *fibres, matrix, transposed, tape, gradient, *memory
                 )

@@ -23,22 +23,27 @@ _STAGE_COST, _COLUMN_COST = 400, 16
 class Frozen:
     """An interpolant's C functions, or the variance, at fixed hyperparameters. It needs no torch.
 
-    Attributes:
-        outputs: C, or 1.
+    Args:
+        outputs: C: the columns that `means` or `variances` fills from these tables.
     """
 
-    def __init__(self, box: Box, tables: MeanTables | VarianceTables) -> None:
-        self._box, self._tables = box, tables
+    def __init__(self, box: Box, tables: MeanTables | VarianceTables, outputs: int) -> None:
+        self._box, self._tables, self.outputs = box, tables, outputs
         self._affine = np.stack([(box.lower + box.upper) / 2, box.width])
         if isinstance(tables, MeanTables):
-            self.outputs, columns, terms = len(tables.surpluses), tables.rows, tables.surpluses.size
+            columns, terms = tables.rows, tables.surpluses.size
         else:
             columns = tables.stages["size"][tables.axes["stage"]].sum()
-            self.outputs, terms = 1, len(tables.children)
+            terms = len(tables.children)
         self._cost = float(_STAGE_COST * len(tables.stages) + _COLUMN_COST * columns + terms)
 
-    def __call__(self, x: Floats, with_gradients: bool = False) -> tuple[Floats, Floats]:
-        """At points (M, d) in the user's units: values (M, C), and gradients (M, C, d) if asked."""
+    def __call__(
+        self, x: Floats, with_gradients: bool = False, alone: bool = False
+    ) -> tuple[Floats, Floats]:
+        """At points (M, d) in the user's units: values (M, C), and gradients (M, C, d) if asked.
+
+        `alone` takes means one point at a time: quicker for a single one, but compiled separately.
+        """
         dim = self._affine.shape[1]
         if x.shape[1:] != (dim,):
             raise ValueError(f"Points need shape (M, {dim}); got {x.shape}.")
@@ -46,12 +51,15 @@ class Frozen:
         # Any other kind of array would be compiled for anew.
         if x.dtype != np.float64 or not x.flags.carray:
             x = np.array(x, dtype=np.float64, order="C")
-        loop = means if isinstance(self._tables, MeanTables) else variances
         values = np.empty((len(x), self.outputs))
         gradients = np.empty((len(x), self.outputs, dim * with_gradients))
 
         def task(rows: slice) -> None:
-            loop(x[rows], self._affine, values[rows], gradients[rows], *self._tables)
+            arrays = x[rows], self._affine, values[rows], gradients[rows]
+            if isinstance(self._tables, MeanTables):
+                means(*arrays, () if alone else (LANES,), *self._tables)
+            else:
+                variances(*arrays, *self._tables)
 
         in_threads(task, len(x), self._cost * (3 if with_gradients else 1), LANES)
         if with_gradients and x is not given:

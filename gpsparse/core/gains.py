@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from linear_operator.utils.errors import NotPSDError
 
-from gpsparse.axes.factors import AxisFactors
 from gpsparse.axes.matern import MARKOV_SMOOTHNESS
 from gpsparse.core.averages import axis_rule, law, product_rate
-from gpsparse.core.cholesky import axis_factor
+from gpsparse.core.cholesky import GridFactor, axis_factor
 from gpsparse.core.sweeps import excluded_sum
 from gpsparse.grids.growth import Block
 from gpsparse.grids.index_set import IndexSet, Integers
@@ -181,12 +180,13 @@ def _mean_increments(
     for axis, (x, w) in enumerate(quadratures):
         points[: len(x), axis], weights[: len(x), axis] = torch.from_numpy(x), torch.from_numpy(w)
     layout = Layout.of_axis(rule, top, copies=count)
-    axes = AxisFactors(layout, [nu] * count, points.new_tensor(lengthscales))
-    totals = points.new_zeros(count, top + 2)
-    rows = max(2**20 // axes.width, 1)  # Keeps the table of basis functions to 8 MB.
+    factor = GridFactor(layout, [nu] * count, points.new_tensor(lengthscales))
+    totals = np.zeros((count, top + 2))
+    rows = max(2**20 // factor.axes.width, 1)  # Keeps the table of basis functions to 8 MB.
     for x, w in zip(points.split(rows), weights.split(rows)):
-        increments = torch.stack(axes.variance_increments(axes.locate(x)))
-        totals += torch.einsum("alm,ma->al", increments, w)
+        totals += np.einsum(
+            "alm,ma->al", [part.numpy() for part in factor.increments(x)], w.numpy()
+        )
     if nu not in MARKOV_SMOOTHNESS:
-        totals[:, -1].clamp_(min=_LEAST_DIFFERENCE)
-    return totals.numpy()
+        totals[:, -1] = totals[:, -1].clip(min=_LEAST_DIFFERENCE)
+    return totals

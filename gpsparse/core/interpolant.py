@@ -37,7 +37,7 @@ class Interpolant:
         if factor.axes.can_freeze and can_read(surpluses) and not surpluses.requires_grad:
             terms = plan_for(Terms, factor.index_set, factor.axes.head_tops)
             tables = terms.tables(factor.axes, surpluses.numpy(), factor.floor)
-            self.frozen = Frozen(factor.layout.box, tables)
+            self.frozen = Frozen(factor.layout.box, tables, surpluses.shape[1])
             self.width = (1 + 2 * factor.layout.dim) * surpluses.shape[1] + 1
         else:
             self.width = self._in_torch.width

@@ -1,6 +1,7 @@
 """`Predictor`: a model's posterior as plain functions of NumPy arrays."""
 
 import copy
+import math
 import os
 import pickle
 from collections.abc import Callable
@@ -81,7 +82,8 @@ class Predictor:
                 f"`x` needs shape ({self._dim},) or (n, {self._dim}); got {x.shape}. Pass one "
                 "point, or one point per row."
             )
-        if np.count_nonzero(np.isfinite(x)) < x.size:
+        # For one point, Python's sum is several times quicker than any call of NumPy.
+        if not (math.isfinite(sum(x.tolist())) if x.ndim == 1 else np.isfinite(x).all()):
             _in_torch(require_finite, torch.from_numpy(x.copy()), "x", "Remove those points.")
         outputs = slice(None) if self._outputs else 0
         return (x[None], (0, outputs)) if x.ndim == 1 else (x, (slice(None), outputs))
@@ -117,7 +119,7 @@ class _Compiled(NamedTuple):
         means, variances: One per problem, or empty where only torch will do.
         order: (C,) where each output is among the means' columns.
         problems: (C,) each output's problem.
-        constants, slopes: (C,) and, unless it is constant, (d, C): the prior mean.
+        constants, slopes: (1, C) and, unless it is constant, (d, C): the prior mean.
         scales: (C,) the output scales.
     """
 
@@ -130,8 +132,10 @@ class _Compiled(NamedTuple):
     scales: Floats
 
     def _joined(self, x: Floats, gradients: bool) -> Floats:
-        parts = [mean(x, gradients)[gradients] for mean in self.means]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)[:, self.order]
+        if len(self.means) == 1:
+            return self.means[0](x, gradients, len(x) == 1)[gradients]
+        parts = [mean(x, gradients, len(x) == 1)[gradients] for mean in self.means]
+        return np.concatenate(parts, axis=1)[:, self.order]
 
     def mean(self, x: Floats) -> Floats:
         means = self._joined(x, False) + self.constants
@@ -212,9 +216,9 @@ class _InTorch:
             if may_freeze and solver.on_grid.factor.axes.can_freeze:
                 surpluses = solver.on_grid.surpluses(torch.from_numpy(self._residuals[outputs].T))
                 means.append(Interpolant(solver.on_grid.factor, surpluses).frozen)
-        constants, slopes = np.zeros(count), None
+        constants, slopes = np.zeros((1, count)), None
         if may_freeze:
-            constants = self._prior(torch.zeros(1, self._layout.dim).double())[0].numpy().copy()
+            constants = self._prior(torch.zeros(1, self._layout.dim).double()).numpy().copy()
         if isinstance(prior, LinearMean):
             slopes = prior.weights[..., 0].expand(count, -1).T.numpy().copy()
         return _Compiled(

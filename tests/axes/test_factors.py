@@ -67,7 +67,7 @@ def check_basis_and_variances(factor, oracle):
     close(factor.basis(sites) / scale, basis / scale, atol=1e-9)
     levels = np.split(white**2, factor.index_set.axis_sizes[0, :-1])
     increments = rounded([*(level.sum(0) for level in levels), 1 - (white**2).sum(0)])
-    (actual,) = factor.axes.variance_increments(sites)
+    (actual,) = factor.increments(x[:, None])
     tails = [part.flip(0).cumsum(0) for part in (actual, increments)]
     close(*tails, rtol=1e-6, atol=0 if oracle.nu[0] % 1 == 0.5 else 1e-14)
 

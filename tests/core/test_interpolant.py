@@ -5,6 +5,7 @@ import torch
 from helpers import close, dense_twin, random_points, shortened, wave
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 from torch.autograd import forward_ad, grad
 from torch.autograd.functional import hessian, jacobian
 
@@ -39,6 +40,12 @@ def check(grid, nu, exponents, columns=1, count=41):
         results.append([*values, *(torch.autograd.grad(total, x)[0] for total in totals)])
         with torch.no_grad():
             close(mean(x), values[0], rtol=1e-13, atol=1e-13 * values[0].abs().max())
+        if mean.frozen:
+            together, alone = (
+                mean.frozen(x.detach().numpy(), True, flag) for flag in (False, True)
+            )
+            for a, b in zip(together, alone):
+                assert_allclose(a, b, atol=1e-10 * abs(a).max(), rtol=0)
     actual, expected = ([part.detach() for part in parts] for parts in results)
     close(actual[0], expected[0], atol=1e-11 * expected[0].abs().max())
     close(actual[1], expected[1], rtol=1e-7)
