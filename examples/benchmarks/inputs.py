@@ -72,25 +72,37 @@ def error(predicted, y):
     return np.sqrt(np.mean((predicted - y) ** 2)) / y.std()
 
 
-def polynomial_chaos(f, laws, runs, x, y):
-    """LARS with corrected leave-one-out, on Sobol' points. The test set picks the best degree.
+def chaos_variable(law):
+    """An input's map to its variable, and that variable's orthogonal polynomials.
 
-    Uniform inputs take Legendre polynomials, and all others Hermite's, in their normal scores.
+    An unbounded input works in its normal score, and a bounded one in its own units.
     """
-    uniform = [law.dist.name == "uniform" for law in laws]
+    lower, upper = law.support()
+    if np.isinf(upper - lower):
+        return lambda x: stats.norm.ppf(law.cdf(x)), ot.HermiteFactory()
+    polynomials = ot.LegendreFactory()
+    if law.dist.name != "uniform":
+        edges = np.linspace(-1, 1, 101)
+        heights = np.diff(law.cdf(np.linspace(lower, upper, 101)))
+        measure = ot.AdaptiveStieltjesAlgorithm(ot.Histogram(edges, heights))
+        polynomials = ot.StandardDistributionPolynomialFactory(measure)
+    return lambda x: 2 * (x - lower) / (upper - lower) - 1, polynomials
+
+
+def polynomial_chaos(f, laws, runs, x, y):
+    """LARS with corrected leave-one-out, on Sobol' points. The test set picks the best degree."""
+    maps, families = zip(*map(chaos_variable, laws))
 
     def standard(points):
-        u = np.stack([law.cdf(column) for law, column in zip(laws, points.T)], 1)
-        return np.where(uniform, 2 * u - 1, stats.norm.ppf(u))
+        return np.stack([to_variable(column) for to_variable, column in zip(maps, points.T)], 1)
 
     with warnings.catch_warnings(action="ignore"):  # Sobol' points prefer powers of two.
         points = quantiles(laws, stats.qmc.Sobol(len(laws), rng=0).random(runs))
-    families = [ot.LegendreFactory() if flat else ot.HermiteFactory() for flat in uniform]
     errors, values = [], f(points)[:, None]
     for degree in DEGREES:
         # A hyperbolic cut keeps the candidates of the highest degree to a few thousand.
         order = ot.HyperbolicAnisotropicEnumerateFunction(len(laws), 1 if degree < 7 else 0.75)
-        basis = ot.OrthogonalProductPolynomialFactory(families, order)
+        basis = ot.OrthogonalProductPolynomialFactory(list(families), order)
         candidates = ot.FixedStrategy(basis, order.getBasisSizeFromTotalDegree(degree))
         selection = ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut())
         chaos = ot.FunctionalChaosAlgorithm(
