@@ -1,6 +1,7 @@
 """The layers, the public names, the manual and the examples."""
 
 import ast
+import inspect
 import os
 import re
 import runpy
@@ -10,7 +11,6 @@ from pathlib import Path
 
 import matplotlib
 import pytest
-import torch
 
 import gpsparse
 
@@ -60,15 +60,49 @@ def test_imports_run_one_way():
             assert package != "gpytorch" or height[own] >= height["models"], path
 
 
-def test_every_public_name_is_in_the_reference():
-    reference = (ROOT / "docs" / "reference.md").read_text()
-    for module in (gpsparse, gpsparse.analysis, gpsparse.plot):
-        assert [name for name in module.__all__ if name not in reference] == []
-    assert torch.get_default_dtype() == torch.float32
+def reference_of(module):
+    text = (ROOT / "docs" / "reference.md").read_text()
+    if module is gpsparse:
+        return text.split("## `")[0]
+    return text.split(f"## `{module.__name__}`")[1].split("\n## ")[0]
+
+
+@pytest.mark.parametrize("module", [gpsparse, gpsparse.analysis, gpsparse.plot])
+def test_the_reference_has_every_public_name_with_its_real_arguments(module):
+    text = reference_of(module)
+    for name in set(module.__all__) - {"analysis"}:
+        assert re.search(rf"`{name}[(`]", text), name
+        call = re.search(rf"^\| (?:`[^`]*`, )?`{name}\((.*?)\)`", text, re.MULTILINE)
+        if call is None:
+            continue
+        cut = re.sub(r", (\.\.\.|\*\*\w+)$", "", call[1])
+        listed = inspect.signature(eval(f"lambda {cut}: 0")).parameters
+        real = inspect.signature(getattr(module, name)).parameters
+        assert list(listed) == [each for each in real if each in listed], name
+        assert cut != call[1] or set(real) - set(listed) <= {"ax", "names", "output"}, name
+        for each in listed.values():
+            assert each.kind == real[each.name].kind, (name, each)
+            assert each.default in (each.empty, real[each.name].default), (name, each)
+
+
+def test_importing_changes_no_setting_and_needs_no_extra(tmp_path):
+    (tmp_path / "script.py").write_text("""
+import sys, gpytorch, torch
+
+def settings():
+    classes = [each for each in vars(gpytorch.settings).values() if isinstance(each, type)]
+    values = [(getattr(each, "_state", 0), getattr(each, "_global_value", 0)) for each in classes]
+    return values, torch.get_default_dtype(), torch.get_num_threads(), torch.initial_seed()
+
+before = settings()
+import gpsparse
+print(settings() == before, sorted({"botorch", "matplotlib", "pandas"} & set(sys.modules)))
+""")
+    assert run_in_a_process("script.py", tmp_path) == "True []\n"
 
 
 def run_in_a_process(script, directory):
-    """For code that imports BoTorch."""
+    """For code that imports BoTorch, or must be the first to import gpsparse."""
     flags = ["-W", "error", "-W", "ignore:`torch.jit.script` is deprecated"]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     run = subprocess.run(

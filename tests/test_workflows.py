@@ -50,7 +50,9 @@ ROWS = {
         "botorch_checks.py::test_fitting_and_optimising_at_30_000_points"
     ),
     "`ModelListGP`": "botorch_workflow_checks.py::test_a_list_of_models",
-    "`draw_matheron_paths`": "botorch_pathwise_checks.py::test_paths_pass_through_the_data_with_the_models_spread",
+    "`draw_matheron_paths`": (
+        "botorch_pathwise_checks.py::test_paths_pass_through_the_data_with_the_models_spread"
+    ),
     "`batch_cross_validation`": "botorch_workflow_checks.py::test_cross_validation",
     "torch: `autograd`, to any or": (
         "models/test_derivatives.py::test_mixed_derivatives_in_points_and_hyperparameters"

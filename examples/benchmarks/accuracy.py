@@ -1,17 +1,20 @@
 """Accuracy per simulator run: `emulate` beside a dense GP on as many Sobol' points.
 
-Errors are relative L² errors at 4,000 random points. "Width" is the median half-width of the 95%
-intervals over the 95th percentile of the absolute error.
+Errors are relative L² errors at 4,000 random points. "Ratio" is ours over the dense GP's. "Width"
+is the median half-width of the 95% intervals over the 95th percentile of the absolute error.
 """
 
 import argparse
 import itertools
 import math
 import statistics
+import warnings
+from functools import cache
 
 import scipy.optimize
 import torch
 from functions import ENGINEERING, FUNCTIONS, OTHERS
+from solvers import SOLVERS
 
 from gpsparse import emulate
 
@@ -19,9 +22,17 @@ TEST_POINTS = 4000
 
 
 def emulated(simulator, runs, **arguments):
-    return emulate(
-        simulator.function, **simulator.box, max_points=runs, progress=False, **arguments
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The simulator has noise")
+        return emulate(
+            simulator.function, **simulator.box, max_points=runs, progress=False, **arguments
+        )
+
+
+@cache
+def test_set(simulator):
+    x = simulator.sample(TEST_POINTS)
+    return x, simulator.function(x)
 
 
 def matern(squared):
@@ -37,8 +48,8 @@ def dense_errors(simulator, budgets):
     """The better of two kernels. Lengthscales and a nugget are fitted on the first 500 points."""
     lower, upper = torch.tensor([simulator.lower, simulator.upper], dtype=torch.float64)
     x = torch.quasirandom.SobolEngine(len(lower), True, 0).draw(max(budgets), dtype=torch.float64)
-    y, test = simulator.function(lower + (upper - lower) * x), simulator.sample(TEST_POINTS)
-    truth, test, centre = simulator.function(test), (test - lower) / (upper - lower), y[:500].mean()
+    y, (test, truth) = simulator.function(lower + (upper - lower) * x), test_set(simulator)
+    test, centre = (test - lower) / (upper - lower), y[:500].mean()
 
     def covariance(kernel, logs, a, b):
         a, b = ((points - 0.5) / logs[1:].exp() for points in (a, b))
@@ -72,13 +83,14 @@ def dense_errors(simulator, budgets):
     return list(map(min, *errors))
 
 
-def calibration(simulator, model):
-    """Coverage and width."""
-    x = simulator.sample(TEST_POINTS)
-    with torch.no_grad():
-        posterior = model(x)
-        errors, widths = (posterior.mean - simulator.function(x)).abs(), 1.96 * posterior.stddev
-    return float((errors <= widths).double().mean()), float(widths.median() / errors.quantile(0.95))
+@torch.no_grad()
+def scores(simulator, model):
+    """Error, coverage and width. The intervals are for a run, so they include any noise."""
+    x, truth = test_set(simulator)
+    posterior = model.likelihood(model(x))
+    errors, widths = (posterior.mean - truth).abs(), 1.96 * posterior.stddev
+    covered, width = (errors <= widths).double().mean(), widths.median() / errors.quantile(0.95)
+    return float(errors.norm() / truth.norm()), float(covered), float(width)
 
 
 def print_row(*cells):
@@ -86,19 +98,23 @@ def print_row(*cells):
 
 
 def table(functions=FUNCTIONS, budgets=(500, 2000)):
-    headings = [(f"{runs:,} runs", "dense", "Coverage", "Width") for runs in budgets]
-    print_row("Function", "d", *itertools.chain(*headings))
+    headings = [(f"{runs:,} runs", "Ratio", "Coverage", "Width") for runs in budgets]
+    print_row("Simulator", "d", *itertools.chain(*headings))
     rows = []
     for name, simulator in functions.items():
-        cells, errors = [], []
+        cells, figures = [], []
         for runs, dense in zip(budgets, dense_errors(simulator, budgets)):
-            model = emulated(simulator, runs)
-            errors += [simulator.error(model, TEST_POINTS), dense]
-            coverage, width = calibration(simulator, model)
-            cells += [f"{errors[-2]:.1e}", f"{dense:.1e}", f"{coverage:.0%}", f"{width:.2g}"]
+            error, coverage, width = scores(simulator, emulated(simulator, runs))
+            figures += [error, error / dense]
+            cells += [f"{error:.1e}", f"{error / dense:.2g}", f"{coverage:.0%}", f"{width:.2g}"]
         print_row(name, len(simulator.lower), *cells)
-        rows.append(errors)
-    print_row("geometric mean", *(f"{statistics.geometric_mean(part):.1e}" for part in zip(*rows)))
+        rows.append(figures)
+    means = map(statistics.geometric_mean, zip(*rows))
+    print_row("geometric mean", "", *(f"{e:.1e} | {r:.2g} | |" for e, r in zip(means, means)))
+
+
+def solvers():
+    table(SOLVERS)
 
 
 def others():
@@ -107,7 +123,7 @@ def others():
 
 def large():
     for name, simulator in ENGINEERING.items():
-        error = simulator.error(emulated(simulator, 10_000), TEST_POINTS)
+        error = scores(simulator, emulated(simulator, 10_000))[0]
         print(f"{name}, 10,000 runs: {error:.1e}", flush=True)
 
 
@@ -115,17 +131,14 @@ def defaults():
     print_row("Arguments", "Geometric mean error at 1,000 runs", "Least coverage", "Largest width")
     rules = ({"rule": rule} for rule in ("pairs", "boundary", "uniform"))
     for arguments in ({}, {"validation": 0}, {"nu": 2.5}, {"nu": 4.5}, *rules):
-        rows = []
-        for simulator in FUNCTIONS.values():
-            model = emulated(simulator, 1000, **arguments)
-            rows.append((simulator.error(model, TEST_POINTS), *calibration(simulator, model)))
+        rows = [scores(f, emulated(f, 1000, **arguments)) for f in FUNCTIONS.values()]
         errors, coverages, widths = zip(*rows)
         error = statistics.geometric_mean(errors)
         print_row(arguments, f"{error:.1e}", f"{min(coverages):.0%}", f"{max(widths):.2g}")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (table, others, large, defaults)}
+    parts = {part.__name__: part for part in (solvers, table, others, large, defaults)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     chosen = parser.parse_args().only

@@ -7,7 +7,11 @@ timed result is checked. Rows for Tasmanian are skipped if it is not installed.
 import argparse
 import math
 import multiprocessing
+import os
 import resource
+import subprocess
+import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 
@@ -16,7 +20,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 
-from gpsparse import NoiselessLikelihood, SparseGrid, SparseGridGP, SparseGridKernel, fit
+from gpsparse import NoiselessLikelihood, SparseGrid, SparseGridGP, SparseGridKernel, emulate
 
 try:
     import Tasmanian
@@ -64,14 +68,19 @@ def predicting(predict, count, dim, repeats=5):
     return best(predict, lambda: (random(count, dim),), accurate, repeats)
 
 
-def row(work, ours, against="", theirs=None):
-    if theirs is None:
-        print(f"| {work} | {ours:.3g} s | {against} | | |", flush=True)
-    else:
-        verdict = (
-            f"{theirs / ours:,.1f}× faster" if theirs > ours else f"{ours / theirs:.1f}× slower"
-        )
-        print(f"| {work} | {ours:.3g} s | {against} | {theirs:.3g} s | {verdict} |", flush=True)
+def shown(seconds):
+    factor, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
+    return f"{factor * seconds:.3g} {unit}"
+
+
+def row(work, ours, against, theirs):
+    ratio = max(theirs / ours, ours / theirs)
+    verdict = f"{ratio:,.{1 if ratio < 10 else 0}f}× {'faster' if theirs > ours else 'slower'}"
+    print(f"| {work} | {shown(ours)} | {against} | {shown(theirs)} | {verdict} |", flush=True)
+
+
+def heading(*cells):
+    print("\n|", " | ".join(cells), "|\n" + "|---" * len(cells) + "|")
 
 
 def own_model(grid):
@@ -81,6 +90,12 @@ def own_model(grid):
 def dense_model(x):
     kernel = gpytorch.kernels.MaternKernel(2.5, ard_num_dims=x.shape[1])
     return OwnGP(x, f(x), kernel, gpytorch.likelihoods.GaussianLikelihood()).double()
+
+
+def with_variances(model, x):
+    posterior = model.likelihood(model(x))
+    assert (posterior.variance > 0).all()
+    return posterior.mean
 
 
 def likelihood_step(model):
@@ -113,11 +128,6 @@ def against_tasmanian(dim, level, nu):
     y = f(grid.points)
     model = SparseGridGP(grid, y, nu=nu).eval()
 
-    def both(x):
-        posterior = model(x)
-        assert (posterior.variance > 0).all()
-        return posterior.mean
-
     first = predicting(lambda x: SparseGridGP(grid, y, nu=nu).eval()(x).mean, 1, dim)
     means = predicting(lambda x: model(x).mean, 10_000, dim)
     if Tasmanian:
@@ -128,7 +138,8 @@ def against_tasmanian(dim, level, nu):
         side = math.isqrt(len(grid))
         a, b = random(10_000, side), random(side, side)
         row(f"10,000 means, {label}", means, "one GEMM of 2MN flops", best(lambda: a @ b))
-    row(f"Means with variances, {label}", predicting(both, 10_000, dim), "means alone", means)
+    both = predicting(lambda x: with_variances(model, x), 10_000, dim)
+    row(f"Means with variances, {label}", both, "means alone", means)
 
 
 def against_dense():
@@ -192,50 +203,104 @@ def against_itself():
         best(lambda m: m.combination_solve(y), operator, agrees, 2),
     )
 
-    grid = SparseGrid(8, 4.2, weights=torch.linspace(0.7, 1.15, 8))
-    fitting = best(fit, lambda: (SparseGridGP(grid, f(grid.points)),), repeats=2)
-    row(f"`fit`, d = 8, N = {len(grid):,}", fitting)
+    def wide(dim, level):
+        grid = SparseGrid(dim, level, penalties=logarithmic(dim))
+        model = SparseGridGP(grid, f(grid.points)).eval()
+        return predicting(lambda x: with_variances(model, x), 10_000, dim)
+
+    row("10,000 means with variances, d = 1,000", wide(1000, 10), "the same at d = 8", wide(8, 11))
 
 
-def step_at(level):
-    grid = SparseGrid(8, level)
-    seconds = best(likelihood_step, lambda: (own_model(grid),), repeats=3)
-    each = 1e9 * seconds / len(grid)
-    return f"Likelihood and gradient, N = {len(grid):,}: {seconds:.3g} s, {each:.0f} ns a point"
+def logarithmic(dim):
+    return [math.ceil(math.log2(j)) for j in range(1, dim + 1)]
 
 
-def whole_job(dim, level, count, penalties=0, step=True):
+def emulated(runs, **arguments):
+    return emulate(f, [-0.5] * 8, [0.5] * 8, runs, progress=False, **arguments)
+
+
+def one_point():
+    """An adaptive design of 1,300 points beside Tasmanian's 1,287 Leja points, at d = 8."""
+
+    def each(function, check=None):
+        def calls(x):
+            return [function(point) for point in x.numpy()]
+
+        return best(calls, lambda: (random(2000, 8),), check) / 2000
+
+    model = emulated(1300, validation=0)
+    p, against, theirs = model.predictor(), "`model(x).mean`", None
+    if Tasmanian:
+        grid = Tasmanian.makeSequenceGrid(8, 1, 5, "level", "leja")
+        grid.setDomainTransform(np.array([[-0.5, 0.5]] * 8))
+        grid.loadNeededPoints(f(torch.from_numpy(grid.getNeededPoints()))[:, None].numpy())
+        against = "Tasmanian's `evaluate`"
+        theirs = each(grid.evaluate, lambda values, x: accurate(np.array(values), x))
+    through_torch = predicting(lambda x: model(x).mean, 1, 8, repeats=50)
+    row("`p(x)`", each(p, accurate), against, theirs or through_torch)
+    row("`p.gradient(x)`", each(p.gradient), against, theirs or through_torch)
+    row("`p.variance(x)`", each(p.variance), against, theirs or through_torch)
+    row("`model(x).mean`", through_torch, against, theirs or through_torch)
+
+
+def beside_a_busy_core():
+    def seconds(threads):
+        torch.set_num_threads(threads)
+        return best(lambda: emulated(500), repeats=1)
+
+    default = torch.get_num_threads()
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
+        try:
+            single, usual = np.min([(seconds(1), seconds(default)) for _ in range(4)], axis=0)
+        finally:
+            busy.kill()
+    work = f"`emulate`, 500 runs at d = 8, {default} threads beside a busy core"
+    row(work, usual, "one thread", single)
+
+
+FIRST_CALLS = """
+import time, torch
+from gpsparse import SparseGrid, SparseGridGP, fit
+grid = SparseGrid(4, 3)
+model, x = SparseGridGP(grid, grid.points.sum(1).sin()), torch.zeros(1, 4)
+for call in ("fit(model)", "model(x).mean", "model(x).variance", "model.predictor()(x)"):
+    start = time.perf_counter()
+    eval(call)
+    print(call, time.perf_counter() - start)
+"""
+
+
+def compiling():
+    heading("First call, in this order", "Empty cache", "Later processes")
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, "-c", FIRST_CALLS]
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        outputs = [subprocess.check_output(command, env=environment, text=True) for _ in range(2)]
+    for cold, warm in zip(*(output.splitlines() for output in outputs)):
+        times = (shown(float(line.split()[1])) for line in (cold, warm))
+        print(f"| `{cold.split()[0]}` |", " | ".join(times), "|")
+
+
+def whole_job(dim, level, penalties=None, step=True):
     """A user's own `ExactGP`, from the grid to predictions."""
     start = time.perf_counter()
-    grid = SparseGrid(dim, level, penalties=penalties)
-    model, x = own_model(grid), random(count, dim)
-    times = [time.perf_counter()]
-    if step:
-        likelihood_step(model)
-    times.append(time.perf_counter())
-    posterior = model.likelihood(model.eval()(x))
-    assert (posterior.variance > 0).all()
-    times.append(time.perf_counter())
-    accurate(posterior.mean, x, 0.2)
-    build, likelihood, predict = np.diff([start, *times])
-    return (
-        f"d = {dim:,}, level {level}, N = {len(grid):,}: grid and y {build:.2g} s, "
-        + f"likelihood and gradient {likelihood:.2g} s, " * step
-        + f"{count:,} means and variances {predict:.2g} s"
-    )
+    rules = {None: 0, "j − 1": range(dim), "⌈log₂ j⌉": logarithmic(dim)}
+    grid = SparseGrid(dim, level, penalties=rules[penalties])
+    model = own_model(grid)
+    build = time.perf_counter() - start
+    likelihood = shown(best(likelihood_step, lambda: (own_model(grid),), repeats=2)) if step else ""
+    model.eval()
+    predict = predicting(lambda x: with_variances(model, x), 10_000, dim, repeats=2)
+    design = f"{dim:,}", str(level), penalties or "0", f"{len(grid):,}"
+    return *design, shown(build), likelihood, shown(predict)
 
 
 def many_points(count, autograd):
     grid = SparseGrid(8, 4)
-    model, x = SparseGridGP(grid, f(grid.points)).eval(), random(count, 8)
-    start = time.perf_counter()
+    model = SparseGridGP(grid, f(grid.points)).eval()
     with torch.set_grad_enabled(autograd):
-        posterior = model(x)
-        assert (posterior.variance > 0).all()
-    seconds = time.perf_counter() - start
-    accurate(posterior.mean, x)
-    mode = "on" if autograd else "off"
-    return f"{count:,} means and variances, N = 6,401, autograd {mode}: {seconds:.2g} s"
+        seconds = predicting(lambda x: with_variances(model, x), count, 8, repeats=2)
+    return f"{count:,}", "on" if autograd else "off", shown(seconds)
 
 
 def noisy(variance):
@@ -252,12 +317,11 @@ def noisy(variance):
     assert (posterior.variance > 0).all()
     each = (time.perf_counter() - middle) / len(x)
     accurate(posterior.mean, x, 0.2)
-    label = f"Noise variance {variance:g}, N = {len(grid):,}"
-    return f"{label}: means {middle - start:.2g} s, each variance {each:.2g} s"
+    return f"{variance:g}", f"{len(grid):,}", shown(middle - start), shown(each)
 
 
 def with_peak_memory(function, *arguments):
-    return f"| {function(*arguments)} | {peak_gigabytes():.2f} GB |"
+    return f"| {' | '.join(function(*arguments))} | {peak_gigabytes():.2f} GB |"
 
 
 def peak_gigabytes():
@@ -269,43 +333,49 @@ def peak_gigabytes():
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def in_fresh_processes(jobs):
-    print("\n| Work | Peak memory of the process |\n|---|---|")
+def in_fresh_processes(function, jobs, *columns):
+    heading(*columns, "Peak memory")
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         for job in jobs:
-            print(pool.submit(with_peak_memory, *job).result(), flush=True)
+            print(pool.submit(with_peak_memory, function, *job).result(), flush=True)
 
 
 def speed():
-    print("| Work | gpsparse | Against | Its time | gpsparse is |\n|---|---|---|---|---|")
+    heading("Work", "gpsparse", "Against", "Its time", "gpsparse is")
     for case in ((8, 6, 2.5), (16, 4, 2.5), (2, 12, 1.5)):
         against_tasmanian(*case)
     against_itself()
+    beside_a_busy_core()
+
+
+def dense():
+    heading("Work", "gpsparse", "Against", "Its time", "gpsparse is")
     against_dense()
 
 
-def scale():
-    def logarithmic(dim):
-        return [math.ceil(math.log2(j)) for j in range(1, dim + 1)]
+def calls():
+    heading("Call", "gpsparse", "Against", "Its time", "gpsparse is")
+    one_point()
+    compiling()
 
-    in_fresh_processes(
-        [
-            (whole_job, 8, 6, 50_000),
-            (whole_job, 100, 12, 50_000, range(100)),
-            *(
-                (whole_job, d, level, 10_000, logarithmic(d))
-                for d, level in ((8, 11), (100, 10), (1000, 10))
-            ),
-            *((step_at, level) for level in (6, 7, 8)),
-            (whole_job, 8, 9, 1000, 0, False),
-            *((many_points, count, grad) for count in (10**4, 10**6) for grad in (False, True)),
-        ]
-    )
+
+def scale():
+    designs = [
+        *((8, level) for level in (6, 7, 8)),
+        (8, 9, None, False),
+        (100, 12, "j − 1"),
+        *((dim, level, "⌈log₂ j⌉") for dim, level in ((8, 11), (100, 10), (1000, 10))),
+    ]
+    work = "Grid and y", "Likelihood and gradient", "10,000 means and variances"
+    in_fresh_processes(whole_job, designs, "d", "Level", "pⱼ", "N", *work)
+    counts = [(count, autograd) for count in (10**4, 10**6) for autograd in (False, True)]
+    in_fresh_processes(many_points, counts, "Means and variances", "Autograd", "Time")
 
 
 def noise():
-    in_fresh_processes([(noisy, variance) for variance in (1e-1, 1e-4, 1e-7, 1e-10)])
+    variances = [(1e-1,), (1e-4,), (1e-7,), (1e-10,)]
+    in_fresh_processes(noisy, variances, "Noise variance", "N", "Means", "Each variance")
 
 
 def plot(path="time_against_n.png"):
@@ -335,7 +405,7 @@ def plot(path="time_against_n.png"):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, scale, noise, plot)}
+    parts = {part.__name__: part for part in (speed, dense, calls, scale, noise, plot)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     chosen = parser.parse_args().only
