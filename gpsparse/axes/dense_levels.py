@@ -192,7 +192,9 @@ class CholeskyAxes(AxisGroup):
         return self.log_pivots.exp().view(len(x), *[1] * (x.ndim - 1), -1)
 
     def variance(self, at: Basis) -> Tensor:
-        return (1 - (at.values.square() * self._pivots(at.location)).sum(-1)).clamp_min(0)
+        variance = 1 - (at.values.square() * self._pivots(at.location)).sum(-1)
+        # At a node it may round to below zero, where a clamp would hide its curvature.
+        return variance - variance.detach().clamp_max(0)
 
     def covariance(self, left: Basis, right: Basis) -> Tensor:
         prior = self._kernel(left.location[..., None] - right.location[..., None, :])

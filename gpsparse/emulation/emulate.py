@@ -89,13 +89,15 @@ def emulate(
     opened = partial(Campaign, lower, upper, max_points, inputs=inputs, **options)
     try:
         with (
+            contextlib.ExitStack() as once_closed,
             opened(checkpoint=checkpoint, retry_failed=retry_failed) as campaign,
             Progress(campaign.runs_done, campaign.max_points, progress) as bar,
             contextlib.closing(pool),
             _rescuing(campaign),
         ):
+            runner = Runner(campaign, pool, batch_size, timeout, bar)
             late = partial(_record_late, opened, campaign.checkpoint.path)
-            runner = Runner(campaign, pool, batch_size, timeout, bar, late)
+            once_closed.callback(runner.hand_over, late)
             if campaign.checkpoint.outputs is None:
                 # If nothing has ever worked, the simulator was at fault rather than the points.
                 campaign.forget(list(campaign.checkpoint.runs))

@@ -32,21 +32,23 @@ if hasattr(os, "register_at_fork"):
 
 
 class Interrupts:
-    """Calls the program's signal handlers, and keeps what they raise. A second one gets through.
+    """Calls the program's signal handlers, and keeps what they raise.
 
-    It does nothing outside the main thread, to which no signal comes.
+    An exception at an arbitrary line could fall between a run's end and its record. Only a third
+    one gets through, in case the caller is stuck. No signal comes outside the main thread.
 
     Args:
         hold_fatal: Whether to hold back signals that have no handler too. That is of use only if
             runs go on elsewhere.
 
     Attributes:
-        caught: The first interrupt, which is for the caller to raise.
+        caught: The latest interrupt, which is for the caller to raise.
+        count: How many there have been.
     """
 
     def __init__(self, hold_fatal: bool) -> None:
         self.caught: BaseException | None = None
-        self._hold_fatal, self._passing = hold_fatal, False
+        self._hold_fatal, self._passing, self.count = hold_fatal, False, 0
         self._handlers: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
@@ -79,6 +81,6 @@ class Interrupts:
                 raise Terminated(number)
             self._handlers[number](number, frame)
         except BaseException as interrupt:
-            again, self.caught = self.caught is not None, interrupt
-            if again or self._passing:
+            self.caught, self.count = interrupt, self.count + 1
+            if self.count > 2 or self._passing:
                 raise

@@ -37,9 +37,6 @@ class Runner:
     Three things can go wrong. A *point* fails: it is recorded and left out. A *worker* dies: its
     points become suspects, and one that then kills a worker alone has failed. An *outage* stops the
     campaign, and its failures are forgotten.
-
-    Args:
-        record_late: Takes runs that end after the campaign has been closed.
     """
 
     def __init__(
@@ -49,11 +46,9 @@ class Runner:
         batch_size: int | None,
         timeout: float | None,
         progress: Progress,
-        record_late: Callable[[dict[int, Run]], None],
     ) -> None:
         self._campaign, self._checkpoint, self._pool = campaign, campaign.checkpoint, pool
-        self._batch_size, self._timeout = batch_size, timeout
-        self._progress, self._record_late = progress, record_late
+        self._batch_size, self._timeout, self._progress = batch_size, timeout, progress
         self._watch = OutageWatch(campaign.checkpoint, campaign.box)
         self._suspects = set(campaign.checkpoint.suspects)
         self._waiting: deque[Batch] = deque()
@@ -111,8 +106,11 @@ class Runner:
             else:
                 self._launch()
             self._raise_any_interrupt()
-            if arrival := self._next_arrival():
-                self._settle(*arrival)
+            self._settle_next()
+
+    def _settle_next(self) -> None:
+        if arrival := self._next_arrival():
+            self._settle(*arrival)
 
     def _launch(self) -> None:
         capacity = self._pool.capacity() if self._waiting else 0
@@ -135,7 +133,9 @@ class Runner:
     def _submit(self, batch: Batch) -> None:
         future = self._start(np.stack(list(batch.values())))
         self._flying[future] = batch
-        future.add_done_callback(lambda _: self._arrivals.put((future, time.monotonic())))
+        # Nothing may refer to a future once it is settled, not even its own callback: Dask keeps
+        # the result for as long, and makes the run again if the worker that holds it dies.
+        future.add_done_callback(lambda done: self._arrivals.put((done, time.monotonic())))
 
     def _start(self, x: Floats) -> Future[Result]:
         call = Call(x, self._batch_size is None, self._watching, self._timeout)
@@ -301,24 +301,29 @@ class Runner:
 
     def _drain(self) -> None:
         """Start nothing more, and record the runs under way as they end, unless interrupted."""
-        try:
-            self._pool.recall(list(self._flying))
-            if running := sum(not future.done() for future in self._flying):
-                self._progress.say(
-                    f"Stopping once the {running:,} runs under way are recorded. Interrupt "
-                    "again to stop now."
-                )
-            while self._flying:
-                self._next_arrival()
-                for future in [future for future in self._flying if future.done()]:
-                    # What is being raised matters more than a second wrong shape or warning.
-                    with contextlib.suppress(ValueError, RuntimeWarning):
-                        self._settle(future, time.monotonic(), stopping=True)
-        finally:
-            for future, batch in self._flying.items():
-                future.add_done_callback(partial(self._settle_late, batch))
+        allowed = min(self._interrupts.count, 1)
+        self._pool.recall(list(self._flying))
+        if running := sum(not future.done() for future in self._flying):
+            self._progress.say(
+                f"Stopping once the {running:,} runs under way are recorded. Interrupt again to "
+                "stop now."
+            )
+        while self._flying:
+            self._next_arrival()
+            for future in [future for future in self._flying if future.done()]:
+                # What is being raised matters more than a second wrong shape or warning.
+                with contextlib.suppress(ValueError, RuntimeWarning):
+                    self._settle(future, time.monotonic(), stopping=True)
+            if self._interrupts.count > allowed:
+                self._raise_any_interrupt()
 
-    def _settle_late(self, batch: Batch, future: Future[Result]) -> None:
-        if not future.cancelled() and future.exception() is None:
-            runs = self._runs(batch, future.result().y)
-            self._record_late({row: run for row, run in runs.items() if run.y})
+    def hand_over(self, record: Callable[[dict[int, Run]], None]) -> None:
+        """Pass the runs that are still under way to `record`, each once it has worked."""
+
+        def settle(batch: Batch, future: Future[Result]) -> None:
+            if not future.cancelled() and future.exception() is None:
+                runs = self._runs(batch, future.result().y)
+                record({row: run for row, run in runs.items() if run.y})
+
+        for future, batch in self._flying.items():
+            future.add_done_callback(partial(settle, batch))

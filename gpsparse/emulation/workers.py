@@ -20,9 +20,10 @@ _THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 _loaded: list[Simulator] = []
 
 
-def _load(pickled: bytes, parent: int) -> None:
+def _load(pickled: bytes, parent: int) -> int:
     threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
     _loaded.append(pickle.loads(pickled))
+    return os.getpid()
 
 
 def _die_with(parent: int) -> None:
@@ -88,6 +89,10 @@ class _Worker:
     def close(self) -> None:
         """A busy worker is killed, with any programs that it has started."""
         self.alive = False
+        if self.busy and self._loading.done() and not self._loading.exception():
+            # Its programs are killed first, and `f` must not go on as if they had finished.
+            with contextlib.suppress(psutil.NoSuchProcess):
+                psutil.Process(self._loading.result()).suspend()
         self._executor.shutdown(kill_workers=self.busy)
 
 

@@ -144,7 +144,9 @@ class ExtraSolver(Solver):
         return white.T.unflatten(0, x.shape[:-1])
 
     def variance(self, x: Tensor) -> Tensor:
-        return (self._on_grid.variance(x) - self._explained(x).square().sum(-1)).clamp_min(0)
+        variance = self._on_grid.variance(x) - self._explained(x).square().sum(-1)
+        # At an extra point it may round to below zero, where a clamp would hide its curvature.
+        return variance - variance.detach().clamp_max(0)
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
         first = self._explained(left)

@@ -1,5 +1,6 @@
 """Runs in other threads and processes: deaths, deadlines and interrupts."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -258,8 +259,12 @@ def test_dask_interrupts_timeouts_and_retries(files, tmp_path):
         assert not emulate(f, *BOX, 7, executor=retrying, **QUIET).history.failures
 
 
-def test_a_point_that_kills_dask_workers_fails_alone_and_no_run_is_repeated(files):
+def test_a_point_that_kills_dask_workers_fails_alone_and_no_run_is_repeated(files, request):
     import dask
+
+    # Results must leave the cluster at once, and not when a collection happens to run.
+    gc.disable()
+    request.addfinalizer(gc.enable)
 
     def f(notes, x):
         if x[0, 2] < 0.1:

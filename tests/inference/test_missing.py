@@ -9,12 +9,8 @@ from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel
 from gpsparse.inference import missing
 
 
-@pytest.mark.parametrize(
-    ("lengthscale", "factorisations"), [([1, 1, 1], 1), ([0.5, 2**4, 2**14], 2)]
-)
-def test_a_failed_corner_is_pivoted_only_if_it_needs_to_be(
-    lengthscale, factorisations, monkeypatch
-):
+def failed_corner(lengthscale, monkeypatch):
+    """The posterior, the oracle's mean and variance, and how many QR factorisations it took."""
     calls, qr = [], torch.linalg.qr
     monkeypatch.setattr(missing, "_MANY", 1)
     monkeypatch.setattr(torch.linalg, "qr", lambda a, **k: calls.append(a.shape) or qr(a, **k))
@@ -27,6 +23,21 @@ def test_a_failed_corner_is_pivoted_only_if_it_needs_to_be(
     model.covar_module.base_kernel.lengthscale = lengthscale
     precise = PreciseGP(grid.points[~failed], y[~failed], *hyperparameters(model)[:2])
     mean, covariance = precise.predict(x)
-    close(model(x).mean, mean, atol=1e-9)
-    close(model(x).variance, covariance.diag(), rtol=1e-6)
-    assert sum(shape[1:] == (failed.sum(),) for shape in calls) == factorisations
+    posterior = model(x)
+    count = sum(shape[1:] == (failed.sum(),) for shape in calls)
+    return posterior, mean, covariance.diag(), count
+
+
+@pytest.mark.parametrize("lengthscale", [[1, 1, 1], [0.5, 2**4, 2**8]])
+def test_one_factorisation_serves_a_failed_corner(lengthscale, monkeypatch):
+    posterior, mean, variance, factorisations = failed_corner(lengthscale, monkeypatch)
+    close(posterior.mean, mean, atol=1e-10)
+    close(posterior.variance, variance, rtol=1e-10)
+    assert factorisations == 1
+
+
+def test_pivoting_keeps_the_variance_at_extreme_lengthscales(monkeypatch):
+    # The rounding of y is here far above the finest surpluses, which costs the mean some digits.
+    posterior, _, variance, factorisations = failed_corner([0.5, 2**4, 2**14], monkeypatch)
+    close(posterior.variance, variance, rtol=1e-7)
+    assert factorisations == 2

@@ -38,6 +38,17 @@ def test_mixed_derivatives_in_points_and_hyperparameters(door, fast_path_only):
         close(actual, expected, rtol=1e-8)
 
 
+@pytest.mark.parametrize("nu", [2.5, 3.0])
+def test_the_variance_has_its_curvature_at_every_run(nu):
+    extra = random_points(GRID, 8)
+    model = shortened(SparseGridGP(GRID, Y, nu=nu)).eval()
+    model = model.get_fantasy_model(extra, wave(GRID, extra))
+    x, step = torch.cat([GRID.points, extra]), torch.tensor([1e-4, 0], dtype=torch.float64)
+    curvature = hessian(lambda x: model(x).variance.sum(), x)[:, 0, :, 0].diag()
+    rise = sum(model(x + h).variance for h in (step, -step))
+    close(curvature, rise.detach() / 1e-8, rtol=1e-2)
+
+
 @pytest.mark.parametrize("extra", [False, True])
 @pytest.mark.parametrize("door", BOTH_DOORS)
 def test_derivatives_at_a_run(door, extra):

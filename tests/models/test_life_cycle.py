@@ -154,7 +154,7 @@ def test_what_cannot_be_saved_or_loaded_is_refused(tmp_path):
     for contents, message in [
         (SparseGridGP(GRID, Y), "weights_only=False"),
         ({"a": 1}, "load_state_dict"),
-        ({"format": "gpsparse.SparseGridGP", "version": 2}, "Upgrade"),
+        ({"format": "gpsparse.SparseGridGP", "version": 99}, "Upgrade"),
     ]:
         torch.save(contents, path)
         with pytest.raises(ValueError, match=message):
