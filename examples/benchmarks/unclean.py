@@ -17,7 +17,7 @@ BOREHOLE, OTL_CIRCUIT = ENGINEERING["borehole"], ENGINEERING["OTL circuit"]
 
 
 def wave(x):
-    return torch.cos(x @ (2 / torch.arange(1.0, x.shape[1] + 1, dtype=x.dtype)) + 0.3)
+    return torch.cos(x @ (1 / torch.arange(1.0, x.shape[1] + 1, dtype=x.dtype)) + 0.3)
 
 
 def on_cube(simulator):
@@ -26,7 +26,7 @@ def on_cube(simulator):
 
 
 SMOOTH = {
-    8: {"wave": wave, "borehole": on_cube(BOREHOLE)},
+    8: {"wave": wave, "steep wave": lambda x: wave(2 * x), "borehole": on_cube(BOREHOLE)},
     6: {"wave": wave, "OTL circuit": on_cube(OTL_CIRCUIT)},
 }
 
@@ -44,7 +44,7 @@ def timed(f, dim, runs):
 
 @torch.no_grad()
 def compare(label, name, f, spoilt, dim, runs):
-    """Print the start of a row, and give the model and its errors, intervals and true values."""
+    """Print the start of a row, and give the model and its errors."""
     clean, (model, seconds) = timed(f, dim, runs)[1], timed(spoilt, dim, runs)
     x = test_points(dim)
     x = x[spoilt(x).isfinite()]

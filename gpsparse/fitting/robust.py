@@ -1,10 +1,10 @@
 """Lengthscales for prediction, from a likelihood with heavy tails. O(N), with or without noise.
 
 A simulator is not a draw from the prior: a few of its surpluses are far larger than the rest, and
-under the Gaussian likelihood those few decide λ. Here surplus i has a Laplace law instead, of
-variance proportional to Dᵢ + ρ gᵢ. ρ is the noise variance over the output scale, and gᵢ, the
-squared norm of row i of H⁻¹, is how much the surplus amplifies noise. That the noise in different
-surpluses is correlated is left out.
+under the Gaussian likelihood those few decide λ. Here surplus i has the density exp(−|s / b|^p)
+instead, with b² proportional to Dᵢ + ρ gᵢ. ρ is the noise variance over the output scale, and gᵢ,
+the squared norm of row i of H⁻¹, is how much the surplus amplifies noise. That the noise in
+different surpluses is correlated is left out.
 """
 
 import copy
@@ -23,8 +23,10 @@ from gpsparse.grids.layout import Floats, Layout
 from gpsparse.inference.missing import MissingSolver
 from gpsparse.inference.solver import DirectSolver, ExactSolver
 
+# p. Laplace's 1 suits solvers with kinks, but is five times worse on a smooth peak; 2 is Gauss's.
+_POWER = 1.5
 # The search ends once a step gains less log likelihood than this, for each output.
-_LEAST_GAIN = 0.5
+_LEAST_GAIN = 0.05
 _MOST_ITERATIONS = 30
 # Each evaluation costs O(N k²) with k failed runs, so the design is cut where N k passes this.
 _MOST_FAILED_ENTRIES = 200_000
@@ -65,9 +67,9 @@ class Surpluses(NamedTuple):
     logdet: Tensor
 
     def mean_size(self) -> Tensor:
-        """The scale of the Laplace law, (C,)."""
-        sizes = self.white.abs() * self.shares.sqrt()
-        return (sizes.sum(0) / self.shares.sum()).clamp_min(1e-300)
+        """The likeliest b, up to a constant factor, (C,)."""
+        sizes = self.white.abs().clamp_min(1e-150) ** _POWER * self.shares ** (1 - _POWER / 2)
+        return (sizes.sum(0) / self.shares.sum()).clamp_min(1e-300) ** (1 / _POWER)
 
     def loss(self) -> Tensor:
         """Minus the log likelihood at that scale, up to a constant, (C,)."""
