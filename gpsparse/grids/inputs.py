@@ -137,7 +137,7 @@ def _spec(name: Any, given: Any) -> dict[str, Any]:
     if isinstance(family, scipy.stats.rv_discrete):
         remedy = "Make one model for each of its values."
         raise refusal("a continuous distribution", f"the discrete {family.name}", remedy)
-    if not isinstance(family, scipy.stats.rv_continuous):
+    if family is None or not isinstance(family, scipy.stats.rv_continuous):
         need = "a frozen univariate distribution of scipy.stats, or a (lower, upper) pair"
         ends = dict(zip(("lower", "upper"), numbers(given, 2, need)))
         return {"name": name, "family": None, "parameters": ends}

@@ -132,4 +132,5 @@ def _graded_qr(columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     else:
         triangle = torch.linalg.qr(columns.detach(), mode="r").R.cpu().numpy()
     order = torch.as_tensor(scipy.linalg.qr(triangle, mode="r", pivoting=True)[1]).to(order)
-    return *torch.linalg.qr(columns[:, order]), order
+    q, r = torch.linalg.qr(columns[:, order])
+    return q, r, order

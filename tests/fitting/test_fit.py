@@ -147,21 +147,26 @@ def test_rounding_is_read_from_the_digits():
     assert rounding_deviation(y) == rounding_deviation(GRID.points.square().sum(1)) == 0
 
 
-@pytest.mark.parametrize("spoil", [rounded, torch.Tensor.float])
-@pytest.mark.parametrize(("simulator", "level"), [(OTL_CIRCUIT, 4), (WING_WEIGHT, 4)])
-def test_rounded_outputs(simulator, level, spoil):
-    grid = SparseGrid(len(simulator.names), level, **simulator.box)
+@pytest.mark.parametrize(
+    ("simulator", "spoil", "loss"),
+    [
+        (OTL_CIRCUIT, rounded, 1.25),
+        (OTL_CIRCUIT, torch.Tensor.float, 1.1),
+        (WING_WEIGHT, rounded, 3),
+        (WING_WEIGHT, torch.Tensor.float, 1.25),
+    ],
+)
+def test_rounded_outputs(simulator, spoil, loss):
+    grid = SparseGrid(len(simulator.names), 4, **simulator.box)
     y = simulator.function(grid.points)
     clean, spoilt = SparseGridGP(grid, y), SparseGridGP(grid, spoil(y))
     assert fit(clean).rounding == 0
     fit(spoilt)
-    assert simulator.error(spoilt) < 10 * max(
-        simulator.error(clean), (spoil(y) - y).norm() / y.norm()
-    )
+    assert simulator.error(spoilt) < loss * simulator.error(clean)
 
 
-@pytest.mark.parametrize("name", ENGINEERING)
-def test_fitting_never_does_much_harm(name):
+@pytest.mark.parametrize(("name", "ratio"), list(zip(ENGINEERING, [0.45, 0.9, 0.45, 0.12])))
+def test_fitting_helps_on_every_design(name, ratio):
     simulator = ENGINEERING[name]
     dim = len(simulator.names)
     grids = [SparseGrid(dim, level, **simulator.box) for level in (1, 2, 3, 4)]
@@ -170,7 +175,7 @@ def test_fitting_never_does_much_harm(name):
         model = SparseGridGP(grid, simulator.function(grid.points)).eval()
         unfitted = simulator.error(model)
         fit(model)
-        assert simulator.error(model) <= 1.5 * unfitted
+        assert simulator.error(model) <= ratio * unfitted
 
 
 def test_the_safeguard_on_lengthscales_is_reported_and_can_be_turned_off():
