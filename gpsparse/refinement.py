@@ -22,6 +22,9 @@ from gpsparse.models.conditioning import posterior_of, require_own_units
 # This share of the new points ignores the fit, which cannot know about interactions that vanish on
 # all the present points.
 _EXPLORATION = 0.02
+# A block whose surpluses vanish, as a failed run's do, counts as this fraction of a typical one.
+# Otherwise nothing above it would ever be run.
+_LEAST_SURPRISE = 1e-3
 # A block is worth this many times less for what it unlocks than for what it holds.
 _DETOUR = 3
 # Leaving out k failed runs costs O(N k²): seconds at this k. Up to here they are worth making, for
@@ -97,7 +100,7 @@ def _surprises(posterior: Posterior) -> list[float]:
     index_set = posterior.layout.index_set
     squares = posterior.whitened_surpluses().square().reshape(-1, index_set.size).mean(0)
     means = index_set.block_sums(squares.cpu().numpy()) / index_set.block_sizes
-    return np.log(means.clip(1e-300, 1e300)).tolist()
+    return np.log(means.clip(1e-300, 1e300) + _LEAST_SURPRISE * np.median(means)).tolist()
 
 
 def _next_to(others: set[Block], rules: Sequence[Rule], block: Block) -> bool:

@@ -106,3 +106,20 @@ def test_a_state_dict_and_a_pickle_of_format_1_still_open():
     rebuilt.load_state_dict(expected["state"])
     for model in (pickled, rebuilt):
         close(model(X).mean, expected["mean"], rtol=1e-9)
+
+
+def test_format_2_with_a_predictor_and_paths(tmp_path):
+    folder, calls = FIXTURES / "inputs_v2", []
+    expected = torch.load(folder / "expected.pt", weights_only=True)
+    pickled, predictor, paths = torch.load(folder / "objects.pickle", weights_only=False)
+    x, saved = expected["x"], SparseGridGP.load(folder / "model.pt")
+    results = [(model(x).mean, model(x).variance) for model in (pickled, saved)]
+    for mean, variance in [*results, map(torch.tensor, (predictor(x), predictor.variance(x)))]:
+        close(mean, expected["mean"], rtol=1e-9)
+        close(variance, expected["variance"], rtol=1e-6)
+    close(paths(x), expected["paths"], rtol=1e-9)
+
+    path = shutil.copy(folder / "checkpoint.jsonl", tmp_path)
+    options = {"max_points": 50, "validation": 19, "checkpoint": path, "progress": False}
+    resumed = emulate(calls.append, inputs=saved.grid.inputs, **options)
+    assert not calls and torch.equal(resumed.train_targets, saved.train_targets)

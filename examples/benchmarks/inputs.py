@@ -84,8 +84,7 @@ def chaos_variable(law):
     if law.dist.name != "uniform":
         edges = np.linspace(-1, 1, 101)
         heights = np.diff(law.cdf(np.linspace(lower, upper, 101)))
-        measure = ot.AdaptiveStieltjesAlgorithm(ot.Histogram(edges, heights))
-        polynomials = ot.StandardDistributionPolynomialFactory(measure)
+        polynomials = ot.UniVariateDistributionPolynomialFactory(ot.Histogram(edges, heights))
     return lambda x: 2 * (x - lower) / (upper - lower) - 1, polynomials
 
 

@@ -24,18 +24,21 @@ class Scan(NamedTuple):
 
 
 def scan_penalties(
-    model: ExactGP, axes: int | Sequence[int], penalties: Iterable[float] = range(-2, 11)
+    model: ExactGP,
+    axes: int | str | Sequence[int | str],
+    penalties: Iterable[float] = range(-2, 11),
 ) -> Scan:
-    """The log marginal likelihood as p varies on one axis, or on a pair.
+    """The log marginal likelihood as p varies on one axis or a pair, given by number or name.
 
     Other lengthscales stay as they are. Without noise, the output scale and a constant mean take
     their best values at each p. The model is not changed. Cost: O(N) per value.
     """
-    axes = tuple(np.atleast_1d(axes).tolist())
+    given = np.array(axes, dtype=object).ravel().tolist()
     candidates = as_float64(list(penalties), "penalties")
     with restored(model), torch.no_grad():
         objective = Objective(model.double().train(), keep_values=True)
         kernel, dim = objective.kernel, objective.layout.dim
+        axes = tuple(objective.layout.axis(a) if isinstance(a, str) else int(a) for a in given)
         if not (1 <= len(set(axes)) == len(axes) <= 2 and all(0 <= axis < dim for axis in axes)):
             raise ValueError(
                 f"`axes` needs one or two distinct axes from 0 to {dim - 1}; got {axes}."

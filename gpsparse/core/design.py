@@ -99,6 +99,7 @@ def checked_gains(layout: Layout, lengthscales: Any, nu: Any) -> Gains:
 
 
 def _relative(layout: Layout, lengthscales: Any) -> Floats:
+    lengthscales = layout.box.in_order(lengthscales)
     relative = positive_per_axis(lengthscales, layout.dim, "lengthscales") / layout.box.width
     outside = np.log2(relative) != np.log2(relative).clip(*_EXPONENTS)
     if outside.any():

@@ -28,9 +28,9 @@ _POINTS_PER_RUN, _MOST_RUNS = 20, 60
 # One wild error, or one point where σ nearly vanishes, can inflate every interval 70-fold. The
 # median one is held to this multiple of the errors' 85% point, as long as it then covers as many.
 _WIDEST, _LEAST_COVERAGE = 8, 0.85
-# Below 39 runs the 95% point is the largest score. Of 23, that covers under 85% one time in 40;
-# with this margin, and Laplace errors, one time in 300.
-_FEW_RUNS_MARGIN = 1.25
+# The 95% point of k scores is itself uncertain, so it is raised by this over k. From 23 Laplace
+# errors it then covers under 85% one time in 300, instead of one in 40.
+_CAUTION = 6
 # A noisy model's output scale is raised by a factor in this range. With less, intervals covered as
 # little as 75%; with more, the mean follows the noise.
 _INFLATIONS = 4, 32
@@ -152,11 +152,11 @@ def _factor_from_runs(
     count, scores = len(x), errors / deviations
 
     def quantile(values: Tensor, level: float) -> Tensor:
-        rank = math.ceil(level * (count + 1))
-        return values.kthvalue(rank, 1).values * (_FEW_RUNS_MARGIN if rank == count else 1)
+        return values.kthvalue(math.ceil(level * (count + 1)), 1).values
 
     widest = _WIDEST * quantile(errors, _LEAST_COVERAGE) / deviations.median(1).values
-    factor = widest.clamp(quantile(scores, _LEAST_COVERAGE), quantile(scores, 0.95)) / 1.96
+    cautious = quantile(scores, 0.95) * (1 + _CAUTION / count)
+    factor = widest.clamp(quantile(scores, _LEAST_COVERAGE), cautious) / 1.96
     return factor, errors.square().mean(1) - noise
 
 

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -44,11 +45,19 @@ class _Round(NamedTuple):
         return torch.cat([self.grid.points, self.held]).numpy()
 
 
+def _agree(first: Run, second: Run) -> bool:
+    """Whether two runs have the same values, which may have been through text."""
+    return bool(first.y and second.y and np.allclose(first.y, second.y, rtol=1e-7, atol=0))
+
+
 def _dim(lower: Any, upper: Any, inputs: Any) -> int | None:
     if inputs is not None:
         return None
     if lower is None or upper is None:
-        raise TypeError("Either `lower` and `upper`, or `inputs`, are needed; got neither in full.")
+        raise TypeError(
+            "Either `lower` and `upper`, or `inputs`, are needed; got neither in full. Pass "
+            "distributions by keyword, as inputs={...}."
+        )
     return max(as_float64(lower, "lower").numel(), as_float64(upper, "upper").numel())
 
 
@@ -137,13 +146,13 @@ class Campaign:
         if self._finder is None:
             self._finder = Finder(list(self._asked), np.array([*self._asked.values()]), self.box)
         new: dict[int, Run] = {}
-        for position, (row, values) in enumerate(zip(self._finder(x), y.tolist())):
-            run = Run.of(self._asked[row].tolist(), values)
-            earlier = new.get(row) or self.checkpoint.runs.get(row)
+        known = ChainMap(new, self.checkpoint.runs)
+        for position, (rows, values) in enumerate(zip(self._finder(x), y.tolist())):
+            row = next((row for row in rows if row not in known), rows[0])
+            run, earlier = Run.of(self._asked[row].tolist(), values), known.get(row)
             if earlier is None or (earlier.y is None and run.y is not None):
                 new[row] = run
-            # The values may have been through text as well.
-            elif earlier.y and run.y and not np.allclose(run.y, earlier.y, rtol=1e-7, atol=0):
+            elif run.y and not any(_agree(run, known[twin]) for twin in rows):
                 raise ValueError(
                     f"Row {position} of `x`, {x[position].tolist()}, already has the result "
                     f"{earlier.y}; got {run.y}. Check that `x` and `y` are in the same order. To "

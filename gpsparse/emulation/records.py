@@ -41,9 +41,15 @@ class Run:
         return {"row": row, "x": self.x, **outcome}
 
 
+def _whole_number(digits: str) -> int:
+    if math.isinf(float(digits)):
+        raise ValueError(f"has a number of {len(digits)} digits, which is beyond float64")
+    return int(digits)
+
+
 def parse(line: str) -> Record:
     try:
-        record = json.loads(line)
+        record = json.loads(line, parse_int=_whole_number)
     except json.JSONDecodeError as error:
         raise ValueError(f"is not JSON ({error.msg}: column {error.colno})") from None
     if not isinstance(record, dict):

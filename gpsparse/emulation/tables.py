@@ -5,11 +5,18 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from torch import Tensor
 
 from gpsparse._checks import as_float64
 from gpsparse.grids.layout import Box, Floats
+
+# Eight significant digits move a number by at most 5e-8 of itself.
+_ROUNDING = 6e-8
+# Points within this fraction of an input's interquartile range are as good as the same. They arise
+# where a distribution's nodes crowd against the end of its support.
+_TWINS = 1e-5
 
 
 def as_numbers(values: Any, name: str) -> Floats:
@@ -40,7 +47,7 @@ def tolerance(points: Floats, box: Box) -> Floats:
     tell points apart, and for six digits where zero is near the box.
     """
     width = box.width / box.slopes(points)
-    return 6e-8 * np.abs(points) + np.minimum(6e-9, 1e-3 * width) + 6e-6 * width
+    return _ROUNDING * np.abs(points) + np.minimum(6e-9, 1e-3 * width) + 6e-6 * width
 
 
 def scaled(x: Any, box: Box) -> Floats:
@@ -54,12 +61,19 @@ class Finder:
     def __init__(self, rows: list[int], points: Floats, box: Box) -> None:
         self._rows, self._points, self._box = np.array(rows), points, box
         self._tree = KDTree(scaled(points, box))
-        self._range = points.min(0), points.max(0)
+        self._range, self._values = (points.min(0), points.max(0)), list(map(np.unique, points.T))
+        quartiles = torch.tensor([[0.25], [0.75]]).double().expand(2, points.shape[1])
+        self._spread = box.quantiles(quartiles).diff(dim=0)[0].numpy()
 
-    def __call__(self, x: Floats) -> list[int]:
+    def __call__(self, x: Floats) -> list[list[int]]:
+        """Each point's row, or those of all the twins that it could be, nearest first."""
         self._box.straighten(x)  # Names an input that is outside its support.
-        nearest, second = self._tree.query(scaled(x.clip(*self._range), self._box), k=2)[1].T
-        found = self._points[nearest]
+        nearest = self._tree.query(scaled(x.clip(*self._range), self._box))[1]
+        matches = [[index] for index in nearest]
+        exact = np.isclose(x, self._points[nearest], rtol=1e-14, atol=0).all(1)
+        for at in np.flatnonzero(self._crowded(x) & ~exact).tolist():
+            matches[at] = self._twins(x[at], at) or matches[at]
+        found = self._points[[first for first, *_ in matches]]
         stray = ~(np.abs(x - found) <= tolerance(found, self._box)).all(1)
         if stray.any():
             at = int(stray.argmax())
@@ -68,15 +82,24 @@ class Finder:
                 f"nearest that was is {found[at].tolist()}. Check the order of the columns, and "
                 "keep at least 8 digits. Nothing was recorded."
             )
-        # The tree gives an index past the end if there is no second point.
-        rival = self._points[second % len(self._points)]
-        rivalled = (np.abs(x - rival) <= 6e-8 * np.abs(rival)).all(1) & (second < len(self._points))
-        exact = np.isclose(x, found, rtol=1e-14, atol=0).all(1)
-        if (unclear := rivalled & ~exact).any():
-            at = int(unclear.argmax())
+        return [self._rows[match].tolist() for match in matches]
+
+    def _crowded(self, x: Floats) -> NDArray[np.bool_]:
+        """Whether any coordinate of each point could be either of two values."""
+        reach = _ROUNDING * np.abs(x)
+        ends = zip(self._values, (x - reach).T, (x + reach).T)
+        counts = [each.searchsorted(b, "right") - each.searchsorted(a) for each, a, b in ends]
+        return np.max(counts, axis=0) > 1
+
+    def _twins(self, x: Floats, position: int) -> list[int]:
+        gaps = np.abs(self._points - x)
+        near = np.flatnonzero((gaps <= _ROUNDING * np.abs(x)).all(1))
+        near = near[np.argsort((gaps[near] / self._spread).sum(1))]
+        points = self._points[near]
+        if (apart := (np.abs(points - points[:1]) > _TWINS * self._spread).any(1)).any():
             raise ValueError(
-                f"Row {at} of `x`, {x[at].tolist()}, could be {found[at].tolist()} or "
-                f"{rival[at].tolist()}: the inputs' ranges are narrow for their size. Write points "
-                "with 17 digits. Nothing was recorded."
+                f"Row {position} of `x`, {x.tolist()}, could be {points[0].tolist()} or "
+                f"{points[apart][0].tolist()}: the inputs' ranges are narrow for their size. Write "
+                "points with 17 digits. Nothing was recorded."
             )
-        return self._rows[nearest].tolist()
+        return near.tolist()

@@ -36,6 +36,8 @@ _SWAMPED = 0.75
 _MOST_UNEVEN = 1.25
 # The ν of the rival explanation, that the function is merely rough.
 _ROUGH = 1.5
+# Of several noisy outputs, this many are also fitted alone. Each costs a search.
+_MOST_ALONE = 4
 # The noise of an output that has none. Its exponential is zero.
 _NONE = -1e4
 
@@ -86,11 +88,13 @@ class NoiseDetector:
             # Much noise makes a noise-free fit shorten its lengthscales, which then hide it.
             starts.append(replace(clean, log_lengthscale=clean.log_lengthscale.clip(min=0)))
         start, loss = min(map(likelihood.with_likeliest_noise, starts), key=lambda x: x[1].sum())
-        if self._noisy is None:
-            allowed = likelihood.surpluses(start).noise_variance() < ceiling**2
-            if not (allowed & (clean_loss - loss > _WORTH_A_SEARCH)).any():
-                return None
-        noisy = likelihood.maximised(start)
+        suspects = likelihood.surpluses(start).noise_variance() < ceiling**2
+        suspects &= clean_loss - loss > _WORTH_A_SEARCH
+        if self._noisy is not None:
+            suspects |= likelihood.surpluses(self._noisy).noise_variance() > 0
+        if not suspects.any():
+            return None
+        noisy = _maximised(likelihood, start, suspects)
         surpluses = likelihood.surpluses(noisy)
         found = (clean_loss - surpluses.loss() > _LEAST_EVIDENCE) & _is_even(surpluses)
         found &= surpluses.noise_variance() < ceiling**2
@@ -99,9 +103,31 @@ class NoiseDetector:
             found &= surpluses.loss() < likelihood.surpluses(rough).loss()
         if not found.any():
             return None
-        assert noisy.noise is not None
-        noisy = replace(noisy, noise=np.where(found.numpy(), noisy.noise, _NONE))
-        return noisy if found.all() else likelihood.maximised(noisy)
+        return noisy if found.equal(suspects) else _maximised(likelihood, noisy, found)
+
+
+def _maximised(
+    likelihood: RobustLikelihood, joint: Hyperparameters, found: Tensor
+) -> Hyperparameters:
+    """The optimum with noise in the outputs `found`, and no λ longer than the noisiest would have.
+
+    An output that ignores an input stretches the shared λ without end, and a noisier output's
+    dependence on that input would then be smoothed away.
+    """
+    if len(found) == 1:
+        return likelihood.maximised(joint)
+    noisiest = (likelihood.surpluses(joint).noise_variance() * found).argsort(descending=True)
+    start = replace(joint, log_lengthscale=joint.log_lengthscale.clip(max=1))
+    fits = []
+    for output in noisiest[: min(int(found.sum()), _MOST_ALONE)].tolist():
+        alone = likelihood.of_output(output)
+        fits.append(alone.maximised(alone.with_likeliest_noise(start)[0]).log_lengthscale)
+    # Much noise shortens an output's own λ, but one width smooths nothing away.
+    longest = np.min(fits, axis=0).clip(min=0)
+    start = replace(joint, log_lengthscale=joint.log_lengthscale.clip(max=longest))
+    noise = likelihood.with_likeliest_noise(start)[0].noise
+    assert noise is not None
+    return likelihood.maximised(replace(start, noise=np.where(found, noise, _NONE)), longest)
 
 
 def _is_even(surpluses: Surpluses) -> Tensor:

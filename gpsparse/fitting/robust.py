@@ -10,7 +10,7 @@ different surpluses is correlated is left out.
 import copy
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.optimize
@@ -157,10 +157,16 @@ class RobustLikelihood:
         sizes = self._surpluses(factor, None).white.abs() * log_sizes.exp()
         return sizes.index_fill(0, self._failed, math.nan)
 
-    def maximised(self, start: Hyperparameters) -> Hyperparameters:
-        """Bounded L-BFGS in λ, and in the noise if `start` has any."""
+    def of_output(self, output: int) -> Self:
+        """The likelihood of one output alone."""
+        values = self._values[:, output, None].index_fill(0, self._failed, math.nan)
+        return type(self)(self.layout, values)
+
+    def maximised(self, start: Hyperparameters, longest: Any = math.inf) -> Hyperparameters:
+        """L-BFGS in λ, and in any noise that `start` has. `longest` bounds log(λ / width)."""
         dim, outputs = self.layout.dim, self._values.shape[1]
         lower, upper = lengthscale_limits(self.layout, [start.nu] * dim)
+        upper = upper.clip(lower, longest)
         point, units = start.log_lengthscale.clip(lower, upper), self._units(start.nu)
         if start.noise is not None:
             point, free = np.append(point, start.noise), np.full(outputs, np.inf)

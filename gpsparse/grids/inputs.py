@@ -1,4 +1,4 @@
-"""Named inputs with distributions: checking them, storing them, and their normal scores."""
+"""Named inputs with distributions: checking them, storing them, and choosing their coordinates."""
 
 import math
 from collections.abc import Mapping
@@ -9,9 +9,8 @@ import scipy
 
 from gpsparse._checks import as_float64
 from gpsparse.grids.laws import REACH, BoundedLaw, Floats, Law, NormalLaw
+from gpsparse.grids.scores import LogScore, NormalScore, Score
 
-# Normal scores stop here, where the tail's probability leaves the range of float64.
-_LARGEST_SCORE = 38.0
 # A bounded law whose scores ±REACH span less than this share of its support counts as unbounded.
 _LEAST_SHARE = 0.25
 # The score of the outermost node may be this far off after rounding the node to float64.
@@ -27,10 +26,10 @@ class Input:
     Attributes:
         given: The frozen distribution, or the pair.
         support: The ends of the support.
-        lower, upper: The values at coordinates ∓1/2: the support if the axis stays in its own
-            units, and otherwise those of the normal scores ∓`REACH`.
+        lower, upper: The values at coordinates ∓1/2: the support if that is bounded, and
+            otherwise those of the normal scores ∓`REACH`.
         law: The law of that coordinate; None if it is uniform.
-        curved: Whether the coordinate is not linear in the input.
+        score: The map to 2 `REACH` times that coordinate; None if it is linear in the input.
     """
 
     def __init__(self, spec: dict[str, Any]) -> None:
@@ -38,7 +37,7 @@ class Input:
         family, parameters = spec["family"], spec["parameters"]
         self.law: Law | None = None
         self.support: tuple[float, ...]
-        self.curved = False
+        self.score: Score | None = None
         if family is None:
             self.given: Any = (parameters["lower"], parameters["upper"])
             self.lower, self.upper = self.support = self.given
@@ -48,17 +47,22 @@ class Input:
         if not isinstance(getattr(scipy.stats, family, None), scipy.stats.rv_continuous):
             raise self._invalid(f"a continuous family of scipy.stats; got {family!r}")
         self.given = getattr(scipy.stats, family)(**parameters)
+        normal = NormalScore(self.given)
         with np.errstate(all="ignore"):
             self.support = tuple(map(float, self.given.support()))
-            self.lower, self.upper = self.at_scores(np.array([-REACH, REACH])).tolist()
+            self.lower, self.upper = normal.values(np.array([-REACH, REACH])).tolist()
         if not (-math.inf < self.lower < self.upper < math.inf and self.support[0] < math.inf):
             raise self._invalid(f"valid parameters for scipy.stats.{family}; got {parameters}")
+        if family in ("loguniform", "reciprocal"):
+            self.law, (self.lower, self.upper) = BoundedLaw("uniform", ()), self.support
+            self.score = LogScore(self.lower, self.upper, parameters["loc"])
+            return
         if self.upper - self.lower >= _LEAST_SHARE * (self.support[1] - self.support[0]):
             shapes = tuple(parameters[key] for key in _shape_names(self.given.dist))
             self.law, (self.lower, self.upper) = BoundedLaw(family, shapes), self.support
             return
-        self.law, self.curved = NormalLaw(), family != "norm"
-        ends = self.scores(np.array([self.lower, self.upper]))
+        self.law, self.score = NormalLaw(), None if family == "norm" else normal
+        ends = normal(np.array([self.lower, self.upper]))
         if not np.allclose(ends, [-REACH, REACH], rtol=0, atol=_SCORE_ERROR):
             raise self._invalid(
                 f"tails that float64 can resolve; those of {family} with {parameters} are too "
@@ -75,33 +79,6 @@ class Input:
         if self.law is None:
             return self.lower + (self.upper - self.lower) * fractions
         return self.given.ppf(fractions.clip(2**-53, 1 - 2**-53))
-
-    def at_scores(self, z: Floats) -> Floats:
-        """F⁻¹(Φ(z)), through the survival function in the upper tail."""
-        tail = scipy.special.ndtr(-np.abs(z))
-        return np.where(z > 0, self.given.isf(tail), self.given.ppf(tail))
-
-    def scores(self, x: Floats) -> Floats:
-        """The inverse of `at_scores`."""
-        with np.errstate(all="ignore"):
-            below, above = self.given.cdf(x), self.given.sf(x)
-        z = scipy.special.ndtri(np.minimum(below, above)) * np.where(below > above, -1, 1)
-        return z.clip(-_LARGEST_SCORE, _LARGEST_SCORE)
-
-    def score_slopes(self, x: Floats) -> Floats:
-        """dz/dx, which is the density over that of the score."""
-        z = self.scores(x)
-        with np.errstate(all="ignore"):
-            slopes = np.exp(self.given.logpdf(x) + z**2 / 2) * math.sqrt(2 * math.pi)
-        return np.where(np.abs(z) >= _LARGEST_SCORE, 0, slopes)
-
-    def score_curvatures(self, x: Floats) -> Floats:
-        """d²z/dx², to about 8 digits: SciPy has no derivative of a density."""
-        # This step balances the difference's truncation and rounding.
-        left, right = (self.at_scores(self.scores(x) + step) for step in (-1e-4, 1e-4))
-        with np.errstate(all="ignore"):
-            change = (self.score_slopes(right) - self.score_slopes(left)) / 2e-4
-            return np.nan_to_num(change * self.score_slopes(x), posinf=0, neginf=0)
 
 
 def checked_inputs(inputs: Any) -> tuple[Input, ...]:
@@ -141,7 +118,7 @@ def _spec(name: Any, given: Any) -> dict[str, Any]:
         need = "a frozen univariate distribution of scipy.stats, or a (lower, upper) pair"
         ends = dict(zip(("lower", "upper"), numbers(given, 2, need)))
         return {"name": name, "family": None, "parameters": ends}
-    known = getattr(scipy.stats, family.name, None)
+    known: Any = getattr(scipy.stats, family.name, None)
     if type(family) is not type(known):
         remedy = "Fit one of those, or take a normal input and transform it inside `f`."
         need = "one of the families that scipy.stats names, so that it can be stored as data"

@@ -1,6 +1,6 @@
 """`UncertainBox`: the coordinate maps of inputs that have names and distributions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -13,11 +13,12 @@ from gpsparse._checks import positive_integer
 from gpsparse.grids.inputs import Input, checked_inputs
 from gpsparse.grids.laws import REACH, Law
 from gpsparse.grids.layout import Box, Floats
+from gpsparse.grids.scores import Score
 
 
 @dataclass(frozen=True, eq=False)
 class UncertainBox(Box):
-    """A bounded input keeps its own units. The coordinate of any other is its normal score, scaled.
+    """A bounded input keeps its own units, unless it is log-uniform. Others use normal scores.
 
     Mapping inputs through their distribution functions instead would make f singular at the ends.
     """
@@ -49,14 +50,22 @@ class UncertainBox(Box):
         return {"inputs": {each.name: each.given for each in self.inputs}}
 
     def in_order(self, x: Any) -> Any:
-        labels = getattr(x, "columns", x.keys() if hasattr(x, "iloc") else ())
-        return x[list(self.names)] if set(self.names) <= set(labels) else x
+        labels = list(getattr(x, "columns", x.keys() if hasattr(x, "iloc") else ()))
+        if not labels or set(self.names) <= set(labels):
+            return x[list(self.names)] if labels else x
+        if any(label in self.names and label != name for label, name in zip(labels, self.names)):
+            lacking = next(name for name in self.names if name not in labels)
+            raise ValueError(
+                f"A table whose columns are out of order needs every input's name; got none called "
+                f"{lacking!r}. Rename its columns, or pass an array in the order of `grid.names`."
+            )
+        return x
 
     @cached_property
-    def _curved(self) -> list[tuple[int, Input, float]]:
-        """Each curved axis, its input, and the straightened length of a unit of its score."""
+    def _curved(self) -> list[tuple[int, Score, float]]:
+        """Each axis with a score, that score, and the straightened length of one unit of it."""
         units = enumerate(zip(self.inputs, self.width / (2 * REACH)))
-        return [(axis, each, unit) for axis, (each, unit) in units if each.curved]
+        return [(axis, each.score, unit) for axis, (each, unit) in units if each.score]
 
     @cached_property
     def _limits(self) -> Floats:
@@ -76,37 +85,55 @@ class UncertainBox(Box):
                 f"in the order {', '.join(self.names[:20])}."
             )
         x = x.astype(np.float64)
-        for axis, each, unit in self._curved:
-            x[..., axis] = (each.lower + each.upper) / 2 + unit * each.scores(x[..., axis])
+        for axis, score, unit in self._curved:
+            x[..., axis] = (self.lower[axis] + self.upper[axis]) / 2 + unit * score(x[..., axis])
         return x
 
     def slopes(self, x: Floats) -> Floats:
         slopes = np.ones(x.shape)
-        for axis, each, unit in self._curved:
-            slopes[..., axis] = unit * each.score_slopes(x[..., axis].astype(np.float64))
+        for axis, score, unit in self._curved:
+            slopes[..., axis] = unit * score.slopes(x[..., axis].astype(np.float64))
         return slopes
 
+    def _curvatures(self, x: Floats) -> Floats:
+        curvatures = np.zeros(x.shape)
+        for axis, score, unit in self._curved:
+            curvatures[..., axis] = unit * score.curvatures(x[..., axis])
+        return curvatures
+
     def straightened(self, x: Tensor) -> Tensor:
-        values = x.double().numpy(force=True)
-        straight = torch.from_numpy(self.straighten(values)).to(x.device)
         if not self._curved:
+            self.straighten(x.double().numpy(force=True))  # Checks the support.
             return x
-        if not (x.requires_grad and torch.is_grad_enabled()):
-            return straight
-        bends = np.zeros(x.shape)
-        for axis, each, unit in self._curved:
-            bends[..., axis] = unit * each.score_curvatures(values[..., axis])
-        # SciPy has no autograd. This Taylor series is 0, and carries the first two derivatives.
-        step, slopes = x - x.detach(), straight.new_tensor(self.slopes(values))
-        return straight + step * (slopes + step * straight.new_tensor(bends) / 2)
+        return _Elementwise.apply(x.double(), self.straighten, self.slopes, self._curvatures)
 
     def quantiles(self, fractions: Tensor) -> Tensor:
         columns = zip(self.inputs, np.moveaxis(fractions.numpy(force=True), -1, 0))
         return fractions.new_tensor(np.stack([each.quantiles(u) for each, u in columns], -1))
 
     def place(self, axis: int, nodes: Floats) -> Floats:
-        each = self.inputs[axis]
-        return each.at_scores(2 * REACH * nodes) if each.curved else super().place(axis, nodes)
+        score = self.inputs[axis].score
+        return score.values(2 * REACH * nodes) if score else super().place(axis, nodes)
+
+
+class _Elementwise(torch.autograd.Function):
+    """A NumPy function, given with as many of its derivatives as are known."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, *functions: Callable[[Floats], Floats]) -> Tensor:
+        ctx.save_for_backward(x)
+        ctx.derivatives = functions[1:]
+        return torch.from_numpy(functions[0](x.numpy(force=True))).to(x.device)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        if not ctx.derivatives:
+            raise NotImplementedError(
+                "gpsparse does not give third derivatives in inputs that are log-uniform, or "
+                "unbounded and not normal. Take differences of second derivatives."
+            )
+        slope = _Elementwise.apply(*ctx.saved_tensors, *ctx.derivatives)
+        return grad * slope, None, *[None] * len(ctx.derivatives)
 
 
 def checked_box(dim: Any, lower: Any, upper: Any, inputs: Any) -> Box:
@@ -122,5 +149,7 @@ def checked_box(dim: Any, lower: Any, upper: Any, inputs: Any) -> Box:
             "bounded input as a (lower, upper) pair in `inputs`, and pass `max_points` by keyword."
         )
     if dim is not None and dim != len(box.inputs):
-        raise ValueError(f"`inputs` needs {dim} entries, one per axis; got {names}.")
+        raise ValueError(
+            f"`inputs` needs {dim} entries, to match `dim` or the lengthscales; got {names}."
+        )
     return box

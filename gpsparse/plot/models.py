@@ -33,7 +33,7 @@ def slice(
     if through is None:
         point = data.layout.sorted(grid.points)[0]
     else:
-        point = torch.tensor(per_axis(through, grid.dim, "through"))
+        point = torch.tensor(per_axis(data.layout.box.in_order(through), grid.dim, "through"))
     line = span(data.layout, axis)
     x = point.repeat(len(line), 1)
     x[:, axis] = line

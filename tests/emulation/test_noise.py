@@ -65,6 +65,18 @@ def test_each_output_has_its_own_noise_also_with_failed_runs(tmp_path):
     assert loaded.history.noise == model.history.noise
 
 
+def test_a_clean_output_that_ignores_an_input_does_not_smooth_it_out_of_a_noisy_one():
+    def outputs(x):
+        return torch.stack([WAVE.function(x) + 1e-3 * hashed(x), x[:, 0].exp() + x[:, 2]], 1)
+
+    with pytest.warns(RuntimeWarning, match="noise in 1 of its 2 outputs"):
+        model = emulated(WAVE, outputs, 250)
+    x = WAVE.sample(500)
+    errors = (model(x).mean[:, 0] - WAVE.function(x)).abs()
+    assert errors.square().mean().sqrt() < 2e-3
+    assert (errors < 1.96 * model(x).stddev[:, 0]).double().mean() > 0.85
+
+
 def test_a_noisy_campaign_resumes_to_the_same_model_which_can_be_refitted(tmp_path):
     def campaign():
         with pytest.warns(RuntimeWarning, match="has noise"):

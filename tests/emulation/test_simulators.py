@@ -1,6 +1,7 @@
 """Simulators as people write them, and as they fail."""
 
 import math
+import pickle
 import re
 import subprocess
 import tempfile
@@ -28,11 +29,18 @@ def reference():
     return emulate(smooth, *BOX, 60, **QUIET)
 
 
+def as_array(p):
+    return p if isinstance(p, np.ndarray) else p.numpy()
+
+
 ONE_POINT = {
     "slices": lambda p: ((p[1:] - p[:-1] ** 2) ** 2).sum(),
     "mean by len": lambda p: (p**2).sum() / len(p),
     "mean by shape": lambda p: (p**2).sum() / p.shape[0],
     "asarray": lambda p: np.asarray(p)[:2].sum(),
+    "weighted by the first": lambda p: (p[0] * p).sum(),
+    "slices of an array": lambda p: (as_array(p)[1:] - as_array(p)[:-1] ** 2).sum(),
+    "mean of an array": lambda p: np.sum(as_array(p) ** 2) / as_array(p).shape[0],
     "leading inputs": lambda p: p[:2].sum(),
     "running sum": lambda p: (p.cumsum(0) ** 2).sum(),
 }
@@ -62,6 +70,8 @@ def test_other_functions_of_one_point_get_an_error_that_says_so(f, batch_size):
         lambda x: sum(x[0, j].item() for j in range(x.shape[1])),
         lambda x: x.squeeze()[1:].sum() + x.squeeze()[0],
         lambda x: x.numpy()[0].sum(),
+        lambda x: sum(x.numpy().ravel()),
+        lambda x: pickle.loads(pickle.dumps(x.numpy())).sum(1),
         lambda x: np.asarray(x).sum(1),
         lambda x: [x[i].sum() for i in range(len(x))],
     ],

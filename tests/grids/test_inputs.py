@@ -13,7 +13,18 @@ import torch
 from helpers import close
 from scipy import stats
 
-from gpsparse import Campaign, SparseGrid, SparseGridGP, analysis, design_for, emulate, fit, refine
+from gpsparse import (
+    Campaign,
+    KroneckerCombinationLinearOperator,
+    SparseGrid,
+    SparseGridGP,
+    SparseGridKernel,
+    analysis,
+    design_for,
+    emulate,
+    fit,
+    refine,
+)
 
 INPUTS = {
     "load": stats.gumbel_r(9, 2),
@@ -148,6 +159,43 @@ def test_derivatives_are_in_the_inputs_own_units(model):
     for function in (lambda x: model(x).mean, model.sample_paths(2, seed=0)):
         assert torch.autograd.gradcheck(function, x[:1])
     assert torch.autograd.gradgradcheck(lambda x: model(x).mean, x[:1])
+    value = model(x).mean
+    with pytest.raises(NotImplementedError, match="third derivatives"):
+        for _ in range(3):
+            (value,) = torch.autograd.grad(value.sum(), x, create_graph=True)
+
+
+def test_a_log_uniform_input_works_in_its_logarithm():
+    inputs = {"rate": stats.loguniform(1e-8, 10, loc=0, scale=2), "gap": (0, 1)}
+    model = emulate(
+        lambda x: x[:, 0].log().square() + x[:, 1], inputs=inputs, max_points=50, **QUIET
+    )
+    low, high = math.log(2e-8), math.log(20)
+    close(analysis.integral(model).mean, (high**3 - low**3) / (3 * (high - low)) + 0.5, rtol=1e-6)
+    x = torch.tensor([[1e-7, 0.3], [0.01, 0.5], [15, 0.9]], dtype=torch.float64)
+    rate, p = x[:, 0], pickle.loads(pickle.dumps(model.predictor()))
+    close(torch.from_numpy(p(x)), rate.log() ** 2 + x[:, 1], rtol=1e-4)
+    close(torch.from_numpy(p.gradient(x))[:, 0], 2 * rate.log() / rate, rtol=1e-3)
+    curvature = torch.autograd.functional.hessian(lambda x: model(x).mean.sum(), x[1:2])
+    close(curvature[0, 0, 0, 0], 2e4 * (1 - math.log(0.01)), rtol=1e-3)
+    shuffled = SparseGridKernel(model.grid)(model.grid.points.flip(0)).evaluate_kernel()
+    assert isinstance(shuffled, KroneckerCombinationLinearOperator)
+
+
+@pytest.mark.parametrize("law", [stats.pareto(3), stats.gamma(0.5, loc=10.123456749)])
+def test_nodes_that_crowd_against_an_end_survive_eight_digits(law):
+    def g(x):
+        return np.log(2 + x[:, 0] - law.support()[0]) * (1 + x[:, 1])
+
+    campaign = Campaign(inputs={"size": law, "gap": (0, 1)}, max_points=100, nu=4.5)
+    for _ in range(12):
+        if len(x := campaign.ask().flip(0).numpy()):
+            text = np.char.mod("%.8g", x).astype(float)
+            campaign.tell(text, g(x))
+            campaign.tell(text, g(x))
+    points = campaign.model.grid.points.numpy()
+    assert len(points) == 100 and np.diff(np.unique(points[:, 0])).min() < 1e-7 * points[0, 0]
+    close(campaign.model.train_targets, g(points), atol=1e-6)
 
 
 def test_paths_have_the_models_spread(model):
@@ -173,6 +221,16 @@ def test_names_reach_tables_plots_and_data_frames(model):
     shuffled = table.iloc[:, ::-1].assign(note="a")
     assert model(shuffled).mean.equal(model(X[:4]).mean)
     assert model.predictor()(shuffled.iloc[0]) == model.predictor()(X[0])
+    with pytest.raises(ValueError, match="none called 'gap'"):
+        model(table.iloc[:, ::-1].rename(columns={"gap": "Gap"}))
+    lines = [
+        plot.slice(model, "load", through=point, ax=Figure().subplots()).lines[0].get_ydata()
+        for point in (X[0], table.iloc[0, ::-1])
+    ]
+    assert np.array_equal(*lines)
+    lengthscales = pd.Series([1e3, 0.1, 1e3, 1e3], list(INPUTS))[::-1]
+    assert design_for(lengthscales, inputs=INPUTS, max_points=20).levels.amax(0).argmax() == 1
+    assert analysis.scan_penalties(model, ["gap", 0], [0]).axes == (1, 0)
 
 
 def test_storage_holds_the_distributions_as_data(model, tmp_path):
