@@ -13,6 +13,7 @@ from gpsparse.axes.pool import Pool
 from gpsparse.compiled.jit import can_read
 from gpsparse.compiled.variance import AXIS, VarianceTables
 from gpsparse.core.dense_sweeps import DenseSweeps
+from gpsparse.core.elementwise import exp
 from gpsparse.core.frozen import Frozen
 from gpsparse.core.plans import plan_for
 from gpsparse.core.sweeps import excluded_sum, sweep, sweep_along
@@ -86,7 +87,7 @@ class GridFactor:
 
     def scale(self, values: Tensor, power: float) -> Tensor:
         """D^power v. A zero stays zero even where D^power would overflow."""
-        return values * (power * self.log_pivots).clamp_max(709).exp()
+        return values * exp((power * self.log_pivots).clamp_max(709))
 
     def colour(self, white: Tensor) -> Tensor:
         """Lz, for the Cholesky factor L = H D^½."""

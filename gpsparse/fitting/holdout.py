@@ -6,6 +6,8 @@ Blocks beyond the last run that worked add nothing, which would pass for converg
 never chosen.
 """
 
+from functools import lru_cache
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -22,9 +24,15 @@ _POINTS, _DRAWS = 1024, 8
 
 
 def spread_points(layout: Layout, count: int = _POINTS) -> Tensor:
-    """Fixed quasi-random points in a design's box."""
-    engine = torch.quasirandom.SobolEngine(layout.dim, scramble=True, seed=0)
-    return layout.box.quantiles(engine.draw(count, dtype=torch.float64))
+    """Up to 1,024 fixed quasi-random points in a design's box."""
+    return layout.box.quantiles(_sobol(layout.dim)[:count])
+
+
+@lru_cache(maxsize=1)
+def _sobol(dim: int) -> Tensor:
+    engine = torch.quasirandom.SobolEngine(dim, scramble=True, seed=0)
+    with torch.inference_mode(False):
+        return engine.draw(_POINTS, dtype=torch.float64)
 
 
 def outermost(posterior: Posterior) -> Blocks:

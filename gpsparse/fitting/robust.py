@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from gpsparse.core.cholesky import GridFactor
+from gpsparse.core.elementwise import exp, log, logaddexp
 from gpsparse.fitting.variables import lengthscale_limits
 from gpsparse.grids.layout import Floats, Layout
 from gpsparse.inference.missing import MissingSolver
@@ -115,7 +116,7 @@ class RobustLikelihood:
         if noise is not None:
             log_gains = _log_gains(factor)
             log_ratio = noise + (signal - log_gains).mean()
-            totals = torch.logaddexp(signal, log_gains + log_ratio)
+            totals = logaddexp(signal, log_gains + log_ratio)
             # One factorisation fills in the failed runs of all outputs.
             factor = copy.copy(factor)
             factor.log_pivots = totals.mean(1, keepdim=True)
@@ -123,7 +124,7 @@ class RobustLikelihood:
         if len(self._failed):
             solver = MissingSolver(ExactSolver(factor), self._failed)
         errors, pooled, shares, logdet = solver.innovations(self._values)
-        white = errors * (-totals / 2).clamp_max(300).exp()
+        white = errors * exp((-totals / 2).clamp_max(300))
         shares = shares.detach().clamp_min(0)
         logdet = logdet + (shares * (totals - pooled)).sum(0)
         return Surpluses(white, shares, -(signal - totals).expm1(), log_ratio, logdet)
@@ -142,9 +143,9 @@ class RobustLikelihood:
         levels = np.quantile(ratios.numpy(), _NOISE_QUANTILES)
 
         def loss(level: float) -> Tensor:
-            growth = torch.logaddexp(torch.zeros_like(ratios), level - ratios)
+            growth = logaddexp(torch.zeros_like(ratios), level - ratios)
             logdet = clean.logdet + (clean.shares * growth).sum()
-            return clean._replace(white=clean.white * (-growth / 2).exp(), logdet=logdet).loss()
+            return clean._replace(white=clean.white * exp(-growth / 2), logdet=logdet).loss()
 
         losses, best = torch.stack([loss(level) for level in levels.tolist()]).min(0)
         return replace(at, noise=levels[best.numpy()] - float(ratios.mean())), losses
@@ -154,7 +155,7 @@ class RobustLikelihood:
         """Each surplus as the size of noise that would explain it, (N, C); NaN for failed runs."""
         factor = self._factor(at.nu, torch.tensor(at.log_lengthscale))
         log_sizes = (factor.log_pivots - _log_gains(factor)) / 2
-        sizes = self._surpluses(factor, None).white.abs() * log_sizes.exp()
+        sizes = self._surpluses(factor, None).white.abs() * exp(log_sizes)
         return sizes.index_fill(0, self._failed, math.nan)
 
     def of_output(self, output: int) -> Self:
@@ -230,4 +231,4 @@ class RobustLikelihood:
 
 
 def _log_gains(factor: GridFactor) -> Tensor:
-    return factor.hierarchize(torch.ones_like(factor.log_pivots), squared=True).log()
+    return log(factor.hierarchize(torch.ones_like(factor.log_pivots), squared=True))
