@@ -15,7 +15,8 @@ from gpsparse.fitting.robust import Hyperparameters, RobustLikelihood, Surpluses
 from gpsparse.grids.growth import Block
 from gpsparse.grids.layout import Layout
 
-# The probe starts at this size of design, where it costs about a twentieth of the runs.
+# The probe starts at this size of design, where it costs under a tenth of the runs. Its line may
+# prove exact, as a linear input's does. It then moves on, but only once the design has doubled.
 _FEWEST_POINTS = 90
 # It is given this many nodes more than its axis has off the line. A round may use some of those up,
 # so a line counts from a smaller lead.
@@ -48,6 +49,7 @@ class NoiseDetector:
     def __init__(self) -> None:
         self._noisy: Hyperparameters | None = None
         self._axis: int | None = None
+        self._next_move = 0
 
     def examine(
         self, likelihood: RobustLikelihood, clean: Hyperparameters
@@ -70,9 +72,11 @@ class NoiseDetector:
         ceiling = ceiling if self._noisy else ceiling.nan_to_num(posinf=0)
         self._noisy = self._with_noise(likelihood, clean, ceiling)
         # The weakest input's own surpluses vanish soonest, unless they are already exact.
-        for axis in [self._axis, *np.argsort(-clean.log_lengthscale).tolist()]:
+        others = np.argsort(-clean.log_lengthscale).tolist() * (layout.size >= self._next_move)
+        for axis in [self._axis, *others]:
             if axis is not None and (sizes[lines.rows(axis)[-1]] > _EXACT).any():
-                self._axis = axis
+                if axis != self._axis:
+                    self._axis, self._next_move = axis, 2 * layout.size
                 return self._noisy, lines.ahead(axis)
         return self._noisy, []
 

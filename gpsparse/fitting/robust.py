@@ -27,7 +27,7 @@ from gpsparse.inference.solver import DirectSolver, ExactSolver
 # p. Laplace's 1 suits solvers with kinks, but is five times worse on a smooth peak; 2 is Gauss's.
 _POWER = 1.5
 # The search ends once a step gains less log likelihood than this, for each output.
-_LEAST_GAIN = 0.05
+_LEAST_GAIN = 0.01
 _MOST_ITERATIONS = 30
 # Each evaluation costs O(N k²) with k failed runs, so the design is cut where N k passes this.
 _MOST_FAILED_ENTRIES = 200_000
@@ -164,7 +164,7 @@ class RobustLikelihood:
         return type(self)(self.layout, values)
 
     def maximised(self, start: Hyperparameters, longest: Any = math.inf) -> Hyperparameters:
-        """L-BFGS in λ, and in any noise that `start` has. `longest` bounds log(λ / width)."""
+        """BFGS in λ, and in any noise that `start` has. `longest` bounds log(λ / width)."""
         dim, outputs = self.layout.dim, self._values.shape[1]
         lower, upper = lengthscale_limits(self.layout, [start.nu] * dim)
         upper = upper.clip(lower, longest)
@@ -175,7 +175,6 @@ class RobustLikelihood:
             # The curvature in each output's noise is of the order of N / 32, over C in the mean.
             units = np.append(units, np.full(outputs, (32 * outputs / self.layout.size) ** 0.5))
         best: tuple[float, Floats] = math.inf, point
-        previous = math.inf
 
         @torch.inference_mode(False)
         @torch.enable_grad()
@@ -192,27 +191,21 @@ class RobustLikelihood:
                 best = value.item(), scaled * units
             return value.item(), gradient
 
-        def stop_if_settled(_: Floats) -> None:
-            nonlocal previous
-            if previous - best[0] < _LEAST_GAIN:
-                raise StopIteration
-            previous = best[0]
-
+        # Unlike L-BFGS-B, this leaves OpenBLAS's threads asleep, where they cannot fight torch's.
         scipy.optimize.minimize(
             loss,
             point / units,
             jac=True,
-            method="L-BFGS-B",
+            method="SLSQP",
             bounds=scipy.optimize.Bounds(lower / units, upper / units),
-            callback=stop_if_settled,
-            options={"maxiter": _MOST_ITERATIONS, "maxls": 5},
+            options={"maxiter": _MOST_ITERATIONS, "ftol": _LEAST_GAIN},
         )
         return Hyperparameters(
             start.nu, best[1][:dim], None if start.noise is None else best[1][dim:]
         )
 
     def _units(self, nu: float) -> Floats:
-        """Roughly the standard error of each log λ, in which units L-BFGS needs few steps.
+        """Roughly the standard error of each log λ, in which units BFGS needs few steps.
 
         At an axis's node number n, log D falls by 2 min(n, ν) for each unit of log λ.
         """

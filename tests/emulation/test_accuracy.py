@@ -1,9 +1,13 @@
 """The errors and error bars that `emulate` reaches."""
 
+import math
+from statistics import geometric_mean
+
 import pytest
 from simulators import ENGINEERING, ISHIGAMI
 
 from gpsparse import emulate
+from gpsparse.emulation import calibration
 
 
 @pytest.mark.parametrize(("name", "target"), list(zip(ENGINEERING, [2e-4, 1e-3, 3e-6, 3e-5])))
@@ -22,9 +26,16 @@ def test_an_interaction_that_vanishes_at_the_centre_is_found():
     assert ISHIGAMI.error(model) < 0.01
 
 
-def test_a_few_tiny_variances_do_not_inflate_every_interval():
-    model = emulate(ISHIGAMI.function, ISHIGAMI.lower, ISHIGAMI.upper, 700, progress=False)
+def test_a_few_tiny_variances_do_not_inflate_every_interval(monkeypatch):
+    def widths():
+        """Over several budgets, because a width from some 30 validation runs varies tenfold."""
+        for runs in (500, 600, 700, 800, 1000):
+            model = emulate(ISHIGAMI.function, ISHIGAMI.lower, ISHIGAMI.upper, runs, progress=False)
+            errors, halves = (model(x).mean - ISHIGAMI.function(x)).abs(), 1.96 * model(x).stddev
+            assert (errors <= halves).double().mean() >= 0.85
+            yield (halves.median() / errors.quantile(0.95)).item()
+
     x = ISHIGAMI.sample(2000)
-    errors, widths = (model(x).mean - ISHIGAMI.function(x)).abs(), 1.96 * model(x).stddev
-    assert (errors <= widths).double().mean() >= 0.85
-    assert widths.median() < 10 * errors.quantile(0.95)
+    capped = geometric_mean(widths())
+    monkeypatch.setattr(calibration, "_WIDEST", math.inf)
+    assert capped < min(10, geometric_mean(widths()) / 2)
