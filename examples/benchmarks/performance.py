@@ -205,10 +205,17 @@ def against_itself():
 
     def wide(dim, level):
         grid = SparseGrid(dim, level, penalties=logarithmic(dim))
-        model = SparseGridGP(grid, f(grid.points)).eval()
-        return predicting(lambda x: with_variances(model, x), 10_000, dim)
+        y = f(grid.points)
 
-    row("10,000 means with variances, d = 1,000", wide(1000, 10), "the same at d = 8", wide(8, 11))
+        def fresh():
+            return SparseGridGP(grid, y).eval(), random(10_000, dim)
+
+        model = fresh()[0]
+        first = best(with_variances, fresh, lambda mean, _, x: accurate(mean, x), repeats=3)
+        return first, predicting(lambda x: with_variances(model, x), 10_000, dim)
+
+    for call, ours, narrow in zip(("first call", "later calls"), wide(1000, 10), wide(8, 11)):
+        row(f"10,000 means with variances, d = 1,000, {call}", ours, "the same at d = 8", narrow)
 
 
 def logarithmic(dim):

@@ -72,7 +72,7 @@ def posterior_variance(problems: Problems, x: Tensor) -> Tensor:
         variances = _evaluate(
             problems,
             label,
-            lambda solver: PointFunction(solver.variance, solver.point_width),
+            lambda solver: PointFunction(solver.variance, solver.variance_width),
             take(x, sets).flatten(0, 1),
         )
         parts.append((positions, take(variances.view(len(sets), -1), member)))

@@ -61,6 +61,11 @@ class Solver(ABC):
     def point_width(self) -> int: ...
 
     @property
+    def variance_width(self) -> int:
+        """`point_width`, or less where `variance` runs in compiled code alone."""
+        return self.point_width
+
+    @property
     @abstractmethod
     def pair_width(self) -> int: ...
 
@@ -207,6 +212,10 @@ class ExactSolver(DirectSolver):
 
     def spread_at(self, x: Tensor, sites: Sites) -> Tensor:
         return x.new_zeros(0, len(x))
+
+    @property
+    def variance_width(self) -> int:
+        return 2 * (self.layout.dim + 1) if self.factor.axes.can_freeze else self.point_width
 
     def frozen_variance(self) -> tuple[Frozen, ...]:
         return (self.factor.frozen_variance,) if self.factor.frozen_variance else ()

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch import settings
 from gpytorch.models import ExactGP
@@ -11,6 +12,7 @@ from linear_operator.operators import ZeroLinearOperator
 from torch import Tensor
 
 from gpsparse._checks import require_finite
+from gpsparse.compiled.jit import can_read
 from gpsparse.inference.posterior import Posterior
 from gpsparse.inference.problems import Memo
 from gpsparse.models.decomposition import Decomposition, decompose
@@ -81,13 +83,20 @@ def predict(posterior: Posterior, x: Tensor, memo: Memo) -> tuple[Tensor, Linear
     """
     require_finite(x, "x", "Remove those points.")
     # The covariance is computed later, by when the caller may have overwritten x.
-    x = x.to(torch.float64, copy=True)
+    x = _empty_like(x).copy_(x)
     memo.age()
     posterior = posterior.for_prediction(memo, settings.max_cholesky_size.value() == 0)
     mean = posterior.mean(x)
     if settings.skip_posterior_variances.on():
         return mean, ZeroLinearOperator(*mean.shape, x.shape[-2], dtype=x.dtype, device=x.device)
     return mean, PosteriorOperator.of(posterior, x.expand(*mean.shape, x.shape[-1]))
+
+
+def _empty_like(x: Tensor) -> Tensor:
+    """In float64. NumPy asks for huge pages, which makes a large copy several times quicker."""
+    if can_read(x):
+        return torch.from_numpy(np.empty(x.shape))
+    return torch.empty_like(x, dtype=torch.float64)
 
 
 def require_own_units(model: ExactGP, transform: str) -> None:
