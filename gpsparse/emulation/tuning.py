@@ -31,6 +31,8 @@ _CONTEST_GROWTH = 3
 _SMOOTH_BONUS = 1.35
 # Noise below this fraction of an output's spread is float64's own, and is interpolated.
 _LEAST_NOISE = 1e-11
+# A surplus combines tens of values, each rounded by 1e-16 of the largest.
+_ROUNDING = 1e-14
 
 
 class Tuner:
@@ -86,7 +88,9 @@ class _Data:
     def __init__(self, grid: SparseGrid, y: Tensor) -> None:
         self._grid, self._y, self.outputs = grid, y, Outputs(y.T)
         standard = (y - self.outputs.centre) / self.outputs.spread
-        self.likelihood = RobustLikelihood(grid.layout, standard[:, self.outputs.varies])
+        rounding = _ROUNDING * y.nan_to_num().abs().amax(0) / self.outputs.spread
+        varies = self.outputs.varies
+        self.likelihood = RobustLikelihood(grid.layout, standard[:, varies], rounding[varies])
 
     def held_out_loss(self, at: Hyperparameters) -> float:
         fitted = SparseGrid.from_layout(self.likelihood.layout)

@@ -91,11 +91,15 @@ class Surpluses(NamedTuple):
 class RobustLikelihood:
     """The likelihood of centred values (N, C), with NaN in the rows of failed runs.
 
+    Args:
+        rounding: (C,) the size up to which a surplus may be float64's own rounding.
+
     Attributes:
         layout: The design, or as many of its leading blocks as failed runs leave affordable.
     """
 
-    def __init__(self, layout: Layout, values: Tensor) -> None:
+    def __init__(self, layout: Layout, values: Tensor, rounding: Tensor) -> None:
+        self._rounding = rounding
         values, index_set = layout.sorted(values), layout.index_set
         failures = index_set.block_sums(values.isnan().any(1).long().numpy()).cumsum()
         kept = failures * index_set.block_sizes.cumsum() <= _MOST_FAILED_ENTRIES
@@ -124,6 +128,8 @@ class RobustLikelihood:
         if len(self._failed):
             solver = MissingSolver(ExactSolver(factor), self._failed)
         errors, pooled, shares, logdet = solver.innovations(self._values)
+        # Rounding in a surplus whose prior variance is smaller still would pass for a short λ.
+        errors = errors - errors.clamp(-self._rounding, self._rounding)
         white = errors * exp((-totals / 2).clamp_max(300))
         shares = shares.detach().clamp_min(0)
         logdet = logdet + (shares * (totals - pooled)).sum(0)
@@ -161,7 +167,7 @@ class RobustLikelihood:
     def of_output(self, output: int) -> Self:
         """The likelihood of one output alone."""
         values = self._values[:, output, None].index_fill(0, self._failed, math.nan)
-        return type(self)(self.layout, values)
+        return type(self)(self.layout, values, self._rounding[output, None])
 
     def maximised(self, start: Hyperparameters, longest: Any = math.inf) -> Hyperparameters:
         """BFGS in λ, and in any noise that `start` has. `longest` bounds log(λ / width)."""

@@ -4,10 +4,13 @@ import math
 from statistics import geometric_mean
 
 import pytest
+import torch
+from helpers import close
 from simulators import ENGINEERING, ISHIGAMI
 
-from gpsparse import emulate
+from gpsparse import SparseGrid, emulate
 from gpsparse.emulation import calibration
+from gpsparse.emulation.tuning import Tuner
 
 
 @pytest.mark.parametrize(("name", "target"), list(zip(ENGINEERING, [2e-4, 1e-3, 3e-6, 3e-5])))
@@ -39,3 +42,12 @@ def test_a_few_tiny_variances_do_not_inflate_every_interval(monkeypatch):
     capped = geometric_mean(widths())
     monkeypatch.setattr(calibration, "_WIDEST", math.inf)
     assert capped < min(10, geometric_mean(widths()) / 2)
+
+
+def test_the_last_digit_of_y_does_not_move_the_lengthscales():
+    grid = SparseGrid(4, 7, rule="leja")
+    x = grid.points
+    y = (x[:, 1] / (1 + x[:, 0]) + x[:, 2] + x[:, 3] / 10)[:, None]
+    nudged = y * (1 + 2e-16 * torch.randn(y.shape).sign().double())
+    models = Tuner(4.5).tuned(grid, y), Tuner(4.5).tuned(grid, nudged)
+    close(*(model.covar_module.base_kernel.lengthscale.log() for model in models), atol=0.01)
