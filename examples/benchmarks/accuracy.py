@@ -14,6 +14,7 @@ from functools import cache
 import scipy.optimize
 import torch
 from functions import ENGINEERING, FUNCTIONS, OTHERS
+from held_out import HELD_OUT
 from solvers import SOLVERS
 
 from gpsparse import emulate
@@ -44,10 +45,14 @@ def gaussian(squared):
     return torch.exp(-squared / 2)
 
 
-def dense_errors(simulator, budgets):
-    """The better of two kernels. Lengthscales and a nugget are fitted on the first 500 points."""
+def dense_errors(simulator, budgets, points=None):
+    """The better of two kernels, on Sobol' points by default.
+
+    Lengthscales and a nugget are fitted on the first 500 points.
+    """
     lower, upper = torch.tensor([simulator.lower, simulator.upper], dtype=torch.float64)
     x = torch.quasirandom.SobolEngine(len(lower), True, 0).draw(max(budgets), dtype=torch.float64)
+    x = x if points is None else (points - lower) / (upper - lower)
     y, (test, truth) = simulator.function(lower + (upper - lower) * x), test_set(simulator)
     test, centre = (test - lower) / (upper - lower), y[:500].mean()
 
@@ -57,7 +62,7 @@ def dense_errors(simulator, budgets):
 
     def conditioned(kernel, logs, count):
         gram = covariance(kernel, logs, x[:count], x[:count])
-        factor = torch.linalg.cholesky(gram + logs[0].exp() * torch.eye(count, dtype=x.dtype))
+        factor = torch.linalg.cholesky(gram + logs[0].exp() * torch.eye(len(gram), dtype=x.dtype))
         return factor, torch.cholesky_solve((y[:count] - centre)[:, None], factor)[:, 0]
 
     def loss(values, kernel):
@@ -117,6 +122,21 @@ def solvers():
     table(SOLVERS)
 
 
+def held_out():
+    table(HELD_OUT)
+
+
+def same_points():
+    """How much of the gap on real solvers is the design's: the dense GP is given our points."""
+    ours, theirs = [], []
+    for simulator in (SOLVERS | HELD_OUT).values():
+        model, (dense,) = emulated(simulator, 500), dense_errors(simulator, [500])
+        ours.append(scores(simulator, model)[0] / dense)
+        theirs.append(dense_errors(simulator, [500], model.grid.points)[0] / dense)
+    ours, theirs = map(statistics.geometric_mean, (ours, theirs))
+    print(f"Ratio at 500 runs: ours {ours:.2f}, the dense GP's on our points {theirs:.2f}")
+
+
 def others():
     table(OTHERS, budgets=(2000,))
 
@@ -138,7 +158,8 @@ def defaults():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (solvers, table, others, large, defaults)}
+    steps = solvers, held_out, same_points, table, others, large, defaults
+    parts = {part.__name__: part for part in steps}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     chosen = parser.parse_args().only

@@ -5,6 +5,7 @@ Each takes milliseconds a run, and imports its package when it is first called.
 
 import os
 import sys
+from collections import namedtuple
 from functools import cache
 from pathlib import Path
 
@@ -17,14 +18,14 @@ from simulators import Simulator
 SOLVERS = {}
 
 
-def solver(name, **ranges):
-    """Enter a function of one point in `SOLVERS`, with the range of each argument."""
+def solver(name, among=SOLVERS, **ranges):
+    """Enter a function of one point in a table of simulators, with the range of each argument."""
 
     def enter(run):
         def function(x):
             return torch.tensor([float(run(*point)) for point in x.tolist()], dtype=torch.float64)
 
-        SOLVERS[name] = Simulator.on(function, **ranges)
+        among[name] = Simulator.on(function, **ranges)
         return run
 
     return enter
@@ -77,6 +78,9 @@ def thermal_block(*conductivities):
     return load @ skfem.solve(*skfem.condense(stiffness, load, D=cooled))
 
 
+State = namedtuple("State", "pressure temperature enthalpy entropy")
+
+
 @cache
 def _fluid(name):
     import CoolProp
@@ -84,13 +88,13 @@ def _fluid(name):
     return CoolProp.AbstractState("HEOS", name)
 
 
-def _state(name, pair, first, second):
-    """Pressure, enthalpy and entropy, from a pair of properties in CoolProp's order."""
+def fluid_state(name, pair, first, second):
+    """From a pair of properties, in CoolProp's order."""
     import CoolProp
 
     fluid = _fluid(name)
     fluid.update(getattr(CoolProp, f"{pair}_INPUTS"), first, second)
-    return fluid.p(), fluid.hmass(), fluid.smass()
+    return State(fluid.p(), fluid.T(), fluid.hmass(), fluid.smass())
 
 
 @solver(
@@ -100,13 +104,13 @@ def _state(name, pair, first, second):
 )  # fmt: skip
 def rankine(boiler, steam, reheat, condenser, turbine, pump):
     """The efficiency of a steam cycle with one reheat. The exhaust may be wet or dry."""
-    _, liquid, entropy = _state("Water", "PQ", condenser, 0)
-    fed = liquid + (_state("Water", "PSmass", boiler, entropy)[1] - liquid) / pump
+    _, _, liquid, entropy = fluid_state("Water", "PQ", condenser, 0)
+    fed = liquid + (fluid_state("Water", "PSmass", boiler, entropy).enthalpy - liquid) / pump
     enthalpy, heat = fed, 0
     for high, low in ((boiler, reheat * boiler), (reheat * boiler, condenser)):
-        _, hot, entropy = _state("Water", "PT", high, steam)
+        _, _, hot, entropy = fluid_state("Water", "PT", high, steam)
         heat += hot - enthalpy
-        enthalpy = hot - turbine * (hot - _state("Water", "PSmass", low, entropy)[1])
+        enthalpy = hot - turbine * (hot - fluid_state("Water", "PSmass", low, entropy).enthalpy)
     return 1 - (enthalpy - liquid) / heat
 
 
@@ -117,10 +121,10 @@ def rankine(boiler, steam, reheat, condenser, turbine, pump):
 )  # fmt: skip
 def heat_pump(evaporator, superheat, pressure, outlet, compressor):
     """The coefficient of performance of a cycle that passes close to the critical point."""
-    low = _state("CO2", "QT", 1, evaporator)[0]
-    _, suction, entropy = _state("CO2", "PT", low, evaporator + superheat)
-    work = (_state("CO2", "PSmass", pressure, entropy)[1] - suction) / compressor
-    return (suction + work - _state("CO2", "PT", pressure, outlet)[1]) / work
+    low = fluid_state("CO2", "QT", 1, evaporator).pressure
+    _, _, suction, entropy = fluid_state("CO2", "PT", low, evaporator + superheat)
+    work = (fluid_state("CO2", "PSmass", pressure, entropy).enthalpy - suction) / compressor
+    return (suction + work - fluid_state("CO2", "PT", pressure, outlet).enthalpy) / work
 
 
 @solver(
@@ -140,7 +144,7 @@ def planets(inner, outer, axis, e_inner, e_outer, pericentre, tilt):
     return system.particles[1].e - e_inner
 
 
-def _market(spot, rate, dividend, years):
+def market(spot, rate, dividend, years):
     import QuantLib as ql
 
     today = ql.Settings.instance().evaluationDate = ql.Date(2, 1, 2024)
@@ -157,7 +161,7 @@ def american_put(spot, rate, dividend, volatility, years):
     """A price by finite differences, with early exercise and a term in whole days."""
     import QuantLib as ql
 
-    quote, rates, dividends, today, expiry = _market(spot, rate, dividend, years)
+    quote, rates, dividends, today, expiry = market(spot, rate, dividend, years)
     surface = ql.BlackConstantVol(today, ql.NullCalendar(), volatility, ql.Actual365Fixed())
     process = ql.BlackScholesMertonProcess(
         quote, dividends, rates, ql.BlackVolTermStructureHandle(surface)
@@ -177,7 +181,7 @@ def heston_call(spot, rate, *dynamics):
     """A one-year price under stochastic volatility, by Fourier quadrature."""
     import QuantLib as ql
 
-    quote, rates, dividends, _, expiry = _market(spot, rate, 0.01, 1)
+    quote, rates, dividends, _, expiry = market(spot, rate, 0.01, 1)
     model = ql.HestonModel(ql.HestonProcess(rates, dividends, quote, *dynamics))
     payoff = ql.PlainVanillaPayoff(ql.Option.Call, 100)
     option = ql.VanillaOption(payoff, ql.EuropeanExercise(expiry))
@@ -186,7 +190,7 @@ def heston_call(spot, rate, *dynamics):
 
 
 @cache
-def _gas(mechanism):
+def gas_of(mechanism):
     import cantera
 
     return cantera.Solution(mechanism, transport_model=None)
@@ -199,7 +203,7 @@ def _gas(mechanism):
 )  # fmt: skip
 def flame(temperature, pressure, equivalence, hydrogen, steam, oxygen):
     """Nitric oxide at equilibrium behind an adiabatic flame of methane and hydrogen, in ppm."""
-    gas = _gas("gri30.yaml")
+    gas = gas_of("gri30.yaml")
     gas.TP = temperature, 1e5 * pressure
     air = {"O2": oxygen, "N2": 1 - oxygen, "H2O": steam * oxygen}
     gas.set_equivalence_ratio(equivalence, {"CH4": 1 - hydrogen, "H2": hydrogen}, air)
@@ -216,8 +220,9 @@ def ignition(temperature, pressure, equivalence, dilution, branching, quenching)
     """The log of the time that hydrogen takes to warm by 200 K, with two uncertain rates."""
     import cantera
 
-    gas = _gas("h2o2.yaml")
+    gas = gas_of("h2o2.yaml")
     gas.TPX = temperature, 1e5 * pressure, {"H2": 2 * equivalence, "O2": 1, "N2": dilution}
+    gas.set_multiplier(1)
     gas.set_multiplier(branching, 10)  # H + O₂ → O + OH
     gas.set_multiplier(quenching, 8)  # H + O₂ + N₂ → HO₂ + N₂
     reactor = cantera.IdealGasReactor(gas, clone=False)
