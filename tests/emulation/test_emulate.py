@@ -55,8 +55,8 @@ def test_validation_runs_are_within_the_budget_and_set_the_error_bars():
     y = torch.tensor(model.history.validation_values, dtype=torch.float64)
     close(y, f.function(x))
     errors = (model(x).mean - y).abs()
-    # Of 39 scores, the 38th is the 95% point of a 40th.
-    close((errors / model(x).stddev).sort().values[37], torch.tensor(1.96).double(), rtol=1e-6)
+    # Of 39 scores, the 38th is the 95% point of a 40th. The margin for so few is 6 / 39.
+    close((errors / model(x).stddev).sort().values[37], 1.96 / (1 + 6 / 39), rtol=1e-6)
     x = random_points(model.grid, 2000)
     assert coverage(model, f.function, x) > 0.85
     assert 0.3 < model.history.errors[-1] / relative_error(model, f.function, x) < 3
