@@ -59,7 +59,7 @@ class FitResult:
         They allow for the other hyperparameters being unknown too, but take ν as given. An axis
         with a flag has no number: ∞ if the data do not determine it, and NaN if it was held.
 
-        The first use costs two gradients of the likelihood per free hyperparameter, for the model
+        The first use costs four gradients of the likelihood per free hyperparameter, for the model
         as `fit` left it. With more than 50 of those, the table, `flags` and pickles do not start
         that work, and include the errors only once you have asked for them.
         """

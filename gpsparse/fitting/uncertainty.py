@@ -12,14 +12,15 @@ from torch import Tensor
 from gpsparse.fitting.objective import Objective
 from gpsparse.fitting.variables import ON_BOUND, flatten
 
-# Steps of the central differences: for an exact gradient, and for one from iterative solves.
-_STEP, _STEP_IF_ESTIMATED = 1e-3, 0.05
+# The step of the differences is wide, because the gradient is jagged if it comes from iterative
+# solves, or if the finest surpluses are rounding errors. A stencil of fourth order makes up for it.
+_STEP, _STENCIL = 0.1, {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
 # No direction is less well known than the range that is searched for log λ, 2^-8 to 2^12 widths.
 # Without this floor on the curvature, one flat direction would spoil every axis that it touches.
 _LEAST_CURVATURE = (20 * math.log(2)) ** -2
 # With a larger error, the 95% interval covers every log₂(λ / width) from 0 to the bound of 12.
 _LARGEST_ERROR = 3
-# Up to this many variables, at two gradients each, the errors cost about as much as the fit did.
+# Up to this many variables, at four gradients each, the errors cost no more than a few fits.
 _FEW_VARIABLES = 50
 
 
@@ -72,13 +73,16 @@ def _standard_errors(objective: Objective) -> Tensor:
         point = flatten([variable.get() for variable in variables])
         lower, upper = (flatten(list(ends)) for ends in zip(*(v.bounds() for v in variables)))
         free = np.flatnonzero((point > lower + ON_BOUND) & (point < upper - ON_BOUND))
-        step = _STEP_IF_ESTIMATED if objective.estimated else _STEP
+        # Beside a bound the stencil moves inwards, where a narrower one would be jagged again.
+        steps = ((upper - lower) / (2 * max(_STENCIL) + 1)).clip(max=_STEP)
+        margins = (max(_STENCIL) + 0.1) * steps
+        point[free] = point.clip(lower + margins, upper - margins)[free]
         curvature = np.zeros((len(free), len(free)))
         for row, index in enumerate(free):
-            shift = np.zeros_like(point)
-            shift[index] = min(step, point[index] - lower[index], upper[index] - point[index])
-            change = _gradient(objective, point - shift) - _gradient(objective, point + shift)
-            curvature[row] = change[free] / (2 * shift[index])
+            for offset, weight in _STENCIL.items():
+                shifted = point.copy()
+                shifted[index] += offset * steps[index]
+                curvature[row] -= weight * _gradient(objective, shifted)[free] / steps[index]
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
         variances = np.full(len(point), np.nan)
         variances[free] = vectors**2 @ (1 / values.clip(min=_LEAST_CURVATURE))

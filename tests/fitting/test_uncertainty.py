@@ -9,6 +9,7 @@ import torch
 from helpers import BOTH_DOORS, close, own_model
 from oracle import dense_posterior
 from own_models import OwnGP
+from simulators import BOREHOLE
 
 from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, fit
 from gpsparse.fitting import uncertainty
@@ -68,6 +69,19 @@ def test_errors_are_calibrated_over_draws_from_the_prior():
     results = [fit(SparseGridGP(GRID, y, nu=1.5)) for y in prior_draws(GRID, truth, 12).T]
     scores = torch.stack([(r.exponents - truth) / r.standard_errors for r in results])
     assert 0.65 < scores.square().mean().sqrt() < 1.5
+
+
+def test_rounding_in_the_finest_surpluses_does_not_pass_for_a_flat_likelihood():
+    """So smooth a function has a jagged likelihood. Its errors still fall as 1 / √N."""
+
+    def errors(level):
+        grid = SparseGrid(8, level, **BOREHOLE.box)
+        result = fit(SparseGridGP(grid, BOREHOLE.function(grid.points)))
+        assert not any(result.flags)
+        return result.standard_errors * len(grid) ** 0.5
+
+    ratios = errors(5) / errors(4)
+    assert ((ratios > 0.5) & (ratios < 2)).all()
 
 
 def test_outputs_with_their_own_lengthscales_report_the_shortest():
