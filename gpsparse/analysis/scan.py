@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Sequence
+from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ def scan_penalties(
     with restored(model), torch.no_grad():
         objective = Objective(model.double().train(), keep_values=True)
         kernel, dim = objective.kernel, objective.layout.dim
-        axes = tuple(objective.layout.axis(a) if isinstance(a, str) else int(a) for a in given)
+        axes = tuple(int(a) if isinstance(a, Integral) else objective.layout.axis(a) for a in given)
         if not (1 <= len(set(axes)) == len(axes) <= 2 and all(0 <= axis < dim for axis in axes)):
             raise ValueError(
                 f"`axes` needs one or two distinct axes from 0 to {dim - 1}; got {axes}."

@@ -226,6 +226,9 @@ def test_scans():
     line, plane = (analysis.scan_penalties(model, axes, range(-2, 4)) for axes in (2, (0, 2)))
     assert line.penalties[line.log_likelihood.argmax()] == 2
     close(plane.log_likelihood[1], line.log_likelihood, rtol=1e-9)
+    for axes in (0.7, (0, 1.5), -1):
+        with pytest.raises(ValueError, match="from 0 to"):
+            analysis.scan_penalties(model, axes)
     close(line.log_likelihood.max(), result.log_likelihood, rtol=1e-9)
     assert all(torch.equal(value, state[key]) for key, value in model.state_dict().items())
     assert not model.training
