@@ -51,8 +51,8 @@ class UncertainBox(Box):
 
     def in_order(self, x: Any) -> Any:
         labels = list(getattr(x, "columns", x.keys() if hasattr(x, "iloc") else ()))
-        if not labels or set(self.names) <= set(labels):
-            return x[list(self.names)] if labels else x
+        if set(self.names) <= set(labels):
+            return x[list(self.names)]
         if any(label in self.names and label != name for label, name in zip(labels, self.names)):
             lacking = next(name for name in self.names if name not in labels)
             raise ValueError(
