@@ -4,13 +4,12 @@ Keep it so: they show what to expect of a simulator that the package has not met
 """
 
 import math
-import os
 from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 from scipy.integrate import odeint, solve_ivp
-from solvers import fluid_state, gas_of, market, solver
+from solvers import cell, fluid_state, gas_of, market, put_and_process, solver
 
 HELD_OUT = {}
 held_out = partial(solver, among=HELD_OUT)
@@ -104,20 +103,6 @@ _CELL = [
 ]
 
 
-@cache
-def _cell():
-    os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
-    import pybamm
-
-    values = pybamm.ParameterValues("Chen2020")
-    values.update(dict.fromkeys(_CELL, "[input]"))
-    return pybamm.Simulation(
-        pybamm.lithium_ion.SPMe(),
-        parameter_values=values,
-        solver=pybamm.IDAKLUSolver(rtol=1e-5, atol=1e-6),
-    )
-
-
 @held_out(
     "battery energy (PyBaMM)",
     amps=(2.5, 10), temp=(278, 318), log_dn=(-14.3, -13), log_dp=(-14.8, -13.8), am_n=(0.6, 0.7),
@@ -126,7 +111,8 @@ def _cell():
 def battery_discharge_energy(amps, temp, log_dn, log_dp, am_n, am_p, por_n, por_p):
     """Energy (Wh) of an LG M50-type cell (SPMe) at constant current down to 2.5 V."""
     inputs = dict(zip(_CELL, [amps, temp, 10**log_dn, 10**log_dp, am_n, am_p, por_n, por_p]))
-    sol = _cell().solve([0, 7 * 3600 / amps], inputs=inputs)
+    simulation = cell("SPMe", tuple(_CELL), rtol=1e-5, atol=1e-6)
+    sol = simulation.solve([0, 7 * 3600 / amps], inputs=inputs)
     return amps * np.trapezoid(sol["Voltage [V]"].entries, sol.t) / 3600
 
 
@@ -220,17 +206,9 @@ def american_put_dividend(spot, vol, rate, years, dividend, div_when):
     """A finite-difference price, with early exercise, one cash dividend and whole-day dates."""
     import QuantLib as ql
 
-    quote, r, q, today, expiry = market(spot, rate, 0.0, years)
-    days, dc = expiry - today, ql.Actual365Fixed()
-    process = ql.BlackScholesMertonProcess(
-        quote,
-        q,
-        r,
-        ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), vol, dc)),
-    )
-    option = ql.VanillaOption(
-        ql.PlainVanillaPayoff(ql.Option.Put, 100.0), ql.AmericanExercise(today, expiry)
-    )
+    option, process = put_and_process(spot, rate, 0.0, vol, years)
+    today = ql.Settings.instance().evaluationDate
+    days = option.exercise().lastDate() - today
     divs = ql.DividendVector([today + round(days * div_when)], [dividend])
     option.setPricingEngine(ql.FdBlackScholesVanillaEngine(process, divs, 100, 200, 2))
     return option.NPV()

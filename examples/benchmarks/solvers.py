@@ -153,12 +153,8 @@ def market(spot, rate, dividend, years):
     return quote, *map(ql.YieldTermStructureHandle, curves), today, today + round(365 * years)
 
 
-@solver(
-    "American put (QuantLib)",
-    spot=(70, 130), rate=(0.01, 0.08), dividend=(0, 0.05), volatility=(0.1, 0.5), years=(0.25, 2),
-)  # fmt: skip
-def american_put(spot, rate, dividend, volatility, years):
-    """A price by finite differences, with early exercise and a term in whole days."""
+def put_and_process(spot, rate, dividend, volatility, years):
+    """An American put with a strike of 100, and the Black-Scholes process of its stock."""
     import QuantLib as ql
 
     quote, rates, dividends, today, expiry = market(spot, rate, dividend, years)
@@ -167,7 +163,18 @@ def american_put(spot, rate, dividend, volatility, years):
         quote, dividends, rates, ql.BlackVolTermStructureHandle(surface)
     )
     payoff = ql.PlainVanillaPayoff(ql.Option.Put, 100)
-    option = ql.VanillaOption(payoff, ql.AmericanExercise(today, expiry))
+    return ql.VanillaOption(payoff, ql.AmericanExercise(today, expiry)), process
+
+
+@solver(
+    "American put (QuantLib)",
+    spot=(70, 130), rate=(0.01, 0.08), dividend=(0, 0.05), volatility=(0.1, 0.5), years=(0.25, 2),
+)  # fmt: skip
+def american_put(spot, rate, dividend, volatility, years):
+    """A price by finite differences, with early exercise and a term in whole days."""
+    import QuantLib as ql
+
+    option, process = put_and_process(spot, rate, dividend, volatility, years)
     option.setPricingEngine(ql.FdBlackScholesVanillaEngine(process, 50, 100))
     return option.NPV()
 
@@ -276,17 +283,22 @@ _CELL = {
 
 
 @cache
-def _cell():
+def cell(model, inputs, **tolerances):
+    """A simulation by one of PyBaMM's lithium-ion models, with the named parameters left open."""
     os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
     import pybamm
 
     values = pybamm.ParameterValues("Chen2020")
-    values.update(dict.fromkeys(_CELL, "[input]"))
-    return pybamm.Simulation(pybamm.lithium_ion.SPM(), parameter_values=values)
+    values.update(dict.fromkeys(inputs, "[input]"))
+    return pybamm.Simulation(
+        getattr(pybamm.lithium_ion, model)(),
+        parameter_values=values,
+        solver=pybamm.IDAKLUSolver(**tolerances) if tolerances else None,
+    )
 
 
 @solver("battery (PyBaMM)", **_CELL)
 def battery(*values):
     """The charge that a lithium-ion cell gives before its voltage cuts off, in A h."""
-    solution = _cell().solve([0, 9000], inputs=dict(zip(_CELL, values)))
+    solution = cell("SPM", tuple(_CELL)).solve([0, 9000], inputs=dict(zip(_CELL, values)))
     return values[0] * solution.t[-1] / 3600
