@@ -9,23 +9,28 @@ from gpsparse.emulation.campaign import Campaign
 from gpsparse.emulation.emulate import emulate
 from gpsparse.fitting.fit import fit
 from gpsparse.grids.grid import SparseGrid
+from gpsparse.inputs.space import Inputs
 from gpsparse.models.gp import SparseGridGP
 from gpsparse.models.kernel import SparseGridKernel
 from gpsparse.models.likelihood import NoiselessLikelihood
 from gpsparse.operators.kronecker import KroneckerCombinationLinearOperator
 from gpsparse.refinement import refine
+from gpsparse.surrogate import Surrogate, load
 
 __all__ = [
     "Campaign",
+    "Inputs",
     "KroneckerCombinationLinearOperator",
     "NoiselessLikelihood",
     "SparseGrid",
     "SparseGridGP",
     "SparseGridKernel",
+    "Surrogate",
     "analysis",
     "design_for",
     "emulate",
     "fit",
+    "load",
     "refine",
 ]
 

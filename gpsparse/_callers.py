@@ -1,7 +1,8 @@
-"""Finding the GPyTorch call that is under way, where GPyTorch offers no hook.
+"""All inspection of the call stack, for the five things that GPyTorch offers no hook for.
 
-It never tells a kernel which model it serves or that it is a term of a sum, nor a prediction
-strategy that the training data have changed. Each use says what happens if no caller is found.
+Each function asks whether one GPyTorch or linear_operator call is under way in this thread. The
+answers choose an algorithm, a warning or an error; the numbers are those of the same model either
+way. They rest on private names, which is why both packages are pinned to one minor version.
 """
 
 import inspect
@@ -9,15 +10,53 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.mlls import LeaveOneOutPseudoLikelihood
+from gpytorch.models import ExactGP
+from linear_operator.functions._inv_quad_logdet import InvQuadLogdet
 
-def locals_of(function: Callable[..., Any]) -> dict[str, Any] | None:
-    """The local variables of this thread's innermost running call of `function`, if any."""
+
+def _locals_of(function: Callable[..., Any]) -> dict[str, Any] | None:
+    """The local variables of the innermost running call of `function`, if there is one."""
     code, frame = inspect.unwrap(function).__code__, inspect.currentframe()
     while frame is not None and frame.f_code is not code:
         frame = frame.f_back
     return None if frame is None else dict(frame.f_locals)
 
 
-def called_by(function: Callable[..., Any]) -> bool:
-    """Whether the function that asks this was called by `function` itself."""
-    return sys._getframe(2).f_code is function.__code__
+def exact_gp_call(method: str) -> dict[str, Any]:
+    """The local variables of the running `ExactGP.<method>`.
+
+    A prediction strategy is told neither its model nor that the training data have changed.
+    """
+    if (call := _locals_of(getattr(ExactGP, method))) is None:
+        raise RuntimeError(
+            f"gpsparse does not predict outside a plain call of ExactGP.{method}, as under "
+            "torch.compile. Call the model itself, or use SparseGridGP and its `predictor`."
+        )
+    return call
+
+
+def predicting_model() -> ExactGP | None:
+    """The model that is evaluating its prior at test points. A kernel is not told its model."""
+    call = _locals_of(ExactGP._get_test_prior_mean_and_covariances)
+    return None if call is None else call["self"]
+
+
+def matrix_being_sized() -> LazyEvaluatedKernelTensor | None:
+    """The kernel matrix that is working out its shape. A kernel is not told that it is in a sum."""
+    call = _locals_of(LazyEvaluatedKernelTensor._size)
+    return None if call is None else call["self"]
+
+
+def likelihood_is_being_estimated() -> bool:
+    """Whether conjugate gradients are at work on a likelihood. An operator only sees products."""
+    return _locals_of(InvQuadLogdet.forward) is not None
+
+
+def leave_one_out_objective_is_asking() -> bool:
+    """Whether `LeaveOneOutPseudoLikelihood` itself called the function that asks this.
+
+    Its next step allocates an N × N identity matrix, before any operator could offer a better way.
+    """
+    return sys._getframe(2).f_code is LeaveOneOutPseudoLikelihood.forward.__code__

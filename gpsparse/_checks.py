@@ -1,5 +1,6 @@
 """Conversion and validation of what users pass in, and the limit on dense matrices."""
 
+from collections.abc import Callable
 from numbers import Number
 from typing import Any
 
@@ -131,6 +132,15 @@ def require_points(x: Tensor, dim: int) -> None:
         )
 
 
+def as_points(x: Any, dim: int) -> Tensor:
+    """Points (..., M, dim) in float64. A vector is one point or, if dim is 1, a list of points."""
+    x = as_float64(x, "x")
+    if x.ndim == 1 and (dim == 1 or len(x) in (0, dim)):
+        x = x.view(-1, dim)
+    require_points(x, dim)
+    return x
+
+
 def as_targets(targets: Tensor, size: int) -> Tensor:
     """Targets of shape (..., size) or (..., size, 1), as (..., size) in float64."""
     if targets.shape[-2:] == (size, 1) and size > 1:
@@ -148,3 +158,12 @@ def smoothness_candidates(nu: Any) -> list[float]:
     """One value of ν, or several to choose from."""
     count = positive_integer(as_float64(nu, "nu").numel(), "len(nu)")
     return positive_per_axis(nu, count, "nu", finite=False).tolist()
+
+
+def renaming(**new_names: str) -> Callable[[Any, dict[str, Any]], None]:
+    """A `__setstate__` that gives the attributes of an earlier release's pickle their new names."""
+
+    def set_state(self: Any, state: dict[str, Any]) -> None:
+        vars(self).update({new_names.get(name, name): value for name, value in state.items()})
+
+    return set_state

@@ -10,11 +10,10 @@ import torch
 from gpytorch.models import ExactGP
 
 from gpsparse._checks import positive_integer
-from gpsparse.core.gains import Gains
+from gpsparse.core.design import VarianceReductions
 from gpsparse.fitting.holdout import worked_runs
 from gpsparse.grids.grid import SparseGrid
-from gpsparse.grids.growth import Block, Frontier
-from gpsparse.grids.index_set import require_size
+from gpsparse.grids.index_set import Block, Frontier, require_size
 from gpsparse.grids.rules import Rule
 from gpsparse.inference.posterior import Posterior
 from gpsparse.models.conditioning import posterior_of, require_own_units
@@ -61,19 +60,19 @@ def refined(posterior: Posterior, budget: int, first: Collection[Block] = ()) ->
     """`refine`, for a posterior and a checked budget. Any blocks in `first` go before the rest."""
     layout = posterior.layout
     lengthscale = posterior.lengthscale.reshape(-1, layout.dim).amin(0).cpu().numpy()
-    gains = Gains(layout, posterior.nu, lengthscale / layout.box.width)
+    reductions = VarianceReductions(layout, posterior.nu, lengthscale / layout.inputs.width)
     frontier, worked = Frontier(layout.index_set), worked_runs(posterior)
     surprises = dict(zip(frontier.blocks, _surprises(posterior)))
     for block in reversed(frontier.blocks):
         # A function may vanish on a block and not on those above it, which need that block first.
         for parent in frontier.parents(block):
-            unlocked = surprises[block] + gains(block) - gains(parent) - math.log(_DETOUR)
+            unlocked = surprises[block] + reductions(block) - reductions(parent) - math.log(_DETOUR)
             surprises[parent] = max(surprises[parent], unlocked)
 
     def variance_removed(block: Block) -> float:
         below = [surprises[parent] for parent in frontier.parents(block)]
         surprises[block] = sum(below) / len(below)
-        return gains(block) + surprises[block] - math.log(frontier.size_of(block))
+        return reductions(block) + surprises[block] - math.log(frontier.size_of(block))
 
     def coarseness(block: Block) -> tuple[float, float]:
         score, depth = variance_removed(block), sum(level for _, level in block)

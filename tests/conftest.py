@@ -1,5 +1,7 @@
 import os
+import warnings
 
+import gpytorch
 import linear_operator
 import numba
 import pytest
@@ -11,6 +13,41 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def _import_botorch():
+    """Importing BoTorch changes GPyTorch's global settings. Undo that, and return the changes."""
+    classes = [*vars(gpytorch.settings).values(), *vars(linear_operator.settings).values()]
+    places = [
+        (cls, name)
+        for cls in classes
+        for name in ("_state", "_global_value")
+        if isinstance(cls, type) and hasattr(cls, name)
+    ]
+    before = {place: getattr(*place) for place in places}
+    with warnings.catch_warnings():
+        import botorch  # noqa: F401
+    changes = {place: getattr(*place) for place in places if getattr(*place) != before[place]}
+    for place in changes:
+        setattr(*place, before[place])
+    assert changes
+    return changes
+
+
+BOTORCH_SETTINGS = _import_botorch()
+
+
+@pytest.fixture
+def botorch_settings(monkeypatch):
+    """GPyTorch's settings, as they are in a program that has imported BoTorch."""
+    for place, value in BOTORCH_SETTINGS.items():
+        monkeypatch.setattr(*place, value)
+
+
+@pytest.fixture(params=["gpytorch", "botorch"])
+def either_settings(request):
+    if request.param == "botorch":
+        request.getfixturevalue("botorch_settings")
 
 
 @pytest.fixture(autouse=True)

@@ -18,12 +18,15 @@ matplotlib.use("Agg")
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"_checks", "_callers", "_eager", "compiled"},
+    {"_checks", "_callers", "_torch", "compiled"},
+    {"inputs"},
+    {"surrogate", "running"},
     {"grids"},
     {"axes"},
     {"core"},
     {"inference"},
     {"operators"},
+    {"learned"},
     {"models"},
     {"fitting"},
     {"refinement"},
@@ -31,6 +34,8 @@ LAYERS = [
     {"plot", "_moved"},
     {"__init__"},
 ]
+# These stand beside the tower of the sparse grid, and import none of it.
+WINGS, TOWER = {"running", "learned"}, {"grids", "axes", "core", "inference", "operators"}
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -58,7 +63,9 @@ def test_imports_run_one_way():
         own = path.relative_to(ROOT / "gpsparse").parts[0].removesuffix(".py")
         for package, *rest in imports_of(path):
             assert package != "gpsparse" or rest[0] == own or height[rest[0]] < height[own], path
-            assert package != "gpytorch" or height[own] >= height["models"], path
+            assert package != "gpsparse" or own not in WINGS or rest[0] not in TOWER, path
+            if package == "gpytorch":
+                assert own == "_callers" or height[own] >= height["learned"], path
 
 
 def reference_of(module):

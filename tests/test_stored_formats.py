@@ -1,13 +1,16 @@
 """What earlier releases stored must open, and predict as it did. See fixtures/write.py."""
 
 import copy
+import gzip
+import pickle
 import shutil
 
 import pytest
 import torch
+from fixtures.write_objects import observe
 from helpers import FIXTURES, close, log_likelihood
 
-from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, analysis, emulate, fit
+from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, analysis, emulate, fit, load
 
 RELEASE = FIXTURES / "5dd7e7b"
 EXPECTED = torch.load(RELEASE / "expected.pt", weights_only=True)
@@ -123,3 +126,36 @@ def test_format_2_with_a_predictor_and_paths(tmp_path):
     options = {"max_points": 50, "validation": 19, "checkpoint": path, "progress": False}
     resumed = emulate(calls.append, inputs=saved.grid.inputs, **options)
     assert not calls and torch.equal(resumed.train_targets, saved.train_targets)
+
+
+OBJECTS = FIXTURES / "c0f8cb1"
+OBSERVED = torch.load(OBJECTS / "expected.pt", weights_only=True)
+
+
+def same(found, expected):
+    if torch.is_tensor(expected):
+        torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-13, equal_nan=True)
+    elif isinstance(expected, list | tuple):
+        for pair in zip(found, expected, strict=True):
+            same(*pair)
+    elif isinstance(expected, dict):
+        same([found[key] for key in expected], list(expected.values()))
+    else:
+        assert repr(found) == repr(expected)
+
+
+@pytest.mark.parametrize("name", OBSERVED)
+def test_every_kind_of_object_unpickles_and_pickles_again(name):
+    item = pickle.loads(gzip.decompress((OBJECTS / f"{name}.pickle.gz").read_bytes()))
+    for each in (item, pickle.loads(pickle.dumps(item))):
+        same(observe(name, each), OBSERVED[name])
+
+
+@pytest.mark.parametrize("name", sorted({p.stem for p in OBJECTS.glob("*.pt")} - {"expected"}))
+def test_load_opens_released_files_and_save_writes_them_alike(name, tmp_path):
+    model = load(OBJECTS / f"{name}.pt")
+    same(observe(name, model), OBSERVED[name])
+    model.save(tmp_path / "again.pt")
+    again, released = (torch.load(path) for path in (tmp_path / "again.pt", OBJECTS / f"{name}.pt"))
+    assert again.keys() == released.keys()
+    same(again, released)

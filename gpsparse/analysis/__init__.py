@@ -1,24 +1,31 @@
-"""Questions about a model or a design. Averages follow the law of the inputs."""
+"""Questions about a model or a design. Averages follow the distribution of the inputs."""
 
-from gpsparse.analysis.bound import error_bound, expected_error
-from gpsparse.analysis.cross_validation import LeaveOneOut, leave_one_out
+from gpsparse.analysis.diagnostics import (
+    LeaveOneOut,
+    Scan,
+    error_bound,
+    expected_error,
+    leave_one_out,
+    scan_penalties,
+)
 from gpsparse.analysis.moments import (
     Integral,
     MainEffect,
     SobolIndices,
     integral,
     main_effect,
+    sample_paths,
     second_order_indices,
     sobol_indices,
     sobol_intervals,
 )
-from gpsparse.analysis.paths import sample_paths
-from gpsparse.analysis.scan import Scan, scan_penalties
+from gpsparse.analysis.sampling import SamplingWarning
 
 __all__ = [
     "Integral",
     "LeaveOneOut",
     "MainEffect",
+    "SamplingWarning",
     "Scan",
     "SobolIndices",
     "error_bound",

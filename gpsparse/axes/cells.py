@@ -1,5 +1,6 @@
 """The process between nodes, given its states at the nodes on either side."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +9,37 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsparse.axes import state_space
-from gpsparse.axes.pool import Pool
-from gpsparse.axes.quadrature import cell_rule
+from gpsparse._torch import is_watched
+from gpsparse.axes import matern
+from gpsparse.axes.matern import cell_rule
 from gpsparse.compiled.cells import FORGETTING_DISTANCE, STAGE
-from gpsparse.compiled.jit import is_watched
+from gpsparse.compiled.lanes import LANES
+
+
+class Pool:
+    """Collects matrices, and says where each will lie."""
+
+    def __init__(self) -> None:
+        self._parts: list[tuple[int, int, NDArray[np.float64]]] = []
+        self._size = 0
+
+    def add(self, batch: Tensor | NDArray[np.float64], margin: int = 0) -> NDArray[np.int64]:
+        """The offsets, (A,), of matrices (A, rows, ...), each between `margin` rows of zeros."""
+        array = batch.detach().numpy() if isinstance(batch, Tensor) else batch
+        start, size = self._size, (array.shape[1] + 2 * margin) * math.prod(array.shape[2:])
+        self._parts.append((start, margin, array))
+        self._size += len(array) * size
+        return start + size * np.arange(len(array))
+
+    def numbers(self) -> NDArray[np.float64]:
+        """Everything added, and room for a last vector to be read past its end."""
+        numbers = np.zeros(self._size + LANES)
+        for start, margin, array in self._parts:
+            count, rows, *rest = array.shape
+            shape = count, rows + 2 * margin, *rest
+            padded = numbers[start : start + math.prod(shape)].reshape(shape)
+            padded[:, margin : margin + rows] = array
+        return numbers
 
 
 @dataclass
@@ -61,8 +88,8 @@ class Cells:
         self.order = order
         self.nodes = log_rate.new_tensor(nodes)
         self._rate, self._resolution = log_rate.exp(), resolution
-        self._intensity = state_space.log_intensity(order, log_rate).exp()
-        self._reflection = state_space.reflection(order, self._rate)
+        self._intensity = matern.log_intensity(order, log_rate).exp()
+        self._reflection = matern.reflection(order, self._rate)
 
         edges = np.empty(2 * len(nodes) - 1)
         edges[::2], edges[1::2] = nodes, (nodes[1:] + nodes[:-1]) / 2
@@ -72,7 +99,7 @@ class Cells:
         kinds = np.concatenate([[len(gaps)], kinds.repeat(2), [len(gaps)]])
         self._kinds = torch.as_tensor(kinds, device=log_rate.device)
         self._gaps = log_rate.new_tensor(np.append(gaps, 0))
-        root = state_space.noise_root(order, self._rate[:, None], self._gaps[:-1])
+        root = matern.noise_root(order, self._rate[:, None], self._gaps[:-1])
         identity = torch.eye(order + 1).to(root)
         inverse = torch.linalg.solve_triangular(root, identity, upper=False)
         precision = torch.nn.functional.pad(inverse.mT @ inverse, (0, 0, 0, 0, 0, 1))
@@ -93,7 +120,7 @@ class Cells:
         return stages
 
     def _transition_row(self, rate: Tensor, distance: Tensor) -> Tensor:
-        return state_space.taylor_terms(self.order, distance) * torch.exp(-rate * distance)
+        return matern.taylor_terms(self.order, distance) * torch.exp(-rate * distance)
 
     def _reflect(self, weights: Tensor) -> Tensor:
         """Turn weights on states in one direction of time into weights on those in the other."""
@@ -112,13 +139,13 @@ class Cells:
 
         kind = self._kinds[half]
         gap = self._gaps[kind]
-        terms = state_space.taylor_terms(self.order, distance)
-        spread = state_space.noise_column(self.order, rate, distance, terms)
+        terms = matern.taylor_terms(self.order, distance)
+        spread = matern.noise_column(self.order, rate, distance, terms)
         remaining = (gap - offset).clamp_min(0)
-        reach = state_space.advance(self._transition_row(rate, remaining), spread) * (gap > 0)
+        reach = matern.advance(self._transition_row(rate, remaining), spread) * (gap > 0)
         precision = self._precision.gather(3, kind.flatten(1).expand(size, size, -1, -1))
         far = (precision.view(size, size, *x.shape) * reach).sum(1)
-        carried = state_space.advance(self._transition_row(rate, gap), far.flip(0)).flip(0)
+        carried = matern.advance(self._transition_row(rate, gap), far.flip(0)).flip(0)
         near = terms * torch.exp(-rate * distance) - carried
 
         local = torch.stack([near, far], dim=2)

@@ -11,14 +11,21 @@ from linear_operator.utils.errors import NotPSDError
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsparse.axes.cells import Location
-from gpsparse.axes.dense_levels import AccuracyLost, AxisGroup, Basis, CholeskyAxes, MarkovAxes
-from gpsparse.axes.fine_levels import FineLevel, Stretched, bisects_evenly, template_size
-from gpsparse.axes.lazy import lazy
+from gpsparse._torch import can_read, lazy
+from gpsparse.axes.cells import Location, Pool
+from gpsparse.axes.levels import (
+    AccuracyLost,
+    AxisGroup,
+    Basis,
+    CholeskyAxes,
+    FineLevel,
+    MarkovAxes,
+    Stretched,
+    bisects_evenly,
+    template_size,
+)
 from gpsparse.axes.matern import MARKOV_SMOOTHNESS
-from gpsparse.axes.pool import Pool
 from gpsparse.compiled.cells import STAGE
-from gpsparse.compiled.jit import can_read
 from gpsparse.grids.layout import Layout
 from gpsparse.grids.rules import Rule
 
@@ -140,15 +147,15 @@ class AxisFactors:
         groups, places: The batches of dense levels, and (d, 2) each axis's batch and position.
         head_tops: (d,) the last level of each axis that is held densely.
         fine: The levels after those, by (axis, level).
-        can_freeze: Whether compiled code can evaluate the axes: Markov ones, with a constant λ.
+        can_compile: Whether compiled code can evaluate the axes: Markov ones, with a constant λ.
     """
 
     def __init__(self, layout: Layout, nu: Sequence[float], lengthscale: Tensor) -> None:
         self._layout, self._nu, tops = layout, np.array(nu), layout.tops
         self._sizes = layout.index_set.axis_sizes
-        self.relative_lengthscale = lengthscale / lengthscale.new_tensor(layout.box.width)
+        self.relative_lengthscale = lengthscale / lengthscale.new_tensor(layout.inputs.width)
         self._log_lengthscale = self.relative_lengthscale.log()
-        self._resolution = lengthscale.new_tensor(layout.box.resolution)
+        self._resolution = lengthscale.new_tensor(layout.inputs.resolution)
         self._check_lengthscales()
         self.head_tops, self._members = tops.copy(), []
         for axes in self._alike():
@@ -163,7 +170,7 @@ class AxisFactors:
         self.places = np.zeros((layout.dim, 2), dtype=np.int64)
         for batch, members in enumerate(self._members):
             self.places[members, 0], self.places[members, 1] = batch, np.arange(len(members))
-        self.can_freeze = (
+        self.can_compile = (
             all(isinstance(group, MarkovAxes) for group in self.groups)
             and not self._log_lengthscale.requires_grad
             and can_read(self._log_lengthscale)
@@ -266,7 +273,7 @@ class AxisFactors:
         )
 
     @cached_property
-    def width(self) -> int:
+    def table_rows(self) -> int:
         """How many basis functions `locate` evaluates per point."""
         return sum(group.log_pivots.numel() for group in self.groups)
 
@@ -275,7 +282,7 @@ class AxisFactors:
         return Sites(x, self._find)
 
     def _find(self, x: Tensor) -> _Found:
-        x = self._layout.box.coordinates(x).movedim(-1, 0)
+        x = self._layout.inputs.coordinates(x).movedim(-1, 0)
         bases = [group.basis(x[members]) for members, group in zip(self._members, self.groups)]
         return bases, {key: level.locate(x[key[0]]) for key, level in self.fine.items()}
 
@@ -287,7 +294,7 @@ class AxisFactors:
         return (np.cumsum(lengths) - lengths)[np.argsort(np.concatenate(self._members))]
 
     def table(self, sites: Sites, floor: float) -> tuple[Tensor, Tensor]:
-        """φᵢ/φ₀ for the dense nodes of all axes, (width, M), and φ₀ itself, (d, M).
+        """φᵢ/φ₀ for the dense nodes of all axes, (table_rows, M), and φ₀ itself, (d, M).
 
         Dividing by φ₀ lets a product over all axes skip those at their first node. Where φ₀ is
         smaller than `floor`, which must be far below rounding, `floor` takes its place.
@@ -386,7 +393,7 @@ class AxisFactors:
         return self.first_stages[axis] + max(level - self.head_tops[axis], 0)
 
     def _markov_groups(self) -> list[tuple[NDArray[np.int64], MarkovAxes]]:
-        assert self.can_freeze
+        assert self.can_compile
         return list(zip(self._members, cast(list[MarkovAxes], self.groups)))
 
     def stages(self, pool: Pool) -> NDArray[Any]:

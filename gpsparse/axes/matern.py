@@ -1,4 +1,14 @@
-"""The Matérn correlation, for any smoothness ν."""
+"""The Matérn correlation, for any smoothness ν.
+
+The Matérn process with ν = q + 1/2 as a Markov process.
+
+With rate c = √(2ν)/λ, the state zₖ = (d/dt + c)ᵏ f, k = 0..q, moves across a gap h as
+
+    z(t + h) = Φ(h) z(t) + w,    Φ(h)ₖₗ = e^(−ch) h^(l−k) / (l−k)!,    Cov w = σ² Q(h),
+    Q(h)ₖₗ = ∫₀ʰ s^(2q−k−l) e^(−2cs) ds / ((q−k)! (q−l)!),    σ² = (2c)^(2q+1) q!² / (2q)!.
+
+σ² can be 2^-900, so it is kept apart, as a logarithm. `order` is q throughout.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,9 +17,15 @@ from typing import Any
 import numpy as np
 import scipy.special
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from gpsparse._torch import can_read
+from gpsparse.compiled.chain import Complexes, noise_roots
+
 MARKOV_SMOOTHNESS = (0.5, 1.5, 2.5, 3.5, 4.5)
+
+Floats = NDArray[np.float64]
 
 
 def matern(nu: float, difference: Tensor) -> Tensor:
@@ -88,3 +104,125 @@ class _BesselForm(torch.autograd.Function):
         r = distance.double().cpu().numpy().clip(min=1e-150)
         slope = -(2 ** (1 - nu)) / math.gamma(nu) * r**nu * scipy.special.kv(1 - nu, r)
         return grad * torch.as_tensor(slope).to(grad) * (distance > 0), None
+
+
+def log_intensity(order: int, log_rate: Any) -> Any:
+    """log σ², for a process of unit variance."""
+    return (2 * order + 1) * (log_rate + math.log(2)) - math.log(math.comb(2 * order, order))
+
+
+class _ExponentialMoments(torch.autograd.Function):
+    """Eₙ(x) = ∫₀¹ sⁿ e^(−xs) ds for n = 0..top, stacked in front. Eₙ′ = −Eₙ₊₁."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, top: int) -> Tensor:
+        ctx.save_for_backward(x)
+        ctx.save_for_forward(x)
+        ctx.top = top
+        # Eₙ₋₁ = (x Eₙ + e^(−x)) / n damps errors by x/n a step. For small x, enough steps forget
+        # any starting value, which is much cheaper than the incomplete gamma function.
+        largest = float(x.max()) if x.numel() else 0.0
+        if largest < 8:
+            start, damping = top, 1.0
+            while damping > 1e-17:
+                start += 1
+                damping *= largest / start
+            moment = torch.zeros_like(x)
+            start += 1
+        else:
+            start = top + 3
+            safe = x.clamp_min(1e-6)
+            moment = torch.special.gammainc(safe.new_tensor(start + 1.0), safe)
+            moment = moment * math.factorial(start) / safe ** (start + 1)
+        decay = torch.exp(-x)
+        moments = x.new_empty(top + 1, *x.shape)
+        for n in range(start, 0, -1):
+            out = moments[n - 1] if n <= top + 1 else moment
+            moment = torch.addcmul(decay, x, moment, out=out).div_(n)
+        return moments
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        (x,) = ctx.saved_tensors
+        return -tangents[0] * _ExponentialMoments.apply(x, ctx.top + 1)[1:]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        (x,) = ctx.saved_tensors
+        return -(grad * _ExponentialMoments.apply(x, ctx.top + 1)[1:]).sum(0), None
+
+
+def taylor_terms(order: int, distance: Tensor) -> Tensor:
+    """δᵏ/k! for k = 0..q, stacked in front."""
+    terms = [torch.ones_like(distance), distance]
+    for k in range(2, order + 1):
+        terms.append(terms[-1] * distance / k)
+    return torch.stack(terms[: order + 1])
+
+
+def compiled_noise_roots(order: int, rates: Complexes, gaps: NDArray[np.float64]) -> Complexes:
+    """`noise_root` for complex rates (A,), and gaps (G,) that may be infinite."""
+    roots = np.zeros((len(rates), len(gaps), order + 1, order + 1), complex)
+    noise_roots(rates, gaps, np.zeros(2 * order + 1, complex), roots)
+    return roots
+
+
+def noise_root(order: int, rate: Tensor, gap: Tensor) -> Tensor:
+    """The Cholesky factor of Q(gap), (A, G, q + 1, q + 1), for rates (A, 1) and gaps (G,)."""
+    if can_read(rate) and not rate.requires_grad:
+        roots = compiled_noise_roots(order, rate.numpy()[:, 0] + 0j, gap.numpy())
+        return torch.from_numpy(roots.real.copy())
+    power = torch.arange(order, -1, -1, device=rate.device)
+    moments = _ExponentialMoments.apply(2 * rate * gap, 2 * order).movedim(0, -1)
+    hankel = moments[..., power[:, None] + power]
+    scale = taylor_terms(order, gap).flip(0).movedim(0, -1) * gap[..., None].sqrt()
+    return scale[..., None] * torch.linalg.cholesky(hankel)
+
+
+def stationary_root(order: int, log_rate: Tensor) -> Tensor:
+    """The Cholesky factor of Q(∞): (..., q + 1, q + 1)."""
+    powers = range(order, -1, -1)
+    hankel = log_rate.new_tensor([[math.comb(k + m, k) for m in powers] for k in powers])
+    exponent = log_rate.new_tensor(powers) + 0.5
+    scale = torch.exp(-exponent * (log_rate[..., None] + math.log(2)))
+    return scale[..., None] * torch.linalg.cholesky(hankel)
+
+
+def noise_column(order: int, rate: Tensor, distance: Tensor, terms: Tensor) -> Tensor:
+    """The first column of Q(δ), stacked in front, given δ's `taylor_terms`."""
+    moments = _ExponentialMoments.apply(2 * rate * distance, 2 * order)
+    return (moments[order:] * terms).flip(0) * (terms[order] * distance)
+
+
+def advance(terms: Tensor, state: Tensor) -> Tensor:
+    """Φ z, where `terms` is Φ's first row. Components are stacked in front."""
+    size = len(state)
+    return torch.stack([(terms[: size - k] * state[k:]).sum(0) for k in range(size)])
+
+
+def reflection(order: int, rate: Tensor) -> Tensor:
+    """The matrix, its own inverse, that maps z to the state of the time-reversed process."""
+    ks = range(order + 1)
+    signed = rate.new_tensor([[(-1) ** m * math.comb(k, m) for m in ks] for k in ks])
+    power = rate.new_tensor([[max(k - m, 0) for m in ks] for k in ks])
+    return signed * (2 * rate[..., None, None]) ** power
+
+
+def unit_rule(decay: float, singular: bool) -> tuple[Floats, Floats]:
+    """Points and weights on [0, 1] for polynomials times e^(±decay · t).
+
+    With `singular`, points crowd towards both ends, where the Bessel forms have fractional powers.
+    """
+    count = 16 + math.ceil(6 * math.sqrt(decay))
+    points, weights = scipy.special.roots_sh_legendre(3 * count if singular else count)
+    if singular:
+        weights = weights * (points * (1 - points)) ** 3 / scipy.special.beta(4, 4)
+        points = scipy.special.betainc(4, 4, points)
+    return points, weights
+
+
+def cell_rule(edges: Floats, rate: float, singular: bool = False) -> tuple[Floats, Floats]:
+    """`unit_rule` on each interval between sorted `edges`: two arrays of shape (cells, points)."""
+    widths = np.diff(edges)[:, None]
+    points, weights = unit_rule(rate * widths.max(), singular)
+    return edges[:-1, None] + widths * points, widths * weights

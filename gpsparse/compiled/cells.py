@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpsparse.compiled.jit import helper
 from gpsparse.compiled.lanes import (
     LANES,
     RUN,
@@ -21,6 +20,7 @@ from gpsparse.compiled.lanes import (
     decay,
     fma,
     full,
+    helper,
     if_less,
     largest,
     load,

@@ -6,17 +6,21 @@ C-contiguous array (rows, LANES). Given tables of shape (rows,), the same code i
 point, with floats for lanes. Under NUMBA_BOUNDSCHECK=1, every access here is checked too.
 """
 
+import hashlib
 import math
 import operator
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
-from gpsparse.compiled.jit import helper
+# No fast-math: sums keep the order in which they are written.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 #: Eight AVX2 registers: as many independent sums as keep two multiply-add units busy.
 LANES = 32
@@ -27,6 +31,31 @@ _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(64)
 
 Lanes = Any
+
+
+def source_digest(folder: Path) -> str:
+    """A hash of the Python files below a folder, and of the options that they are compiled with."""
+    sources = b"".join(path.read_bytes() for path in sorted(folder.rglob("*.py")))
+    return hashlib.sha256(sources + repr(numba.config.BOUNDSCHECK).encode()).hexdigest()[:12]
+
+
+_DIGEST = source_digest(Path(__file__).parent)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile at the first call, to code that releases the GIL and is cached on disk."""
+    # Numba names a cache after its function, and would miss a change in a helper's file.
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:  # Neither this folder nor the user's cache can be written.
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+#: For what kernels call. A helper cannot allocate, and so counts no references to its arrays.
+helper: Callable[[Callable[..., Any]], Callable[..., Any]] = register_jitable(
+    _nrt=False, error_model="numpy"
+)
 
 
 class _LanesType(types.Type):

@@ -21,7 +21,6 @@ from gpsparse.compiled.cells import (
     read_axis,
     write_lanes,
 )
-from gpsparse.compiled.jit import helper, kernel
 from gpsparse.compiled.lanes import (
     LANES,
     Lanes,
@@ -29,7 +28,9 @@ from gpsparse.compiled.lanes import (
     at_most,
     fma,
     full,
+    helper,
     if_less,
+    kernel,
     load,
     magnitude,
     store,

@@ -27,8 +27,7 @@ from gpsparse.compiled.cells import (
     select_cells,
     write_lanes,
 )
-from gpsparse.compiled.jit import helper, kernel
-from gpsparse.compiled.lanes import LANES, at_least, at_most, fma, full, load, store
+from gpsparse.compiled.lanes import LANES, at_least, at_most, fma, full, helper, kernel, load, store
 
 AXIS = np.dtype(
     [

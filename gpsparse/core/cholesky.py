@@ -2,24 +2,100 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from gpsparse._torch import can_read, exp, in_threads, lazy
+from gpsparse.axes.cells import Pool
 from gpsparse.axes.factors import AxisFactor, AxisFactors, Sites
-from gpsparse.axes.lazy import lazy
-from gpsparse.axes.pool import Pool
-from gpsparse.compiled.jit import can_read
-from gpsparse.compiled.variance import AXIS, VarianceTables
-from gpsparse.core.dense_sweeps import DenseSweeps
-from gpsparse.core.elementwise import exp
-from gpsparse.core.frozen import Frozen
-from gpsparse.core.plans import plan_for
-from gpsparse.core.sweeps import excluded_sum, sweep, sweep_along
+from gpsparse.compiled.lanes import LANES
+from gpsparse.compiled.mean import MeanTables, means
+from gpsparse.compiled.variance import AXIS, VarianceTables, variances
+from gpsparse.core.sweeps import DenseSweeps, excluded_sum, plan_for, sweep, sweep_along
 from gpsparse.grids.index_set import IndexSet, Integers, hash_weights, ragged_arange
 from gpsparse.grids.layout import Layout
 from gpsparse.grids.rules import Rule
+from gpsparse.inputs.space import Inputs
+
+Floats = NDArray[np.float64]
+
+# What locating a point at one stage, and tabulating one function there, cost in multiply-adds.
+_STAGE_COST, _COLUMN_COST = 400, 16
+
+
+class CompiledFunction:
+    """An interpolant's C functions, or the variance, at fixed hyperparameters. It needs no torch.
+
+    Args:
+        outputs: C: the columns that `means` or `variances` fills from these tables.
+    """
+
+    def __init__(self, inputs: Inputs, tables: MeanTables | VarianceTables, outputs: int) -> None:
+        self._inputs, self._tables, self.outputs = inputs, tables, outputs
+        self._affine = np.stack([(inputs.lower + inputs.upper) / 2, inputs.width])
+        if isinstance(tables, MeanTables):
+            columns, terms = tables.rows, tables.surpluses.size
+        else:
+            columns = tables.stages["size"][tables.axes["stage"]].sum()
+            terms = len(tables.children)
+        self._cost = float(_STAGE_COST * len(tables.stages) + _COLUMN_COST * columns + terms)
+
+    def __call__(
+        self, x: Floats, with_gradients: bool = False, alone: bool = False
+    ) -> tuple[Floats, Floats]:
+        """At points (M, d) in the user's units: values (M, C), and gradients (M, C, d) if asked.
+
+        `alone` takes means one point at a time: quicker for a single one, but compiled separately.
+        """
+        dim = self._affine.shape[1]
+        if x.shape[1:] != (dim,):
+            raise ValueError(f"Points need shape (M, {dim}); got {x.shape}.")
+        given, x = x, self._inputs.warp(x)
+        # Any other kind of array would be compiled for anew.
+        if x.dtype != np.float64 or not x.flags.carray:
+            x = np.array(x, dtype=np.float64, order="C")
+        values = np.empty((len(x), self.outputs))
+        gradients = np.empty((len(x), self.outputs, dim * with_gradients))
+
+        def task(rows: slice) -> None:
+            arrays = x[rows], self._affine, values[rows], gradients[rows]
+            if isinstance(self._tables, MeanTables):
+                means(*arrays, () if alone else (LANES,), *self._tables)
+            else:
+                variances(*arrays, *self._tables)
+
+        in_threads(task, len(x), self._cost * (3 if with_gradients else 1), LANES)
+        if with_gradients and x is not given:
+            gradients *= self._inputs.warp_slopes(given)[:, None]
+        return values, gradients
+
+    def of_tensor(self, x: Tensor, in_torch: Callable[[Tensor], Tensor]) -> Tensor:
+        """The values, (M, C). `in_torch` is the same function, for derivatives beyond the first."""
+        if torch.is_grad_enabled() and x.requires_grad:
+            return _WithGradient.apply(x, self, in_torch)
+        return torch.from_numpy(self(x.numpy(force=True))[0])
+
+
+class _WithGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, frozen: CompiledFunction, in_torch: Callable[..., Tensor]
+    ) -> Tensor:
+        values, gradients = map(torch.from_numpy, frozen(x.numpy(force=True), with_gradients=True))
+        ctx.save_for_backward(x, gradients)
+        ctx.in_torch = in_torch
+        return values
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        x, gradients = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return torch.autograd.grad(ctx.in_torch(x), x, grad, create_graph=True)[0], None, None
+        return (grad[..., None] * gradients).sum(1), None, None
 
 
 class GridFactor:
@@ -134,8 +210,8 @@ class GridFactor:
 
     def variance(self, sites: Sites) -> Tensor:
         """The noise-free posterior variance at M points, (M,)."""
-        if can_read(sites.x) and self.frozen_variance:
-            return self.frozen_variance.of_tensor(sites.x, self._variance_in_torch)[:, 0]
+        if can_read(sites.x) and self.compiled_variance:
+            return self.compiled_variance.of_tensor(sites.x, self._variance_in_torch)[:, 0]
         return self._variance_in_torch(sites.x, sites)[:, 0]
 
     def _variance_in_torch(self, x: Tensor, sites: Sites | None = None) -> Tensor:
@@ -144,18 +220,22 @@ class GridFactor:
 
     def increments(self, x: Tensor) -> list[Tensor]:
         """`AxisFactors.variance_increments` at points (M, d), without derivatives."""
-        if not (self.axes.can_freeze and can_read(x)):
+        if not (self.axes.can_compile and can_read(x)):
             return self.axes.variance_increments(self.axes.locate(x.detach()))
         sizes = (self.index_set.tops + 2).tolist()
-        values, _ = Frozen(self.layout.box, self._variance_tables, 1 + sum(sizes))(
+        values, _ = CompiledFunction(self.layout.inputs, self._variance_tables, 1 + sum(sizes))(
             x.numpy(force=True)
         )
         return list(torch.from_numpy(values.T[1:]).split(sizes))
 
     @cached_property
-    def frozen_variance(self) -> Frozen | None:
+    def compiled_variance(self) -> CompiledFunction | None:
         """`variance` in compiled code, if that can serve these axes."""
-        return Frozen(self.layout.box, self._variance_tables, 1) if self.axes.can_freeze else None
+        return (
+            CompiledFunction(self.layout.inputs, self._variance_tables, 1)
+            if self.axes.can_compile
+            else None
+        )
 
     @cached_property
     def _variance_tables(self) -> VarianceTables:
@@ -181,7 +261,7 @@ class GridFactor:
         return excluded_sum(self.index_set, self.axes.covariance_increments(left, right))
 
     @cached_property
-    def pair_width(self) -> int:
+    def pair_memory(self) -> int:
         """Working memory of `covariance` per pair of points, in numbers."""
         diagram = self.index_set.diagram
         return 2 * max(table.numel() for table in diagram) + sum(t.shape[1] + 8 for t in diagram)

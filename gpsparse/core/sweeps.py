@@ -1,14 +1,42 @@
 """Kronecker products of triangular matrices, restricted to a downward-closed set."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from gpsparse._torch import can_read, in_threads
+from gpsparse.compiled.chain import NO_TABLE, add_along_axis, sweep_axis, sweep_memory
+from gpsparse.compiled.lanes import LANES
 from gpsparse.grids.index_set import Fibres, IndexSet
+
+T = TypeVar("T")
+
+# Plans depend on no hyperparameter but ν, so they live as long as their index set.
+_PLANS: WeakKeyDictionary[IndexSet, dict[Hashable, Any]] = WeakKeyDictionary()
 
 # Wide right-hand sides are swept in slabs of about this many entries, to bound temporaries.
 SLAB_ENTRIES = 2**22
+
+Floats = NDArray[np.float64]
+
+# Gathering and scattering one number costs about as much as this many multiply-adds.
+_MOVE_COST = 30
+
+
+@torch.inference_mode(False)
+def plan_for(kind: Callable[..., T], index_set: IndexSet, *arguments: Any) -> T:
+    """`kind(index_set, *arguments)`, for arrays or numbers. It must not keep the index set."""
+    known = _PLANS.setdefault(index_set, {})
+    key = kind, *(np.asarray(argument).tobytes() for argument in arguments)
+    if key not in known:
+        known[key] = kind(index_set, *arguments)
+    return known[key]
 
 
 def sweep(index_set: IndexSet, values: Tensor, apply: Callable[[int, Tensor], Tensor]) -> Tensor:
@@ -74,3 +102,163 @@ def excluded_sum(index_set: IndexSet, increments: list[Tensor]) -> Tensor:
         terms = sums.index_select(0, children.flatten().to(last.device))
         sums = (terms.view(*children.shape, *last.shape) * increment).sum(1)
     return sums[1]
+
+
+class DenseSweeps:
+    """`sweep` along some axes, each of which has a member in one of a few batches of tensors.
+
+    Args:
+        chosen: (d,) which axes.
+        places: (d, 2) each axis's batch, and its position there.
+    """
+
+    def __init__(
+        self, index_set: IndexSet, chosen: NDArray[np.bool_], places: NDArray[np.int64]
+    ) -> None:
+        along = [fibres for fibres in index_set.fibres if chosen[fibres.axis]]
+        self._size, self._along, self._places = index_set.size, along, places.tolist()
+        shapes = [shape for fibres in along for shape in fibres.shapes]
+        self._longest = max((length for length, _ in shapes), default=0)
+        self._cost = sum(length * count * (_MOVE_COST + length / 2) for length, count in shapes)
+
+    @cached_property
+    def _axes(self) -> list[tuple[int, int, NDArray[np.int64], NDArray[np.int64]]]:
+        """Per axis: its batch and position, and its fibres' rows and shapes."""
+        return [
+            (self._places[axis][0], self._places[axis][1], rows.numpy(), np.array(shapes))
+            for axis, rows, shapes in self._along
+        ]
+
+    def multiply(self, values: Tensor, matrices: Sequence[Tensor], transposed: bool) -> Tensor:
+        """Sweep (N, C) with lower triangular matrices (A, n, n), or with their transposes."""
+        if not can_read(values, *matrices):
+            return self.multiply_in_torch(values, matrices, transposed)
+        if torch.is_grad_enabled() and any(part.requires_grad for part in (values, *matrices)):
+            return _Product.apply(self, transposed, values, *matrices)
+        return self.run(values, matrices, transposed)
+
+    def multiply_in_torch(
+        self, values: Tensor, matrices: Sequence[Tensor], transposed: bool
+    ) -> Tensor:
+        """The same, on any device and under any transform."""
+        members = [(batch.mT if transposed else batch).unbind() for batch in matrices]
+
+        def apply(axis: int, x: Tensor) -> Tensor:
+            batch, position = self._places[axis]
+            return members[batch][position][: len(x), : len(x)] @ x
+
+        return sweep_along(self._along, values, apply)
+
+    def tapes(self, columns: int) -> list[Floats]:
+        """Room for what each axis receives in a sweep of so many columns."""
+        sizes = (shapes[:, 0] @ -(-shapes[:, 1] * columns // LANES) for *_, shapes in self._axes)
+        return [np.empty((size, LANES)) for size in sizes]
+
+    def run(
+        self,
+        values: Tensor,
+        matrices: Sequence[Tensor],
+        transposed: bool,
+        tapes: Sequence[Floats] = (),
+        gradients: Sequence[Floats] = (),
+    ) -> Tensor:
+        """`multiply` without a graph. It fills any `tapes`, or given `gradients`, replays them."""
+        result = np.array(values.numpy(force=True), order="C")
+        batches = [np.ascontiguousarray(batch.numpy(force=True)) for batch in matrices]
+        steps = list(zip(self._axes, tapes or [NO_TABLE] * len(self._axes)))
+
+        def task(columns: slice) -> None:
+            start, stop, _ = columns.indices(result.shape[1])
+            memory = sweep_memory(self._longest)
+            for (batch, position, *fibres), tape in reversed(steps) if gradients else steps:
+                matrix = batches[batch][position]
+                gradient = gradients[batch][position] if gradients else NO_TABLE
+                sweep_axis(
+                    result, start, stop, *fibres, matrix, transposed, tape, gradient, *memory
+                )
+
+        # A tape is one sequence for all columns.
+        in_threads(task, result.shape[1], 0 if tapes else self._cost, LANES)
+        return torch.from_numpy(result)
+
+    def add(self, per_node: Sequence[Tensor]) -> Tensor:
+        """Σⱼ of each row's number on axis j, (N, 1), from batches (A, n). Lone rows get none."""
+        if can_read(*per_node):
+            return _Sum.apply(self, *per_node)
+        zeros = per_node[0].new_zeros(self._size, 1)
+        return sweep_along(self._along, zeros, self._adder(per_node))
+
+    def _adder(self, per_node: Sequence[Tensor]) -> Any:
+        members, places = [batch.unbind() for batch in per_node], self._places
+        return lambda j, x: x + members[places[j][0]][places[j][1]][: len(x), None]
+
+    def covariance_root(self, per_node: Sequence[Floats], per_row: Floats | None = None) -> Floats:
+        """`add` without a graph. Given `per_row`, its transpose, which is added to `per_node`."""
+        result = np.zeros(self._size) if per_row is None else per_row
+        for batch, position, *fibres in self._axes:
+            add_along_axis(result, *fibres, per_node[batch][position], per_row is not None)
+        return result
+
+    def add_transposed(self, per_row: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+        """The transpose of `add`, for batches shaped as these."""
+        if can_read(per_row) and not torch.is_grad_enabled():
+            totals = [np.zeros(batch.shape) for batch in like]
+            self.covariance_root(totals, per_row.numpy(force=True)[:, 0].copy())
+            return list(map(torch.from_numpy, totals))
+        with torch.enable_grad():
+            zeros = [
+                torch.zeros(batch.shape, dtype=batch.dtype, requires_grad=True) for batch in like
+            ]
+            start = zeros[0].new_zeros(self._size, 1)
+            total = sweep_along(self._along, start, self._adder(zeros))
+        return _pull_back(total, zeros, per_row)
+
+
+def _pull_back(output: Tensor, inputs: Sequence[Tensor], grad: Tensor) -> list[Any]:
+    """The gradient of each input that needs one, with a graph if one is being built."""
+    wanted = [part for part in inputs if part.requires_grad and output.requires_grad]
+    options = {"create_graph": torch.is_grad_enabled(), "allow_unused": True}
+    found = iter(torch.autograd.grad(output, wanted, grad, **options) if wanted else ())
+    return [next(found, None) if part.requires_grad else None for part in inputs]
+
+
+class _Product(torch.autograd.Function):
+    """Compiled both ways. For a higher or batched derivative, the sweep is repeated in torch."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, sweeps: DenseSweeps, transposed: bool, values: Tensor, *matrices: Tensor
+    ) -> Tensor:
+        tapes = sweeps.tapes(values.shape[1]) if any(ctx.needs_input_grad[3:]) else []
+        ctx.sweeps, ctx.transposed, ctx.count = sweeps, transposed, 1 + len(matrices)
+        result = sweeps.run(values, matrices, transposed, tapes)
+        ctx.save_for_backward(values, *matrices, *map(torch.from_numpy, tapes))
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        sweeps, saved = ctx.sweeps, ctx.saved_tensors
+        inputs = saved[: ctx.count]
+        if torch.is_grad_enabled() or not can_read(grad):
+            with torch.enable_grad():
+                # The values may depend on the matrices: fresh nodes keep the derivatives apart.
+                values, *matrices = inputs = [part.view_as(part) for part in inputs]
+                result = sweeps.multiply_in_torch(values, matrices, ctx.transposed)
+            return None, None, *_pull_back(result, inputs, grad)
+        tapes = [tape.numpy() for tape in saved[ctx.count :]]
+        gradients = [np.zeros(batch.shape) for batch in inputs[1:]]
+        result = sweeps.run(grad, inputs[1:], not ctx.transposed, tapes, gradients if tapes else ())
+        return None, None, result, *map(torch.from_numpy, gradients)
+
+
+class _Sum(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, sweeps: DenseSweeps, *per_node: Tensor) -> Tensor:
+        ctx.sweeps = sweeps
+        ctx.save_for_backward(*per_node)
+        batches = [batch.numpy(force=True).copy() for batch in per_node]
+        return torch.from_numpy(sweeps.covariance_root(batches)[:, None])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *ctx.sweeps.add_transposed(grad, ctx.saved_tensors)

@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from functools import partial
 from os import PathLike
@@ -14,16 +14,13 @@ from pathlib import Path
 from typing import Any
 
 from gpsparse._checks import positive_integer, positive_per_axis
-from gpsparse.emulation.calls import Simulator
-from gpsparse.emulation.campaign import Campaign
-from gpsparse.emulation.interrupts import Terminated
-from gpsparse.emulation.pools import Pool, ThisThread, borrowed
-from gpsparse.emulation.progress import Progress
-from gpsparse.emulation.records import Run
-from gpsparse.emulation.runner import Runner
-from gpsparse.emulation.workers import Workers
+from gpsparse.emulation.rounds import Options, Rounds
 from gpsparse.grids.rules import RuleLike
+from gpsparse.inputs.space import InputsLike
 from gpsparse.models.gp import SparseGridGP
+from gpsparse.running.calls import Run, Simulator
+from gpsparse.running.pools import Pool, ThisThread, Workers, borrowed
+from gpsparse.running.runner import Progress, Runner, Terminated
 
 _ONE_LATE_RUN_AT_A_TIME = threading.Lock()
 
@@ -34,7 +31,7 @@ def emulate(
     upper: Any = None,
     max_points: int = 1000,
     *,
-    inputs: Mapping[str, Any] | None = None,
+    inputs: InputsLike | None = None,
     tol: float | None = None,
     nu: Any = (1.5, 2.5, 3.5, 4.5),
     rule: RuleLike = "leja",
@@ -61,7 +58,7 @@ def emulate(
         max_points: The most runs to make, failed ones included.
         inputs: Instead of a box: a mapping from names, in column order, to frozen continuous
             `scipy.stats` distributions or (lower, upper) pairs. The inputs are independent, and
-            errors are weighted by their law. Points are always in their own units.
+            errors are weighted by their distribution. Points are always in their own units.
         tol: Stop once the estimated relative L² error of every output is below this twice running.
         nu: The values of ν to choose from, or one value.
         rule: The nodes, as for `SparseGrid`. The default has at most 255 on an axis.
@@ -85,35 +82,40 @@ def emulate(
     batch_size = None if batch_size is None else positive_integer(batch_size, "batch_size")
     timeout = None if timeout is None else float(positive_per_axis(timeout, 1, "timeout")[0])
     pool = _pool(f, workers, executor, timeout)
-    options = {"tol": tol, "nu": nu, "rule": rule, "validation": validation, "name": name}
-    opened = partial(Campaign, lower, upper, max_points, inputs=inputs, **options)
+    options = Options(lower, upper, max_points, inputs, tol, nu, rule, validation, name)
     try:
         with (
             contextlib.ExitStack() as once_closed,
-            opened(checkpoint=checkpoint, retry_failed=retry_failed) as campaign,
-            Progress(campaign.runs_done, campaign.max_points, progress) as bar,
+            contextlib.closing(Rounds(options, checkpoint, retry_failed)) as rounds,
+            Progress(rounds.runs_done, rounds.max_points, progress) as bar,
             contextlib.closing(pool),
-            _rescuing(campaign),
+            _rescuing(rounds),
         ):
-            runner = Runner(campaign, pool, batch_size, timeout, bar)
-            late = partial(_record_late, opened, campaign.checkpoint.path)
+            runner = Runner(rounds, pool, batch_size, timeout, bar)
+            late = partial(_record_late, options, rounds.checkpoint.path)
             once_closed.callback(runner.hand_over, late)
-            if campaign.checkpoint.outputs is None:
-                # If nothing has ever worked, the simulator was at fault rather than the points.
-                campaign.forget(list(campaign.checkpoint.runs))
-            bar.show(campaign.advance())
-            while points := campaign.pending():
-                runner.run(points)
-                bar.show(campaign.advance())
-            if not campaign.advance().points:
-                runner.stop_for_want_of_runs()
+            _run_all(rounds, runner, bar)
     except Terminated as held:
         print(*getattr(held, "__notes__", []), file=sys.stderr, flush=True)
         signal.raise_signal(held.number)
         raise
-    for message in [*_failures(campaign), *campaign.shortfalls()]:
+    for message in [*_failures(rounds), *rounds.shortfalls()]:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return campaign.model
+    return rounds.model
+
+
+def _run_all(rounds: Rounds, runner: Runner, bar: Progress) -> None:
+    if rounds.num_outputs is None:
+        # If nothing has ever worked, the simulator was at fault rather than the points.
+        rounds.forget(list(rounds.runs))
+    while True:
+        if (history := rounds.advance()).errors:
+            bar.show(history.errors[-1], len(history.failures))
+        if not (points := rounds.pending()):
+            break
+        runner.run(points)
+    if not history.points:
+        runner.stop_for_want_of_runs()
 
 
 def _pool(
@@ -134,30 +136,30 @@ def _pool(
 
 
 @contextlib.contextmanager
-def _rescuing(campaign: Campaign) -> Iterator[None]:
+def _rescuing(rounds: Rounds) -> Iterator[None]:
     """Keep the runs of a campaign that has no checkpoint, if it stops early."""
     try:
         yield
     except BaseException as error:
-        if campaign.checkpoint.path is None and campaign.checkpoint.outputs is not None:
+        if rounds.checkpoint.path is None and rounds.num_outputs is not None:
             with contextlib.suppress(OSError):
                 error.add_note(
-                    f"The {campaign.runs_done:,} finished runs were saved. To go on from them, "
-                    f"pass checkpoint={campaign.checkpoint.rescue()!r}."
+                    f"The {rounds.runs_done:,} finished runs were saved. To go on from them, "
+                    f"pass checkpoint={rounds.checkpoint.rescue()!r}."
                 )
         raise
 
 
-def _record_late(opened: Callable[..., Campaign], path: Path | None, runs: dict[int, Run]) -> None:
+def _record_late(options: Options, path: Path | None, runs: dict[int, Run]) -> None:
     """Add runs that ended after `emulate` did, unless another campaign has the file by now."""
     with _ONE_LATE_RUN_AT_A_TIME, contextlib.suppress(RuntimeError):
         if path is not None and path.exists():
-            with opened(checkpoint=path) as campaign:
-                campaign.record(runs)
+            with contextlib.closing(Rounds(options, path)) as rounds:
+                rounds.record(runs)
 
 
-def _failures(campaign: Campaign) -> list[str]:
-    history = campaign.advance()
+def _failures(rounds: Rounds) -> list[str]:
+    history = rounds.advance()
     if not history.failures:
         return []
     row, reason = next(iter(history.failures.items()))
@@ -165,6 +167,6 @@ def _failures(campaign: Campaign) -> list[str]:
         f"{len(history.failures):,} of {history.points[-1]:,} runs failed and were left out; "
         f"the first was row {row} ({reason}). `model.history.failures` lists them all."
     )
-    if campaign.checkpoint.path is not None:
+    if rounds.checkpoint.path is not None:
         message += " To run them again, repeat the call with retry_failed=True."
     return [message]

@@ -1,19 +1,27 @@
 """`Planner`: the statistics of a campaign, which knows nothing of files or workers."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpsparse.emulation import rounds
-from gpsparse.emulation.calibration import ValidationPlan, calibrate
+from gpsparse.emulation.error_bars import ValidationPlan, calibrate
 from gpsparse.emulation.tuning import Tuner, noise_variances
 from gpsparse.grids.grid import SparseGrid
-from gpsparse.inference.missing import MAX_MISSING
+from gpsparse.grids.index_set import Block, Simplex
+from gpsparse.inference.posterior import Posterior
+from gpsparse.inference.solver import MAX_MISSING
 from gpsparse.models.conditioning import posterior_of
 from gpsparse.models.gp import SparseGridGP
-from gpsparse.models.history import History
+from gpsparse.refinement import refined
+from gpsparse.surrogate import History
+
+# Smaller rounds adapt sooner, and cost more fits. That pays while the fits are cheap.
+_EARLY_GROWTH, _EARLY_POINTS, _GROWTH = 1.3, 1000, 1.5
+# With thousands of failures a fit takes a minute, which a round smaller than this is not worth.
+_LEAST_ROUND = 0.05
 
 
 class Planner:
@@ -34,7 +42,7 @@ class Planner:
 
     def first_design(self, start: SparseGrid) -> SparseGrid:
         """The design to run before anything is known. `start` has one point."""
-        return rounds.first_design(start, self._room)
+        return first_design(start, self._room)
 
     def validation_points(self, grid: SparseGrid) -> Tensor:
         """The points, (k, d), that go with a design: the start of one fixed sequence."""
@@ -59,7 +67,7 @@ class Planner:
 
     def next_design(self, model: SparseGridGP) -> SparseGrid:
         """A design that begins with the last model's. The same one ends the campaign."""
-        return rounds.grown(model.grid, self._posterior, self._tuner.probe, self._room)
+        return grown(model.grid, self._posterior, self._tuner.probe, self._room)
 
     def remarks(self, model: SparseGridGP) -> list[str]:
         """What the user should be warned of about the final model."""
@@ -74,10 +82,56 @@ class Planner:
                 "likelihood, and `model.history.noise` holds the level. A tighter solver "
                 "tolerance may remove it."
             )
-        if rounds.affordable_size(self._posterior) <= len(model.grid) < self._room:
+        if affordable_size(self._posterior) <= len(model.grid) < self._room:
             remarks.append(
                 f"The design stopped at {len(model.grid):,} points, because at most "
                 f"{MAX_MISSING:,} failed runs can be left out. Shrink the box to where the "
                 "simulator works."
             )
         return remarks
+
+
+def _with_levels(grid: SparseGrid, *levels: np.ndarray) -> SparseGrid:
+    return SparseGrid.from_layout(grid.layout.with_levels(np.concatenate(levels)))
+
+
+def first_design(start: SparseGrid, budget: int) -> SparseGrid:
+    """Three nodes on every axis, and every pair of axes if that fits a third of the budget."""
+    rule, dim = start.layout.rules[0], start.dim
+    pairs = Simplex(2, np.ones(dim), np.zeros(dim))
+    if 3 * pairs.count(rule, budget)[0] <= budget and rule.max_level >= 2:
+        return _with_levels(start, pairs.levels())
+    top = min(2 if len(rule.nodes(min(rule.max_level, 1))) < 3 else 1, rule.max_level)
+    along_axes = (level * np.eye(dim, dtype=np.int16) for level in range(1, top + 1))
+    return cut(_with_levels(start, start.layout.index_set.levels, *along_axes), budget)
+
+
+def cut(grid: SparseGrid, budget: int) -> SparseGrid:
+    """The leading blocks that fit the budget."""
+    index_set = grid.layout.index_set
+    return _with_levels(grid, index_set.levels[index_set.block_sizes.cumsum() <= budget])
+
+
+def affordable_size(posterior: Posterior) -> float:
+    """How large a design may grow before its failed runs could be too many to leave out."""
+    layout, failed = posterior.layout, posterior.targets.isnan().view(-1, posterior.layout.size)[0]
+    # The next round may fail twice as often as the newest runs did, but at most always.
+    rate = min(2 * float(layout.sorted(failed)[2 * layout.size // 3 :].double().mean()), 1)
+    room = (MAX_MISSING - int(failed.sum())) / rate if rate else math.inf
+    return layout.size + (room if room > _LEAST_ROUND * layout.size else 0)
+
+
+def grown(grid: SparseGrid, posterior: Posterior, probe: list[Block], budget: int) -> SparseGrid:
+    """The next round's design, `probe` first, within the budget. The same if nothing more fits."""
+    size, budget = len(grid), int(min(budget, affordable_size(posterior)))
+    if size >= budget:
+        return grid
+    growth = _EARLY_GROWTH if size < _EARLY_POINTS else _GROWTH
+    step = max(size * growth, size + 8)
+    while True:
+        # A last round that would be small joins this one.
+        step = budget if step * growth**0.5 > budget else step
+        finer = refined(posterior, int(step), probe)
+        if len(finer) > size or step == budget:
+            return finer
+        step *= growth

@@ -13,19 +13,17 @@ from torch import Tensor
 from gpsparse._checks import smoothness_candidates
 from gpsparse.axes.matern import MARKOV_SMOOTHNESS
 from gpsparse.fitting.holdout import outermost, seen_part
-from gpsparse.fitting.noise import NoiseDetector
 from gpsparse.fitting.objective import Outputs
-from gpsparse.fitting.robust import Hyperparameters, RobustLikelihood
+from gpsparse.fitting.robust import Hyperparameters, NoiseDetector, RobustLikelihood
 from gpsparse.grids.grid import SparseGrid
-from gpsparse.grids.growth import Block
-from gpsparse.inference.noisy import DENSE_LIMIT
-from gpsparse.inference.regression import fits_regression
+from gpsparse.grids.index_set import Block
+from gpsparse.inference.noisy import DENSE_LIMIT, fits_regression
 from gpsparse.models.conditioning import posterior_of
-from gpsparse.models.constraints import LogScale
 from gpsparse.models.gp import SparseGridGP
+from gpsparse.models.kernel import LogScale
 
 # ν is chosen again once the design is this many times as large. It seldom changes.
-_CONTEST_GROWTH = 3
+_NU_GROWTH = 3
 # A unit more of ν is preferred unless its held-out error is this many times larger, because that
 # error is the one before the outermost blocks, and a smoother kernel gains more from them.
 _SMOOTH_BONUS = 1.35
@@ -45,7 +43,7 @@ class Tuner:
     def __init__(self, nu: Any) -> None:
         self._candidates = sorted(set(smoothness_candidates(nu)))
         self._clean: Hyperparameters | None = None
-        self._next_contest, self._detector = 0, NoiseDetector()
+        self._next_choice_of_nu, self._detector = 0, NoiseDetector()
         self.probe: list[Block] = []
 
     def tuned(self, grid: SparseGrid, y: Tensor) -> SparseGridGP:
@@ -53,14 +51,14 @@ class Tuner:
         data = _Data(grid, y)
         if self._clean is None:
             self._clean = Hyperparameters(self._candidates[-1], np.zeros(grid.dim))
-            self._next_contest = _CONTEST_GROWTH * len(grid)
+            self._next_choice_of_nu = _NU_GROWTH * len(grid)
         if not data.outputs.varies.any():
             return data.model(self._clean)
         self._clean = data.likelihood.maximised(self._clean)
         noisy, self.probe = self._detector.examine(data.likelihood, self._clean)
-        if noisy is None and len(grid) >= self._next_contest:
+        if noisy is None and len(grid) >= self._next_choice_of_nu:
             self._clean = self._best_nu(data, self._clean)
-            self._next_contest = _CONTEST_GROWTH * len(grid)
+            self._next_choice_of_nu = _NU_GROWTH * len(grid)
         return data.model(noisy or self._clean)
 
     def _best_nu(self, data: "_Data", present: Hyperparameters) -> Hyperparameters:
@@ -120,7 +118,7 @@ class _Data:
         model = SparseGridGP(grid, y, nu=at.nu, likelihood=likelihood, missing="ignore")
         model.mean_module.constant = self.outputs.centre.view_as(model.mean_module.constant)
         model.covar_module.base_kernel.lengthscale = torch.from_numpy(
-            np.exp(at.log_lengthscale) * grid.layout.box.width
+            np.exp(at.log_lengthscale) * grid.layout.inputs.width
         )
         set_scale(model, scale, noise)
         return model.eval()

@@ -23,9 +23,9 @@ Blocks = NDArray[np.bool_]
 _POINTS, _DRAWS = 1024, 8
 
 
-def spread_points(layout: Layout, count: int = _POINTS) -> Tensor:
+def sobol_points(layout: Layout, count: int = _POINTS) -> Tensor:
     """Up to 1,024 fixed quasi-random points in a design's box."""
-    return layout.box.quantiles(_sobol(layout.dim)[:count])
+    return layout.inputs.quantiles(_sobol(layout.dim)[:count])
 
 
 @lru_cache(maxsize=1)
@@ -56,8 +56,8 @@ def worked_runs(posterior: Posterior) -> Integers:
 
 
 def seen_part(posterior: Posterior, blocks: Blocks) -> Tensor:
-    """Their part of the posterior mean at `spread_points`, (..., M)."""
-    return posterior.part(blocks, spread_points(posterior.layout))[..., 0]
+    """Their part of the posterior mean at `sobol_points`, (..., M)."""
+    return posterior.part(blocks, sobol_points(posterior.layout))[..., 0]
 
 
 @torch.no_grad()
@@ -79,5 +79,5 @@ def _signs(posterior: Posterior) -> Tensor:
 
 
 def _mean_square(posterior: Posterior, blocks: Blocks, values: Tensor) -> Tensor:
-    part = posterior.part(blocks, spread_points(posterior.layout), values)
+    part = posterior.part(blocks, sobol_points(posterior.layout), values)
     return part.square().mean((-2, -1))

@@ -1,6 +1,5 @@
 """`SparseGrid`: the public face of a `Layout`, and the ways to make one."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,14 +9,18 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsparse._checks import as_float64, per_axis, positive_integer, positive_per_axis
-from gpsparse.grids.index_set import SIZE_LIMIT, IndexSet, checked_index_set, require_size
-from gpsparse.grids.inputs import Input
-from gpsparse.grids.laws import rule_for
-from gpsparse.grids.layout import Box, Layout
-from gpsparse.grids.recognition import infer_layout
-from gpsparse.grids.rules import Rule, RuleLike, as_rule
-from gpsparse.grids.simplex import Simplex, largest_level
-from gpsparse.grids.uncertain import UncertainBox, checked_box
+from gpsparse.grids.index_set import (
+    SIZE_LIMIT,
+    IndexSet,
+    Simplex,
+    checked_index_set,
+    largest_level,
+    require_size,
+)
+from gpsparse.grids.layout import Layout
+from gpsparse.grids.matching import infer_layout
+from gpsparse.grids.rules import Rule, RuleLike, as_rule, rule_for
+from gpsparse.inputs.space import Inputs, InputsLike, checked_inputs
 
 
 class SparseGrid:
@@ -60,22 +63,22 @@ class SparseGrid:
         tuning: Any = 0,
         lower: Any = None,
         upper: Any = None,
-        inputs: Mapping[str, Any] | None = None,
+        inputs: InputsLike | None = None,
         rule: RuleLike = "uniform",
         size_limit: float = SIZE_LIMIT,
     ) -> None:
         if level is None:
             raise TypeError("SparseGrid needs a `level`; got none.")
-        box, rule = checked_box(dim, lower, upper, inputs), as_rule(rule)
+        inputs, rule = checked_inputs(dim, lower, upper, inputs), as_rule(rule)
         level = float(positive_per_axis(level, 1, "level", allow_zero=True)[0])
-        dim = len(box.lower)
+        dim = len(inputs.lower)
         penalties = positive_per_axis(penalties, dim, "penalties", allow_zero=True)
         simplex = Simplex(
             level, positive_per_axis(weights, dim, "weights"), _tuned(penalties, tuning)
         )
         points, exact = simplex.count(rule, size_limit)
         require_size(points, dim, size_limit, exact)
-        self.layout = Layout(IndexSet(simplex.levels(), _rules(rule, box)), box, penalties)
+        self.layout = Layout(IndexSet(simplex.levels(), _rules(rule, inputs)), inputs, penalties)
 
     @classmethod
     def from_lengthscales(
@@ -89,7 +92,7 @@ class SparseGrid:
         tuning: Any = 0,
         lower: Any = None,
         upper: Any = None,
-        inputs: Mapping[str, Any] | None = None,
+        inputs: InputsLike | None = None,
         rule: RuleLike = "uniform",
         size_limit: float = SIZE_LIMIT,
     ) -> Self:
@@ -112,8 +115,10 @@ class SparseGrid:
         dim = positive_integer(
             as_float64(lengthscales, "lengthscales").numel(), "len(lengthscales)"
         )
-        box = checked_box(dim, lower, upper, inputs)
-        penalties = penalties_for(positive_per_axis(lengthscales, dim, "lengthscales") / box.width)
+        inputs = checked_inputs(dim, lower, upper, inputs)
+        penalties = penalties_for(
+            positive_per_axis(lengthscales, dim, "lengthscales") / inputs.width
+        )
         excess = positive_per_axis(nu, dim, "nu") - per_axis(alpha, dim, "alpha")
         weights = positive_per_axis(excess + 1, dim, "nu - alpha + 1")
         if level is None:
@@ -141,7 +146,7 @@ class SparseGrid:
         penalties: Any = 0,
         lower: Any = None,
         upper: Any = None,
-        inputs: Mapping[str, Any] | None = None,
+        inputs: InputsLike | None = None,
         rule: RuleLike = "uniform",
         size_limit: float = SIZE_LIMIT,
     ) -> Self:
@@ -152,8 +157,8 @@ class SparseGrid:
         """
         index_set = checked_index_set(levels, as_rule(rule), size_limit)
         penalties = positive_per_axis(penalties, index_set.dim, "penalties", allow_zero=True)
-        box = checked_box(index_set.dim, lower, upper, inputs)
-        return cls.from_layout(Layout(_for_box(index_set, box), box, penalties))
+        inputs = checked_inputs(index_set.dim, lower, upper, inputs)
+        return cls.from_layout(Layout(_for_inputs(index_set, inputs), inputs, penalties))
 
     @classmethod
     def from_points(
@@ -206,17 +211,17 @@ class SparseGrid:
     @property
     def bounds(self) -> Tensor:
         """The box, (2, d): lower, then upper. For an unbounded input, its normal scores ∓5."""
-        return torch.from_numpy(np.stack([self.layout.box.lower, self.layout.box.upper]))
+        return self.layout.inputs.bounds
 
     @property
     def names(self) -> tuple[str, ...]:
         """The inputs' names: "x0", "x1", ... on a box."""
-        return self.layout.names
+        return self.layout.inputs.names
 
     @property
     def inputs(self) -> dict[str, Any] | None:
         """The distributions and pairs, as the constructor takes them; None on a box."""
-        return self.layout.box.arguments.get("inputs")
+        return self.layout.inputs.distributions
 
     @property
     def penalties(self) -> Tensor:
@@ -253,23 +258,21 @@ class SparseGrid:
             "rule": self.rule,
             "order": self.layout.order,
         }
-        return state | ({"inputs": spec} if (spec := self.layout.box.spec) else {})
+        return self.layout.inputs.state() | state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         index_set = checked_index_set(state["levels"], as_rule(state["rule"]), np.inf)
-        bounds, penalties = (state[key].cpu().numpy() for key in ("bounds", "penalties"))
-        inputs = [Input(spec) for spec in state.get("inputs", [])]
-        box = UncertainBox.of(inputs) if inputs else Box(*bounds)
-        self.layout = Layout(_for_box(index_set, box), box, penalties, state["order"])
+        inputs, penalties = Inputs.from_state(state), state["penalties"].cpu().numpy()
+        self.layout = Layout(_for_inputs(index_set, inputs), inputs, penalties, state["order"])
 
 
-def _rules(rule: Rule, box: Box) -> list[Rule]:
-    return [rule if law is None else rule_for(rule, law) for law in box.laws]
+def _rules(rule: Rule, inputs: Inputs) -> list[Rule]:
+    return [rule_for(rule, distribution) for distribution in inputs.coordinate_distributions]
 
 
-def _for_box(index_set: IndexSet, box: Box) -> IndexSet:
-    """An index set of one rule, with the nodes that the inputs' laws call for."""
-    rules = _rules(index_set.rules[0], box)
+def _for_inputs(index_set: IndexSet, inputs: Inputs) -> IndexSet:
+    """An index set of one rule, with the nodes that the inputs' distributions call for."""
+    rules = _rules(index_set.rules[0], inputs)
     return index_set if tuple(rules) == index_set.rules else IndexSet(index_set.levels, rules)
 
 

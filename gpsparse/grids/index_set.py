@@ -1,6 +1,9 @@
-"""A downward-closed set of refinement levels, and the rows that its blocks occupy."""
+"""Downward-closed sets of refinement levels: their rows, the paper's sets, and greedy growth."""
 
-from collections.abc import Sequence
+import heapq
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
@@ -18,6 +21,16 @@ Integers = NDArray[np.int64]
 SIZE_LIMIT = 20_000_000
 # With `SIZE_LIMIT` points, this many coordinates each take 8 GB.
 _COORDINATES_PER_POINT = 50
+
+# Weights are real, so costs are compared with this much slack.
+_TOLERANCE = 1e-9
+# Counting by cost is no faster than listing once there are this many different costs.
+_MAX_DISTINCT_COSTS = 2048
+
+#: The (axis, level) pairs with level > 0, by increasing axis.
+Block = tuple[tuple[int, int], ...]
+#: Higher is better, and later parts break ties.
+Score = Callable[[Block], tuple[float, ...]]
 
 
 @cache
@@ -277,3 +290,183 @@ def checked_index_set(levels: Any, rule: Rule, size_limit: float) -> IndexSet:
     if (parents > blocks).any():
         return IndexSet(levels[np.argsort(levels.sum(1), kind="stable")], rules)
     return index_set
+
+
+@dataclass(frozen=True)
+class Simplex:
+    """The index set with `weights` ω and effective `penalties` p, both (d,), at `level` L."""
+
+    level: float
+    weights: NDArray[np.float64]
+    penalties: NDArray[np.float64]
+
+    @property
+    def _budget(self) -> float:
+        return self.level + _TOLERANCE * self.weights.min()
+
+    def tops(self) -> NDArray[np.int64]:
+        """The highest level on each axis."""
+        return np.floor(self._budget / self.weights - self.penalties).clip(0, 1e9).astype(np.int64)
+
+    def _costs(self, axis: int, top: int) -> NDArray[np.float64]:
+        """What levels 1, ..., top of an axis cost."""
+        return self.weights[axis] * (np.arange(1, top + 1) + self.penalties[axis])
+
+    def count(self, rule: Rule, stop_above: float) -> tuple[float, bool]:
+        """The number of points, without listing them, and whether that number is exact.
+
+        Prefixes of equal cost are merged, so integer weights need only O(d L²) work. Where merging
+        does not help and the count has passed `stop_above`, the result is a lower bound.
+        """
+        tops = self.tops()
+        exact = bool(tops.max() <= rule.max_level)
+        tops = np.minimum(tops, rule.max_level)
+        added = rule.counts(int(tops.max())).astype(np.float64)
+        spent: NDArray[np.float64] = np.zeros(1)
+        points: NDArray[np.float64] = np.ones(1)
+        for axis in np.flatnonzero(tops).tolist():
+            crowded = len(spent) > _MAX_DISTINCT_COSTS or points.sum() > 1e250
+            if crowded and points.sum() > stop_above:
+                return float(points.sum()), False
+            top = tops[axis]
+            spent = (spent[:, None] + np.append(0, self._costs(axis, top))).ravel()
+            points = (points[:, None] * added[: top + 1]).ravel()
+            fits = spent <= self._budget
+            _, first, merged = np.unique(
+                (spent[fits] / self.weights.min()).round(11), return_index=True, return_inverse=True
+            )
+            spent, points = spent[fits][first], np.bincount(merged, points[fits]).astype(float)
+        return float(points.sum()), exact
+
+    def levels(self) -> NDArray[np.int16]:
+        """Every index, (S, d), cheapest first: a lower level's set is a prefix. Cost O(S d)."""
+        tops = self.tops()
+        spent = np.zeros(1)
+        steps = []
+        for axis in np.flatnonzero(tops).tolist():
+            extended = spent + self._costs(axis, tops[axis])[:, None]
+            step, parents = np.nonzero(extended <= self._budget)
+            steps.append((axis, len(spent), parents, step + 1))
+            spent = np.concatenate([spent, extended[step, parents]])
+        levels = np.zeros((len(spent), len(tops)), dtype=np.int16)
+        for axis, start, parents, level in steps:
+            rows = slice(start, start + len(parents))
+            levels[rows] = levels[parents]
+            levels[rows, axis] = level
+        return levels[np.argsort((spent / self.weights.min()).round(9), kind="stable")]
+
+
+def largest_level(
+    weights: NDArray[np.float64], penalties: NDArray[np.float64], rule: Rule, max_points: int
+) -> float:
+    """The real level L of the largest index set with at most `max_points` points."""
+
+    def fits(level: float) -> bool:
+        points, exact = Simplex(level, weights, penalties).count(rule, max_points)
+        return exact and points <= max_points
+
+    low, high = 0.0, float((weights * (1 + penalties)).min())
+    while fits(high):
+        low, high = high, 2 * high
+    while not math.isclose(low, high, rel_tol=1e-7):
+        middle = (low + high) / 2
+        low, high = (middle, high) if fits(middle) else (low, middle)
+    levels = Simplex(low, weights, penalties).levels()
+    return float((np.where(levels > 0, levels + penalties, 0) @ weights).max())
+
+
+def _step(block: Block, axis: int, change: int) -> Block:
+    levels = dict(block)
+    levels[axis] = levels.get(axis, 0) + change
+    return tuple(sorted(pair for pair in levels.items() if pair[1]))
+
+
+class Frontier:
+    """An index set, with the blocks that could join it next.
+
+    Attributes:
+        blocks: The set, in order.
+        size: Its number of points.
+    """
+
+    def __init__(self, index_set: IndexSet) -> None:
+        self._rules, self._dim, self.size = index_set.rules, index_set.dim, 0
+        self.blocks: list[Block] = []
+        # For each block, the axes along which the next block is present too.
+        self._raised: dict[Block, set[int]] = {}
+        # And those along which the next block had only been waiting for this one.
+        self._admits: dict[Block, list[int]] = {}
+        for axes, levels in zip(index_set.refined_axes.tolist(), index_set.refined_levels.tolist()):
+            self.add(tuple(pair for pair in zip(axes, levels) if pair[1]))
+
+    @staticmethod
+    def parents(block: Block) -> list[Block]:
+        return [_step(block, axis, -1) for axis, _ in block]
+
+    def size_of(self, block: Block) -> int:
+        return math.prod(self._rules[axis].count(level) for axis, level in block)
+
+    def add(self, block: Block) -> None:
+        """Add a block whose parents are all present."""
+        self.blocks.append(block)
+        self.size += self.size_of(block)
+        self._raised[block] = set()
+        below = [self._raised[parent] for parent in self.parents(block)]
+        for (axis, _), raised in zip(block, below):
+            raised.add(axis)
+        self._admits[block] = list(set.intersection(*below) if below else range(self._dim))
+
+    def _candidates(self, block: Block, axes: list[int]) -> Iterator[Block]:
+        levels, raised = dict(block), self._raised[block]
+        for axis in axes:
+            if axis not in raised and levels.get(axis, 0) < self._rules[axis].max_level:
+                yield _step(block, axis, 1)
+
+    def _queues(self, block: Block, ranks: Sequence[int] | None) -> Iterator[Iterator[Block]]:
+        """The candidates that a block admitted, in queues of which only the heads need a score."""
+        alone = axes = self._admits[block]
+        if ranks is not None:
+            alone = [axis for axis, _ in block if axis in axes]
+            yield self._candidates(block, sorted({*axes} - {*alone}, key=ranks.__getitem__))
+        for candidate in self._candidates(block, alone):
+            yield iter([candidate])
+
+    def grow(self, score: Score, max_points: float) -> None:
+        """Add the best candidate that fits, again and again. A score of −∞ bars a block."""
+        for _ in self.additions(score, max_points):
+            pass
+
+    def additions(
+        self, score: Score, max_points: float, ranks: Sequence[int] | None = None
+    ) -> Iterator[Block]:
+        """`grow`, yielding each block once it has joined.
+
+        Args:
+            ranks: (d,) if, whatever the block, refining a new axis of lower rank scores higher.
+                That spares scoring up to d candidates for each block that joins.
+        """
+        heap: list[tuple[list[float], Block, Iterator[Block]]] = []
+
+        def offer(queue: Iterator[Block]) -> None:
+            if (block := next(queue, None)) is not None:
+                # Rounding makes ties, which symmetric problems have, break alike on every platform.
+                heapq.heappush(heap, ([-round(part, 6) for part in score(block)], block, queue))
+
+        for block in self.blocks:
+            for queue in self._queues(block, ranks):
+                offer(queue)
+        while heap and heap[0][0][0] < math.inf and self.size < max_points:
+            _, block, rest = heapq.heappop(heap)
+            if self.size + self.size_of(block) <= max_points:
+                self.add(block)
+                for queue in (rest, *self._queues(block, ranks)):
+                    offer(queue)
+                yield block
+
+    def levels(self) -> NDArray[np.int16]:
+        """The set as (S, d)."""
+        levels = np.zeros((len(self.blocks), self._dim), dtype=np.int16)
+        for row, block in enumerate(self.blocks):
+            for axis, level in block:
+                levels[row, axis] = level
+        return levels

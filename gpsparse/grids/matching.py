@@ -1,22 +1,31 @@
-"""Matching the rows of a matrix to the points of a known design."""
+"""Recognising a design in the rows of a matrix, whether or not the design is known beforehand."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from decimal import Decimal
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsparse.grids.index_set import Integers, hash_rows
-from gpsparse.grids.layout import Box, Floats, Layout
+from gpsparse._checks import as_float64, require_finite
+from gpsparse.grids.index_set import Integers, checked_index_set, hash_rows, hash_weights
+from gpsparse.grids.layout import Layout
+from gpsparse.grids.rules import NAMED_RULES, Rule, RuleLike, as_rule
+from gpsparse.inputs.distributions import Floats
+from gpsparse.inputs.space import Box, Inputs
 
 # Six significant digits move a number by at most 5e-6 of itself.
 _SIX_DIGITS = 6e-6
 # Beyond this share of an axis's width, a rounded node cannot be told from another design's.
 _COARSEST = 1e-3
+
+# A box inferred from rounded points is itself a little off.
+_SLACK = 3
 
 
 class DesignMismatch(ValueError):
@@ -53,18 +62,18 @@ class Matcher:
     def _match(self, x: Floats) -> Layout:
         faults = []
         for box in self._boxes():
-            placed = replace(self._layout, box=box)
+            placed = replace(self._layout, inputs=box)
             try:
                 return in_order_of(x, node_indices(x, placed.placed_nodes(), box.width), placed)
             except DesignMismatch as fault:
                 faults.append(fault)
         raise faults[0]
 
-    def _boxes(self) -> Iterator[Box]:
+    def _boxes(self) -> Iterator[Inputs]:
         """The design's box, and its images under BoTorch's `Normalize`, given or learned."""
-        layout, box = self._layout, self._layout.box
+        layout, box = self._layout, self._layout.inputs
         yield box
-        if any(box.laws):
+        if any(box.coordinate_distributions):
             # A plain box would silently make the inputs uniform.
             return
         yield Box(np.zeros(layout.dim), np.ones(layout.dim))
@@ -165,3 +174,158 @@ def in_order_of(x: Floats, indices: NDArray[np.int32], layout: Layout) -> Layout
             f"({(~found).sum()} missing in all)"
         )
     return replace(layout, order=torch.from_numpy(rows))
+
+
+class _AxisFit(NamedTuple):
+    faults: int
+    top: int
+    lower: float
+    upper: float
+
+
+def infer_layout(points: Any, lower: Any, upper: Any, rule: RuleLike | None) -> Layout:
+    """The layout of `points`, (N, d), in their row order. Unknown arguments are None."""
+    tensor = as_float64(points, "x").detach().cpu()
+    tensor = tensor[:, None] if tensor.ndim == 1 else tensor
+    if tensor.ndim != 2 or tensor.numel() == 0:
+        raise ValueError(f"`x` needs shape (N, d), one point per row; got {tuple(tensor.shape)}.")
+    require_finite(tensor, "x", "Remove the rows that are not points.")
+    if (lower is None) != (upper is None):
+        raise ValueError("The box needs both `lower` and `upper`, or neither; got only one.")
+    x = tensor.numpy()
+    given = None if lower is None else Box.checked(lower, upper, x.shape[1])
+    boxes = [None] * x.shape[1] if given is None else list(zip(given.lower, given.upper))
+
+    columns = [np.unique(column, return_counts=True) for column in x.T]
+    candidates: list[tuple[int, int, Rule, list[_AxisFit]]] = []
+    for candidate in NAMED_RULES.values() if rule is None else [as_rule(rule)]:
+        fits = [_best_fit(*column, candidate, box) for column, box in zip(columns, boxes)]
+        candidates.append((sum(fit.faults for fit in fits), len(candidates), candidate, fits))
+    _, _, rule, fits = min(candidates)
+
+    box = Box(*np.array([(fit.lower, fit.upper) for fit in fits]).T)
+    added = rule.counts(max(fit.top for fit in fits))
+    nodes = [box.place(axis, rule.nodes(fit.top)) for axis, fit in enumerate(fits)]
+    try:
+        indices = node_indices(x, nodes, box.width, _SLACK)
+        if given is None:
+            axes = zip(x.T, indices.T, fits)
+            ends = [_unrounded(values, rule.nodes(fit.top)[i], fit) for values, i, fit in axes]
+            box = Box(*np.array(ends).T)
+        levels = np.searchsorted(np.cumsum(added), indices, side="right")
+        index_set = checked_index_set(_closure(x, levels, added), rule, np.inf)
+        return in_order_of(x, indices, Layout(index_set, box, np.zeros(index_set.dim)))
+    except DesignMismatch as fault:
+        raise ValueError(
+            f"`x` needs to be a complete sparse grid, but with the {rule.name} rule {fault}. "
+            "Correct that row, or pass `lower`, `upper` and `rule` if they were inferred wrongly. "
+            f"{_rounding_hint(columns, fault)}"
+            'For a failed run, keep its point, set its value to NaN and use missing="ignore".'
+        ) from None
+
+
+def _rounding_hint(columns: list[tuple[Floats, np.ndarray]], fault: DesignMismatch) -> str:
+    """Too few digits can merge nodes or suggest a wrong box, so that the fault hides its cause."""
+    if "digits" in str(fault) or "is missing" in str(fault):
+        return ""
+    roundings = np.array([rounding_of(values) for values, _ in columns])
+    # A lone value may be all that rounding has left of an axis.
+    gaps = [np.diff(values).min() if len(values) > 1 else abs(values[0]) for values, _ in columns]
+    coarseness = roundings / np.maximum(gaps, np.finfo(float).tiny)
+    axis = int(coarseness.argmax())
+    if coarseness[axis] < 1e-3:
+        return ""
+    return f"If the points came through text, perhaps {too_coarse(axis, roundings[axis])}. "
+
+
+def _unrounded(values: Floats, nodes: Floats, fit: _AxisFit) -> tuple[float, float]:
+    """The box with the shortest decimals among those whose `nodes`, (N,), round to `values`."""
+    values, first = np.unique(values, return_index=True)
+    shares = nodes[first] + 0.5
+
+    def error(lower: float, upper: float) -> float:
+        return np.abs(lower + (upper - lower) * shares - values).max()
+
+    if fit.top == 0 or error(fit.lower, fit.upper) <= 1e-14 * np.abs(values).max():
+        return fit.lower, fit.upper
+    width, start = np.polyfit(shares, values - fit.lower, 1)
+    fitted, rounding = (fit.lower + start, fit.lower + start + width), rounding_of(values)
+    places = range(-math.ceil(math.log10(width)), -math.floor(math.log10(rounding)))
+    for decimals in sorted(product(places, places), key=sum):
+        lower, upper = (round(float(end), count) for end, count in zip(fitted, decimals))
+        if error(lower, upper) <= rounding:
+            return lower, upper
+    return fitted
+
+
+def _best_fit(
+    values: Floats, counts: np.ndarray, rule: Rule, box: tuple[float, float] | None
+) -> _AxisFit:
+    # In a narrow box far from zero, all nodes would also pass for rounded copies of one.
+    several = np.ptp(values) > 1e-14 * np.abs(values).max()
+    fits = _axis_fits(values, counts, rule, box)
+    return min(fits, key=lambda fit: (fit.faults, several and fit.top == 0))
+
+
+def _axis_fits(
+    values: Floats, counts: np.ndarray, rule: Rule, box: tuple[float, float] | None
+) -> Iterator[_AxisFit]:
+    """Candidate levels and boxes for one axis, allowing for a few missing or stray values."""
+    # Copies of a node that were rounded differently count once.
+    apart = min(2e-7 * np.abs(values).max(), 0.01 * np.ptp(values) / len(values))
+    distinct = 1 + np.count_nonzero(np.diff(values) > apart)
+    size = 0
+    for top in range(rule.max_level + 1):
+        previous, size = size, size + rule.count(top)
+        if previous > distinct + 1:
+            return
+        if size + max(rule.count(top), 3) < distinct and top < rule.max_level:
+            continue
+        nodes = rule.nodes(top)
+        for lower, upper in _boxes(values, counts, np.sort(nodes)) if box is None else [box]:
+            placed = Box(np.array([lower]), np.array([upper])).place(0, nodes)
+            matched = nearest_nodes(values, placed, upper - lower, _SLACK)
+            unseen = size - len(np.unique(matched[matched >= 0]))
+            # The first node is the most frequent one.
+            misplaced = counts[matched == 0].sum() < counts.max() - 1
+            yield _AxisFit(counts[matched < 0].sum() + unseen + misplaced, top, lower, upper)
+
+
+def _boxes(values: Floats, counts: np.ndarray, nodes: Floats) -> Iterator[tuple[float, float]]:
+    """Boxes that put one of the outermost nodes on one of the outermost values, at both ends."""
+    if len(nodes) == 1 or len(values) == 1:
+        centre = values[counts.argmax()] - nodes[len(nodes) // 2]
+        # A width of 1, unless that would be lost in rounding.
+        half = max(0.5, 1e-9 * abs(centre))
+        yield centre - half, centre + half
+        return
+    ends = ((0, 0), (1, 0), (0, 1))
+    for low_value, low_node in ends:
+        for high_value, high_node in ends:
+            span = values[-1 - high_value] - values[low_value]
+            share = nodes[-1 - high_node] - nodes[low_node]
+            if span > 0 and share > 0:
+                lower = values[low_value] - span / share * (nodes[low_node] + 0.5)
+                yield lower, lower + span / share
+
+
+def _closure(x: Floats, levels: np.ndarray, added: np.ndarray) -> np.ndarray:
+    """The downward-closed set that best explains points with these levels, (N, d)."""
+    keys, first, counts = np.unique(hash_rows(levels), return_index=True, return_counts=True)
+    blocks = levels[first]
+    sparse = 2 * counts < added[blocks].astype(np.float64).prod(1)
+    if sparse.any():
+        row = first[sparse.argmax()]
+        raise DesignMismatch(
+            f"row {row} is a stray point: most of the points that belong with {describe(x[row])} "
+            "are missing"
+        )
+    while True:
+        children, axes = np.nonzero(blocks)
+        parents = keys[children] - hash_weights(blocks.shape[1])[axes]
+        new, where = np.unique(parents, return_index=True)
+        where = where[~np.isin(new, keys)]
+        if len(where) == 0:
+            return blocks
+        absent = blocks[children[where]] - np.eye(blocks.shape[1], dtype=int)[axes[where]]
+        blocks, keys = np.concatenate([blocks, absent]), np.append(keys, parents[where])

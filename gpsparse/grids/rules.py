@@ -4,7 +4,7 @@ import heapq
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -12,6 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpsparse._checks import as_float64
+from gpsparse.inputs.distributions import CoordinateDistribution, Floats, NormalCoordinate
+
+# Dense factors take no more nodes on an axis.
+_MOST_NODES = 2049
 
 
 class Rule(ABC):
@@ -204,4 +208,57 @@ def as_rule(rule: RuleLike) -> Rule:
     raise ValueError(
         f"`rule` needs one of {list(NAMED_RULES)}, or a list of the nodes of each level; "
         f"got {rule!r}."
+    )
+
+
+class WeightedRule(Rule):
+    """A distribution's weighted Leja nodes, as many to a level as another rule has.
+
+    Each maximises √density(t) (1 − 4t²)^¼ ∏ᵢ |t − tᵢ| over the multiples of 10⁻⁴. For a uniform
+    density that is the "leja" rule, which likewise starts a little off the median.
+    """
+
+    def __init__(self, base: Rule, distribution: CoordinateDistribution) -> None:
+        self._base, self._distribution, self.name = base, distribution, f"weighted {base.name}"
+        self._ends = np.cumsum([0, *base.counts(base.max_level)])
+        self.max_level = int((self._ends[1:] <= _MOST_NODES).sum()) - 1
+        self._candidates = t = np.arange(-4999, 5000) / 10_000
+        masses = distribution.mass(t - 5e-5, t + 5e-5)
+        # Masses near 1e-16 are rounding, which must not decide nodes that stored designs rely on.
+        self._scores = np.log(masses + 1e-12) / 2 + np.log1p(-4 * t**2) / 4
+        self._nodes = [float(t[np.abs(t - distribution.quantile(0.55)).argmin()])]
+
+    def count(self, level: int) -> int:
+        return self._base.count(level)
+
+    def added(self, level: int) -> Floats:
+        nodes, scores = self._nodes, self._scores
+        if len(nodes) < self._ends[level + 1]:
+            nodes = nodes[:1]
+            while len(nodes) < 2 * self._ends[level + 1]:
+                scores = scores + np.log(np.abs(self._candidates - nodes[-1]).clip(min=1e-300))
+                nodes.append(float(self._candidates[scores.argmax()]))
+            self._nodes = nodes
+        return np.sort(nodes[self._ends[level] : self._ends[level + 1]])
+
+    @property
+    def spec(self) -> str | list[list[float]]:
+        return self._base.spec
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return rule_for, (self._base, self._distribution)
+
+
+@lru_cache(1024)
+def rule_for(base: Rule, distribution: CoordinateDistribution | None) -> Rule:
+    """The nodes of an axis with this distribution, if the user asked for `base`.
+
+    Axes with one distribution share one rule, and so are factorised together.
+    """
+    if distribution is None or base.name not in NAMED_RULES:
+        return base
+    return (
+        WeightedRule(base, distribution)
+        if isinstance(distribution, NormalCoordinate) or base.name == "leja"
+        else base
     )

@@ -10,10 +10,9 @@ from torch import Tensor
 
 from gpsparse._checks import require_dense_fits
 from gpsparse.core.cholesky import GridFactor
-from gpsparse.core.enlargement import enlarge
+from gpsparse.core.design import enlarge
 from gpsparse.core.interpolant import Interpolant
-from gpsparse.inference.chunks import in_chunks
-from gpsparse.inference.problems import Problem, Structure, build_solver
+from gpsparse.inference.problems import Problem, Structure, build_solver, in_chunks
 from gpsparse.inference.solver import GridSolver, PointFunction
 
 # The share of the variance that the larger design may leave out: 2.5% of a standard deviation.
@@ -44,7 +43,7 @@ class Deviations:
         layout, self.left_out = enlarge(
             solver.layout, nu, relative.cpu().numpy(), left_out, most_nodes
         )
-        self.factor = GridFactor(layout, nu, relative * relative.new_tensor(layout.box.width))
+        self.factor = GridFactor(layout, nu, relative * relative.new_tensor(layout.inputs.width))
         self._solver = solver
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
@@ -52,11 +51,12 @@ class Deviations:
         size, pivots = self._solver.layout.size, self.factor.log_pivots
         beyond = (pivots[size:] / 2).exp() / math.sqrt(max(1 - self.left_out, 1e-300))
         beyond = beyond * normal((len(beyond), count), generator, pivots)
-        # Failed runs and noise leave the design's own surpluses uncertain. `spread` is a root of
-        # their covariance, so its transpose colours white noise, and loses no digits in doing so.
+        # Failed runs and noise leave the design's own surpluses uncertain. `covariance_root` is a
+        # root of their covariance, so its transpose colours white noise, and loses no digits in
+        # doing so.
         with torch.enable_grad():
             functionals = pivots.new_ones(size, count, requires_grad=True)
-            spread = self._solver.spread(functionals)
+            spread = self._solver.covariance_root(functionals)
             white = normal(spread.shape, generator, pivots)
             (within,) = torch.autograd.grad(spread, functionals, white)
         return torch.cat([within, beyond])
@@ -121,7 +121,7 @@ class Draws:
             lengthscale = self._problem.lengthscale[0].double()
             factor = GridFactor(self._layout, self._structure.nu, lengthscale)
             interpolant = Interpolant(factor, self._surpluses)
-            terms = [PointFunction(interpolant, interpolant.width)]
+            terms = [PointFunction(interpolant, interpolant.memory)]
             if self._values is not None:
                 terms.append(build_solver(self._structure, self._problem).mean(self._values))
         return terms

@@ -10,23 +10,29 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsparse.core.anova import (
+from gpsparse._checks import require_finite
+from gpsparse.core.cholesky import axis_factor
+from gpsparse.core.interpolant import Interpolant
+from gpsparse.core.moments import (
+    axis_expectations,
     design_moments,
     integrated_basis,
     nodes_of_rows,
     pair_variances,
     variance_parts,
 )
-from gpsparse.core.cholesky import axis_factor
-from gpsparse.core.expectations import axis_expectations
-from gpsparse.core.interpolant import Interpolant
 from gpsparse.core.sweeps import excluded_sum
 from gpsparse.grids.layout import Layout
 from gpsparse.inference import noisy
-from gpsparse.inference.chunks import WORKING_NUMBERS
 from gpsparse.inference.draws import Deviations
-from gpsparse.inference.prediction import posterior_mean
-from gpsparse.inference.problems import Memo, Problems
+from gpsparse.inference.problems import (
+    WORKING_NUMBERS,
+    Memo,
+    Problem,
+    Problems,
+    Structure,
+    posterior_mean,
+)
 from gpsparse.inference.solver import GridSolver, Innovations, Solver
 
 # The moments of an axis cost the cube of its nodes, and about a second for this many.
@@ -54,6 +60,25 @@ class Posterior:
     prior_mean: Tensor
     residuals: Tensor
     outputs_last: bool = False
+
+    @classmethod
+    def given(
+        cls,
+        targets: Tensor,
+        prior_mean: Tensor,
+        scale: Tensor,
+        structure: Structure,
+        problem: Problem,
+        memo: Memo,
+    ) -> Self:
+        """Condition a problem on targets (..., n), whose NaNs say which runs failed. O(n)."""
+        residuals = targets - prior_mean
+        if structure.allows_missing and (failed := residuals.isnan()).any():
+            residuals = residuals.masked_fill(failed, 0)
+            problem = problem._replace(missing=failed[..., None, :].double())
+        remedy = 'Repeat those runs, or mark them NaN and use SparseGridGP(..., missing="ignore").'
+        require_finite(residuals, "y", remedy)
+        return cls(Problems(structure, problem, memo), scale, targets, prior_mean, residuals)
 
     @property
     def layout(self) -> Layout:
@@ -106,17 +131,17 @@ class Posterior:
         quadratic, logdet, count = likelihood_terms(self.problems, self.scale, self._columns)
         return -(quadratic[..., 0] + logdet + count * math.log(2 * math.pi)) / 2
 
-    def innovations(self, values: Tensor, with_gains: bool) -> tuple[Innovations, Tensor]:
+    def innovations(self, values: Tensor, with_amplification: bool) -> tuple[Innovations, Tensor]:
         """The parts of the likelihood of values (..., n, C) at output scale 1, each (..., r, C).
 
         The second result is how much each error amplifies the variance of independent errors in
-        the values. It is 1 without `with_gains`, or with extra points.
+        the values. It is 1 without `with_amplification`, or with extra points.
         """
 
         def parts(solver: Solver, columns: Tensor) -> tuple[Tensor, ...]:
             errors, log_variances, shares, logdet = solver.innovations(columns)
             gains = torch.ones_like(shares)
-            if with_gains and isinstance(solver, GridSolver):
+            if with_amplification and isinstance(solver, GridSolver):
                 gains = solver.factor.hierarchize(gains, squared=True)
             return errors, log_variances, shares, logdet.view(1, 1), gains
 
@@ -158,33 +183,36 @@ class Posterior:
 
         def evaluate(solver: GridSolver, values: Tensor) -> tuple[Tensor]:
             function = Interpolant(solver.factor, rows * solver.surpluses(values))
-            chunks = x.to(rows).split(max(WORKING_NUMBERS // function.width, 1))
+            chunks = x.to(rows).split(max(WORKING_NUMBERS // function.memory, 1))
             return (torch.cat([function(chunk) for chunk in chunks]),)
 
         with torch.no_grad():
             return self._on_design(evaluate, self._columns if values is None else values)[0]
 
     def integral(self) -> tuple[Tensor, Tensor]:
-        """The mean, less the prior's, and variance of f's average over the inputs, (...). O(N).
+        """The mean and variance of f's average over the inputs, (...). O(N).
 
-        Extra points are left out.
+        This and the other closed forms below need a constant prior mean, and no extra points.
         """
 
         def integrate(solver: GridSolver, values: Tensor) -> tuple[Tensor, Tensor]:
             means, increments = axis_expectations(self.layout, solver.factor, self.nu)
             basis = integrated_basis(self.layout.index_set, means)
             unseen = excluded_sum(self.layout.index_set, increments)
-            variance = unseen + solver.spread(basis).square().sum()
+            variance = unseen + solver.covariance_root(basis).square().sum()
             return basis.T @ solver.surpluses(values), variance.view(1, 1)
 
         mean, variance = self._on_design(integrate, self._columns)
-        return mean[..., 0, 0], (variance * self.scale)[..., 0, 0]
+        return self.prior_mean[..., 0] + mean[..., 0, 0], (variance * self.scale)[..., 0, 0]
 
-    def main_effect(self, axis: int, x: Tensor) -> tuple[Tensor, Tensor]:
-        """`integral`, with one axis held at its values in points (M, d): (..., M). O(NM)."""
+    def main_effect(self, axis: int, held: Tensor) -> tuple[Tensor, Tensor]:
+        """`integral`, with one input held at each of the values (M,): (..., M). O(NM)."""
         index_set = self.layout.index_set
+        # The other columns are never read.
+        x = self.layout.inputs.quantiles(self.residuals.new_full((len(held), index_set.dim), 0.5))
+        x[:, axis] = held
         nodes = nodes_of_rows(index_set, axis).to(x.device)
-        own = self.layout.box.coordinates(x)[:, axis, None].cpu()
+        own = self.layout.inputs.coordinates(x)[:, axis, None].cpu()
 
         def integrate(solver: GridSolver, values: Tensor) -> tuple[Tensor, Tensor]:
             axes, surpluses = solver.factor.axes, solver.surpluses(values)
@@ -193,24 +221,25 @@ class Posterior:
             means, increments = axis_expectations(self.layout, solver.factor, self.nu)
             means[axis] = torch.ones_like(means[axis])
             others, parts = integrated_basis(index_set, means), []
-            for chunk in own.split(max(WORKING_NUMBERS // max(index_set.size, line.axes.width), 1)):
+            for chunk in own.split(
+                max(WORKING_NUMBERS // max(index_set.size, line.axes.table_rows), 1)
+            ):
                 sites = line.axes.locate(chunk)
                 basis = others * line.basis(sites).to(x)[nodes]
                 factors = [part[:, None].expand(-1, len(chunk)) for part in increments]
                 factors[axis] = line.axes.variance_increments(sites)[0].to(x)
-                variance = excluded_sum(index_set, factors) + solver.spread(basis).square().sum(0)
+                variance = excluded_sum(index_set, factors) + solver.covariance_root(
+                    basis
+                ).square().sum(0)
                 parts.append((basis.T @ surpluses, variance[:, None]))
             mean, variance = map(torch.cat, zip(*parts))
             return mean, variance
 
         mean, variance = self._on_design(integrate, self._columns)
-        return mean[..., 0], (variance * self.scale)[..., 0]
+        return self.prior_mean[..., :1] + mean[..., 0], (variance * self.scale)[..., 0]
 
     def variance_parts(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Of the mean: Var E[f | xⱼ] and E Var[f | all but xⱼ], (..., d), and Var f, (..., 1).
-
-        Extra points are left out.
-        """
+        """Of the mean: Var E[f | xⱼ] and E Var[f | all but xⱼ], (..., d), and Var f, (..., 1)."""
 
         def decompose(solver: GridSolver, values: Tensor) -> tuple[Tensor, ...]:
             moments = design_moments(solver.factor, self.nu)
@@ -222,10 +251,7 @@ class Posterior:
         return first[..., 0], total[..., 0], whole[..., 0]
 
     def pair_shares(self) -> Tensor:
-        """Of the mean: the shares of Var f that pairs of axes have alone, (..., d, d); 0 if none.
-
-        Extra points are left out.
-        """
+        """Of the mean: the shares of Var f that pairs of axes have alone, (..., d, d)."""
 
         def decompose(solver: GridSolver, values: Tensor) -> tuple[Tensor]:
             moments, surpluses = design_moments(solver.factor, self.nu), solver.surpluses(values)
@@ -239,7 +265,7 @@ class Posterior:
     def drawn_variance_parts(self, pairs: int, generator: torch.Generator) -> Tensor:
         """`variance_parts`, joined, of the mean plus and minus random deviations from it.
 
-        The result is (..., 2, pairs, 2d + 1). Extra points are left out.
+        The result is (..., 2, pairs, 2d + 1).
         """
         most_nodes = max(*map(len, self.layout.nodes), _QUICK_NODES)
 

@@ -1,25 +1,36 @@
 """A batch of conditioning problems on one design, factorised once per distinct problem."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsparse._eager import eager
+from gpsparse._checks import renaming
+from gpsparse._torch import backward_pass_needs, eager, is_watched
+from gpsparse.compiled.lanes import LANES
 from gpsparse.core.cholesky import GridFactor
+from gpsparse.core.interpolant import WORKING_NUMBERS
 from gpsparse.grids.layout import Layout
 from gpsparse.inference import noisy
-from gpsparse.inference.batches import assemble, distinct, flat, groups, take
-from gpsparse.inference.extra import ExtraSolver
-from gpsparse.inference.missing import MissingSolver
-from gpsparse.inference.regression import RegressionSolver, suits_regression
-from gpsparse.inference.solver import DirectSolver, ExactSolver, GridSolver, Solver
+from gpsparse.inference.noisy import RegressionSolver, suits_regression
+from gpsparse.inference.solver import (
+    DirectSolver,
+    ExactSolver,
+    ExtraSolver,
+    GridSolver,
+    MissingSolver,
+    PointFunction,
+    Solver,
+)
 
 T = TypeVar("T")
+
+Integers = NDArray[np.int64]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,16 +40,18 @@ class Structure:
     Attributes:
         layout: The design, in the row order and units of the training inputs.
         nu: (d,) smoothness.
-        inputs: The tensor that was recognised as this design; it may be rounded.
+        points: The tensor that was recognised as this design; it may be rounded.
         allows_missing: Whether NaN marks a failed run, rather than a mistake.
         iterative: Whether noisy problems use conjugate gradients however small they are.
     """
 
     layout: Layout
     nu: tuple[float, ...]
-    inputs: Tensor
+    points: Tensor
     allows_missing: bool = False
     iterative: bool = False
+
+    __setstate__ = renaming(inputs="points")
 
 
 class Problem(NamedTuple):
@@ -60,7 +73,7 @@ class Problem(NamedTuple):
     def noise_free(cls, lengthscale: Tensor) -> Self:
         """The design alone, complete and without noise."""
         nothing = lengthscale.new_zeros(1, 0)
-        return cls(lengthscale, nothing.T, nothing, nothing)
+        return cls(lengthscale, lengthscale.new_zeros(0, lengthscale.shape[-1]), nothing, nothing)
 
 
 def build_solver(structure: Structure, problem: Problem) -> Solver:
@@ -189,3 +202,230 @@ class Problems:
             )
             parts.append([(positions, result.transpose(0, 1)) for result in unfolded])
         return [assemble(list(part), shape) for part in zip(*parts)]
+
+
+def posterior_mean(problems: Problems, values: Tensor, x: Tensor) -> Tensor:
+    """Given values (..., n), the mean at points (..., M, d): (..., M)."""
+    shape = np.broadcast_shapes(problems.labels.shape, values.shape[:-1], x.shape[:-2])
+    if x.shape[-2] == 0 or 0 in shape:
+        return x.new_zeros(*shape, x.shape[-2])
+    (values, value_labels), (x, x_labels) = distinct(values, 1), distinct(x)
+    value_labels, x_labels = flat(value_labels, shape), flat(x_labels, shape)
+    parts = []
+    for label, positions in groups(flat(problems.labels, shape)):
+        # All outputs are evaluated together at all points, unless each has points of its own.
+        pairs = len(set(value_labels[positions])) * len(set(x_labels[positions]))
+        for _, subset in groups(value_labels[positions] * (pairs > len(positions))):
+            columns, column = np.unique(value_labels[positions[subset]], return_inverse=True)
+            sets, member = np.unique(x_labels[positions[subset]], return_inverse=True)
+            means = _mean(
+                problems, label, columns.tobytes(), take(values, columns).T, take(x, sets)
+            )
+            parts.append((positions[subset], take(means, member * len(columns) + column)))
+    return assemble(parts, shape)
+
+
+def _mean(problems: Problems, label: int, name: bytes, values: Tensor, x: Tensor) -> Tensor:
+    """For values (n, C) and points (B, M, d): (B C, M)."""
+    solver = problems.constant_solver(label)
+    _, function = problems.memo.get(
+        (problems.key(label), name),
+        lambda: (values.detach().clone(), solver.mean(values.detach())),
+        lambda entry: torch.equal(entry[0], values),
+    )
+
+    def rebuild(values: Tensor, *problem: Tensor) -> PointFunction:
+        return build_solver(problems.structure, Problem(*problem)).mean(values)
+
+    means = in_chunks(function, rebuild, (values, *problems.problem(label)), [x.flatten(0, 1)])
+    return means.unflatten(0, x.shape[:2]).mT.flatten(0, 1)
+
+
+def _evaluate(
+    problems: Problems, label: int, select: Callable[[Solver], PointFunction], *points: Tensor
+) -> Tensor:
+    return in_chunks(
+        select(problems.constant_solver(label)),
+        lambda *problem: select(build_solver(problems.structure, Problem(*problem))),
+        problems.problem(label),
+        points,
+    )
+
+
+def posterior_variance(problems: Problems, x: Tensor) -> Tensor:
+    """The variance at points (..., M, d): (..., M), where batch dimensions may have size 1."""
+    if x.numel() == 0:
+        return x.new_zeros(x.shape[:-1])
+    x, x_labels = distinct(x)
+    shape = np.broadcast_shapes(problems.labels.shape, x_labels.shape)
+    parts = []
+    for label, positions in groups(flat(problems.labels, shape)):
+        sets, member = np.unique(flat(x_labels, shape)[positions], return_inverse=True)
+        variances = _evaluate(
+            problems,
+            label,
+            lambda solver: PointFunction(solver.variance, solver.variance_memory),
+            take(x, sets).flatten(0, 1),
+        )
+        parts.append((positions, take(variances.view(len(sets), -1), member)))
+    return assemble(parts, shape)
+
+
+def posterior_covariance(problems: Problems, left: Tensor, right: Tensor) -> Tensor:
+    """The covariance of points (..., M₁, d) and (..., M₂, d): (..., M₁, M₂), likewise."""
+    if left.numel() == 0 or right.numel() == 0:
+        return left.new_zeros(*left.shape[:-1], right.shape[-2])
+    same = left is right
+    (left, left_labels), (right, right_labels) = distinct(left), distinct(right)
+    shape = np.broadcast_shapes(problems.labels.shape, left_labels.shape, right_labels.shape)
+    parts = []
+    for label, positions in groups(flat(problems.labels, shape)):
+        first = take(left, flat(left_labels, shape)[positions])
+        second = first if same else take(right, flat(right_labels, shape)[positions])
+        parts.append((positions, _covariance(problems, label, first, second)))
+    return assemble(parts, shape)
+
+
+def _covariance(problems: Problems, label: int, left: Tensor, right: Tensor) -> Tensor:
+    """Cut a large matrix into a batch of strips, each small enough to be a chunk."""
+    (count, height, dim), width = left.shape, right.shape[1]
+    strips = -(-height * width * problems.constant_solver(label).pair_memory // WORKING_NUMBERS)
+    rows = -(-height // strips)
+    if rows < height:
+        strips = -(-height // rows)
+        left = torch.cat([left, left[:, : strips * rows - height]], 1).reshape(-1, rows, dim)
+        right = right[:, None].expand(-1, strips, -1, -1).flatten(0, 1)
+
+    def select(solver: Solver) -> PointFunction:
+        numbers = rows * width * solver.pair_memory + (rows + width) * solver.point_memory
+        return PointFunction(solver.covariance, numbers)
+
+    return _evaluate(problems, label, select, left, right).reshape(count, -1, width)[:, :height]
+
+
+def distinct(tensor: Tensor, event_dims: int = 2) -> tuple[Tensor, Integers]:
+    """A tensor's members, (count, ...), without broadcast copies, and each position's member."""
+    batch_dims = tensor.ndim - event_dims
+    for dim in range(batch_dims):
+        if tensor.shape[dim] > 1 and (tensor.stride(dim) == 0 or tensor.numel() == 0):
+            tensor = tensor.narrow(dim, 0, 1)
+    shape = tensor.shape[:batch_dims]
+    members = tensor.reshape(shape.numel(), *tensor.shape[batch_dims:])
+    return members, np.arange(shape.numel()).reshape(shape)
+
+
+def flat(labels: Integers, batch_shape: Sequence[int]) -> Integers:
+    """Labels, broadcast to a batch shape and flattened."""
+    return np.broadcast_to(labels, tuple(batch_shape)).ravel()
+
+
+def groups(labels: Integers) -> Iterator[tuple[int, Integers]]:
+    """Each label, with the positions that carry it."""
+    for label in np.unique(labels):
+        yield int(label), np.flatnonzero(labels == label)
+
+
+def take(members: Tensor, positions: Integers) -> Tensor:
+    """`members[positions]`, without a copy where that can be avoided."""
+    if len(positions) == len(members) and (positions == np.arange(len(members))).all():
+        return members
+    if len(members) == 1:
+        return members.expand(len(positions), *members.shape[1:])
+    return members[torch.tensor(positions, device=members.device)]
+
+
+def assemble(parts: list[tuple[Integers, Tensor]], batch_shape: Sequence[int]) -> Tensor:
+    """Undo a grouping: each part gives the members, (count, ...), at some flat positions."""
+    positions, members = zip(*parts)
+    joined = members[0] if len(members) == 1 else torch.cat(members)
+    ordered = take(joined, np.argsort(np.concatenate(positions)))
+    return ordered.reshape((*batch_shape, *joined.shape[1:]))
+
+
+def in_chunks(
+    function: PointFunction,
+    rebuild: Callable[..., PointFunction],
+    parameters: Sequence[Tensor],
+    points: Sequence[Tensor],
+) -> Tensor:
+    """`function.evaluate(*points)`, a chunk of the points' first dimension at a time.
+
+    `function` holds no graph. `rebuild(*parameters)` gives the same function with one, and is
+    called only if a backward pass asks for the parameters' gradients, or a transform is at work.
+    """
+    if is_watched(*points, *parameters):
+        function = rebuild(*parameters)
+        slices = _slices(function, len(points[0]))
+        return torch.cat([function.evaluate(*(x[rows] for x in points)) for rows in slices])
+    one_chunk = len(points[0]) <= _chunk_size(function)
+    if one_chunk and not (torch.is_grad_enabled() and any(p.requires_grad for p in parameters)):
+        return function.evaluate(*points)
+    # The engine cannot be asked about a leaf.
+    tensors = (tensor.view_as(tensor) for tensor in (*points, *parameters))
+    return _Recomputed.apply(function, rebuild, len(points), *tensors)
+
+
+def _chunk_size(function: PointFunction) -> int:
+    size = max(WORKING_NUMBERS // function.memory, 1)
+    return size - size % LANES or size
+
+
+def _slices(function: PointFunction, count: int) -> Iterator[slice]:
+    size = _chunk_size(function)
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+class _Recomputed(torch.autograd.Function):
+    """Keeps no intermediate value: the backward pass evaluates each chunk again."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        function: PointFunction,
+        rebuild: Callable[..., PointFunction],
+        count: int,
+        *tensors: Tensor,
+    ) -> Tensor:
+        ctx.function, ctx.rebuild, ctx.count = function, rebuild, count
+        ctx.save_for_backward(*tensors)
+        result = None
+        for rows in _slices(function, len(tensors[0])):
+            part = function.evaluate(*(x[rows] for x in tensors[:count]))
+            if result is None:
+                result = part.new_empty(len(tensors[0]), *part.shape[1:])
+            result[rows] = part
+        assert result is not None
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        create_graph, count = torch.is_grad_enabled(), ctx.count
+        nodes = [node for node, _ in ctx.next_functions]
+        wanted = [
+            i for i, node in enumerate(nodes) if node is not None and backward_pass_needs(node)
+        ]
+        # A gradient in the points alone may later be differentiated in the parameters.
+        varies = any(nodes[count:]) if create_graph else any(i >= count for i in wanted)
+        with torch.enable_grad():
+            # Fresh nodes keep each input's derivative apart from those of inputs that depend on it.
+            tensors = [tensor.view_as(tensor) for tensor in ctx.saved_tensors]
+            function = ctx.rebuild(*tensors[count:]) if varies else ctx.function
+        parts: dict[int, list[Tensor]] = {i: [] for i in wanted}
+        for rows in _slices(function, len(grad) if wanted else 0):
+            with torch.enable_grad():
+                inputs = [x[rows] for x in tensors[:count]] + tensors[count:]
+                part = function.evaluate(*inputs[:count])
+            if not part.requires_grad:
+                return None, None, None, *(None for _ in tensors)
+            gradients = torch.autograd.grad(
+                part,
+                [inputs[i] for i in wanted],
+                grad.narrow(0, rows.start, len(part)),
+                retain_graph=True,
+                create_graph=create_graph,
+                materialize_grads=True,
+            )
+            for i, gradient in zip(wanted, gradients):
+                parts[i].append(parts[i].pop() + gradient if i >= count and parts[i] else gradient)
+        totals = {i: torch.cat(some) if len(some) > 1 else some[0] for i, some in parts.items()}
+        return None, None, None, *(totals.get(i) for i in range(len(tensors)))

@@ -2,22 +2,38 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple, Self
 
+import scipy.linalg
 import torch
 from torch import Tensor
 
+from gpsparse._checks import require_dense_fits
 from gpsparse.axes.factors import Sites
-from gpsparse.core.cholesky import GridFactor
-from gpsparse.core.frozen import Frozen
+from gpsparse.core.cholesky import CompiledFunction, GridFactor
 from gpsparse.core.interpolant import Interpolant
+from gpsparse.inference.problems import WORKING_NUMBERS
+
+# The correction costs O(N k²), which is minutes at this k.
+MAX_MISSING = 4096
+# From this k on, dense products with the basis outrun the evaluation of k interpolants, and a
+# second QR is worth avoiding.
+_MANY = 200
+# Up to this condition number, pivoting gains nothing that a variance could show.
+_WELL_CONDITIONED = 1e9
+
+# Their Schur complement is dense, and takes seconds to form and factorise at this size.
+MAX_EXTRA = 4096
+# A point whose variance falls below this fraction, given the earlier ones, repeats them.
+_REPEAT = 1e-13
 
 
 class PointFunction(NamedTuple):
     """A function of points, and the working memory, in numbers, that it needs for each."""
 
     evaluate: Callable[..., Tensor]
-    width: int
+    memory: int
 
 
 class Innovations(NamedTuple):
@@ -47,7 +63,7 @@ class Solver(ABC):
     user's units. Everything is differentiable by plain autograd.
 
     Attributes:
-        point_width, pair_width: Working memory, in numbers, per point of `variance` and per pair
+        point_memory, pair_memory: Working memory, in numbers, per point of `variance` and per pair
             of points of `covariance`.
     """
 
@@ -58,16 +74,16 @@ class Solver(ABC):
 
     @property
     @abstractmethod
-    def point_width(self) -> int: ...
+    def point_memory(self) -> int: ...
 
     @property
-    def variance_width(self) -> int:
-        """`point_width`, or less where `variance` runs in compiled code alone."""
-        return self.point_width
+    def variance_memory(self) -> int:
+        """`point_memory`, or less where `variance` runs in compiled code alone."""
+        return self.point_memory
 
     @property
     @abstractmethod
-    def pair_width(self) -> int: ...
+    def pair_memory(self) -> int: ...
 
     @abstractmethod
     def solve(self, values: Tensor) -> Tensor:
@@ -93,7 +109,7 @@ class Solver(ABC):
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
         """The posterior covariance of points (B, M₁, d) and (B, M₂, d): (B, M₁, M₂)."""
 
-    def frozen_variance(self) -> tuple[Frozen, ...]:
+    def compiled_variance(self) -> tuple[CompiledFunction, ...]:
         """`variance` in compiled code: the first, plus the squares of the rest. Empty if none."""
         return ()
 
@@ -101,8 +117,8 @@ class Solver(ABC):
 class GridSolver(Solver):
     """Conditioning through the surpluses s: f(x) = φ(x)ᵀs + a part that no design point sees.
 
-    The posterior covariance is that of the second part, plus φᵀ Cov(s | y) φ = ‖`spread`(φ)‖².
-    Both are sums of positive terms, so tiny variances keep their digits.
+    The posterior covariance is that of the second part, plus φᵀ Cov(s | y) φ, which is
+    ‖`covariance_root`(φ)‖². Both are sums of positive terms, so tiny variances keep their digits.
     """
 
     def __init__(self, factor: GridFactor) -> None:
@@ -117,36 +133,36 @@ class GridSolver(Solver):
         """E[s | y], (N, C), in the factor's row order."""
 
     @abstractmethod
-    def spread(self, basis: Tensor) -> Tensor:
+    def covariance_root(self, basis: Tensor) -> Tensor:
         """A root of Cov(s | y) times M linear functionals of s, (N, M): (any, M)."""
 
     @abstractmethod
     def weights(self, basis: Tensor) -> Tensor:
         """The weights of the observations in the posterior means of such functionals: (N, M)."""
 
-    def spread_at(self, x: Tensor, sites: Sites) -> Tensor:
-        """`spread` of the values at points (M, d), which `sites` locates."""
-        return self.spread(self.factor.basis(sites))
+    def covariance_root_at(self, x: Tensor, sites: Sites) -> Tensor:
+        """`covariance_root` of the values at points (M, d), which `sites` locates."""
+        return self.covariance_root(self.factor.basis(sites))
 
     @property
-    def point_width(self) -> int:
-        return 3 * self.factor.axes.width + 25 * self.factor.index_set.dim + self.pair_width
+    def point_memory(self) -> int:
+        return 3 * self.factor.axes.table_rows + 25 * self.factor.index_set.dim + self.pair_memory
 
     @property
-    def pair_width(self) -> int:
-        return self.factor.pair_width
+    def pair_memory(self) -> int:
+        return self.factor.pair_memory
 
     def mean(self, values: Tensor) -> PointFunction:
         interpolant = Interpolant(self.factor, self.surpluses(values))
-        return PointFunction(interpolant, interpolant.width)
+        return PointFunction(interpolant, interpolant.memory)
 
     def variance(self, x: Tensor) -> Tensor:
         sites = self.factor.axes.locate(x)
-        return self.factor.variance(sites) + self.spread_at(x, sites).square().sum(0)
+        return self.factor.variance(sites) + self.covariance_root_at(x, sites).square().sum(0)
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
-        first = self._spread_by_batch(left)
-        second = first if right is left else self._spread_by_batch(right)
+        first = self._roots_by_batch(left)
+        second = first if right is left else self._roots_by_batch(right)
         return self._unseen_covariance(left, right) + first @ second.mT
 
     def _unseen_covariance(self, left: Tensor, right: Tensor) -> Tensor:
@@ -155,9 +171,11 @@ class GridSolver(Solver):
             sites, sites if right is left else self.factor.axes.locate(right)
         )
 
-    def _spread_by_batch(self, x: Tensor) -> Tensor:
+    def _roots_by_batch(self, x: Tensor) -> Tensor:
         points = x.flatten(0, 1)
-        return self.spread_at(points, self.factor.axes.locate(points)).T.unflatten(0, x.shape[:2])
+        return self.covariance_root_at(points, self.factor.axes.locate(points)).T.unflatten(
+            0, x.shape[:2]
+        )
 
 
 class DirectSolver(GridSolver):
@@ -207,18 +225,276 @@ class ExactSolver(DirectSolver):
     def weights(self, basis: Tensor) -> Tensor:
         return self.layout.unsorted(self.factor.hierarchize_transposed(basis))
 
-    def spread(self, basis: Tensor) -> Tensor:
+    def covariance_root(self, basis: Tensor) -> Tensor:
         return basis[:0]
 
-    def spread_at(self, x: Tensor, sites: Sites) -> Tensor:
+    def covariance_root_at(self, x: Tensor, sites: Sites) -> Tensor:
         return x.new_zeros(0, len(x))
 
     @property
-    def variance_width(self) -> int:
-        return 2 * (self.layout.dim + 1) if self.factor.axes.can_freeze else self.point_width
+    def variance_memory(self) -> int:
+        return 2 * (self.layout.dim + 1) if self.factor.axes.can_compile else self.point_memory
 
-    def frozen_variance(self) -> tuple[Frozen, ...]:
-        return (self.factor.frozen_variance,) if self.factor.frozen_variance else ()
+    def compiled_variance(self) -> tuple[CompiledFunction, ...]:
+        return (self.factor.compiled_variance,) if self.factor.compiled_variance else ()
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
         return self._unseen_covariance(left, right)
+
+
+class MissingSolver(GridSolver):
+    """The process given all but k rows, as a rank-k correction. Cost O(N k²).
+
+    With E the missing rows' unit vectors and WE = QR, the missing values have posterior precision
+    RᵀR, and their posterior mean minimises ‖Wy‖. Filling that mean in gives the exact posterior
+    mean everywhere. Entries of `values` in the missing rows are ignored, but must be finite.
+    """
+
+    def __init__(self, complete: DirectSolver, rows: Tensor) -> None:
+        super().__init__(complete.factor)
+        size, count = self.layout.size, len(rows)
+        if count > MAX_MISSING:
+            raise ValueError(
+                f"At most {MAX_MISSING:,} failed runs can be ignored; got {count:,}. Repeat some "
+                "of them, or shrink the box to where the simulator works."
+            )
+        require_dense_fits(
+            size * count, f"Ignoring {count:,} failed runs", "Repeat some, or use a smaller design."
+        )
+        units = self.factor.log_pivots.new_zeros(size, count)
+        units[rows, torch.arange(count)] = 1
+        columns = complete.whiten(units)
+        del units
+        # Most rows are zero, and are left out.
+        sizes = torch.linalg.vector_norm(columns.detach(), torch.inf, dim=1)
+        self._height = len(columns)
+        self._support = sizes.argsort(descending=True)[: int(sizes.count_nonzero())]
+        columns = columns[self._support]
+        self._q, self._r, pivots = _graded_qr(columns)
+        self._complete, self._rows = complete, rows[pivots]
+
+    def _padded(self, on_support: Tensor) -> Tensor:
+        zeros = on_support.new_zeros(self._height, on_support.shape[1])
+        return zeros.index_copy(0, self._support, on_support)
+
+    def _filled(self, values: Tensor) -> Tensor:
+        # The first pass starts from a wild guess; the second removes the rounding that this causes.
+        for _ in range(2):
+            excess = self._q.T @ self._complete.whiten(values)[self._support]
+            step = torch.linalg.solve_triangular(self._r, excess, upper=True)
+            values = values.index_add(0, self._rows, -step)
+        return values
+
+    @cached_property
+    def _effects(self) -> Tensor:
+        """The surpluses of k independent changes to the missing values, (N, k)."""
+        return self._complete.surpluses_of_white(self._padded(self._q))
+
+    @cached_property
+    def _effect_functions(self) -> Interpolant:
+        return Interpolant(self.factor, self._effects)
+
+    @cached_property
+    def _duals(self) -> Tensor:
+        """A⁻¹ times those changes."""
+        return self._complete.whiten_transposed(self._padded(self._q))
+
+    @property
+    def point_memory(self) -> int:
+        many = len(self._rows) >= _MANY
+        own = 2 * self.layout.size if many else self._effect_functions.memory
+        return self._complete.point_memory + own
+
+    def surpluses(self, values: Tensor) -> Tensor:
+        return self._complete.surpluses(self._filled(values))
+
+    def solve(self, values: Tensor) -> Tensor:
+        return self._complete.solve(self._filled(values)).index_fill(0, self._rows, 0)
+
+    def innovations(self, values: Tensor) -> Innovations:
+        errors, log_variances, shares, logdet = self._complete.innovations(self._filled(values))
+        leverage = self._padded(self._q.square().sum(1, keepdim=True))
+        logdet = logdet + 2 * self._r.diagonal().abs().log().sum()
+        return Innovations(errors, log_variances, shares - leverage, logdet)
+
+    def precision_diagonal(self) -> Tensor:
+        diagonal = self._complete.precision_diagonal() - self._duals.square().sum(1, keepdim=True)
+        return diagonal.index_fill(0, self._rows, 0)
+
+    def weights(self, basis: Tensor) -> Tensor:
+        weights = self._complete.weights(basis) - self._duals @ (self._effects.T @ basis)
+        return weights.index_fill(0, self._rows, 0)
+
+    def covariance_root(self, basis: Tensor) -> Tensor:
+        return torch.cat([self._complete.covariance_root(basis), self._effects.T @ basis])
+
+    def compiled_variance(self) -> tuple[CompiledFunction, ...]:
+        complete, effects = self._complete.compiled_variance(), self._effect_functions.compiled
+        return (*complete, effects) if complete and effects else ()
+
+    def covariance_root_at(self, x: Tensor, sites: Sites) -> Tensor:
+        if len(self._rows) >= _MANY:
+            return super().covariance_root_at(x, sites)
+        return torch.cat(
+            [self._complete.covariance_root_at(x, sites), self._effect_functions(x, sites).T]
+        )
+
+
+def _graded_qr(columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Q, R and the order of the columns, for rows that fall in size by many orders of magnitude.
+
+    Householder QR is then accurate row by row only if the columns are pivoted.
+    """
+    order = torch.arange(columns.shape[1], device=columns.device)
+    if len(order) >= _MANY:
+        q, r = torch.linalg.qr(columns)
+        triangle = r.detach().cpu().numpy()
+        balanced = triangle / abs(triangle).max(0)
+        if scipy.linalg.lapack.dtrcon(balanced)[0] * _WELL_CONDITIONED > 1:
+            return q, r, order
+    else:
+        triangle = torch.linalg.qr(columns.detach(), mode="r").R.cpu().numpy()
+    order = torch.as_tensor(scipy.linalg.qr(triangle, mode="r", pivoting=True)[1]).to(order)
+    q, r = torch.linalg.qr(columns[:, order])
+    return q, r, order
+
+
+def require_few_extra(count: int) -> None:
+    """Refuse more than `MAX_EXTRA` points."""
+    if count > MAX_EXTRA:
+        raise ValueError(
+            f"At most {MAX_EXTRA:,} points can be added off the design; got {count:,}. Refine the "
+            "design instead."
+        )
+
+
+class ExtraSolver(Solver):
+    """A `GridSolver`'s posterior, conditioned on k more points by a Schur complement. O(k³).
+
+    The rows of `values` are the design's N, then these k. A noise-free point that repeats an
+    earlier one tells nothing new and is left out, once its value is seen to agree.
+
+    Args:
+        points: (k, d).
+        noise: (k,) variances.
+        observed: (k,) False where a run failed.
+    """
+
+    def __init__(
+        self, on_grid: GridSolver, points: Tensor, noise: Tensor, observed: Tensor
+    ) -> None:
+        self._on_grid, self._size, self._all_points = on_grid, on_grid.layout.size, points
+        self._schur = self._cross(points, points) + noise.diag()
+        kept = observed & (self._schur.diagonal() > 0)
+        while True:
+            self._kept = kept.nonzero()[:, 0]
+            block = self._schur[self._kept[:, None], self._kept]
+            self._cholesky, failed = torch.linalg.cholesky_ex(block)
+            repeats = ~(self._cholesky.diagonal().square() > _REPEAT * block.diagonal())
+            if failed:
+                repeats[int(failed) - 1 :] = True
+            if not repeats.any():
+                break
+            kept[self._kept[repeats][0]] = False
+        self._points, self._repeats = points[self._kept], (observed & ~kept).nonzero()[:, 0]
+
+    def _cross(self, left: Tensor, right: Tensor) -> Tensor:
+        rows = max(WORKING_NUMBERS // (max(len(right), 1) * self._on_grid.pair_memory), 1)
+        if not len(left):
+            return left.new_zeros(0, len(right))
+        return torch.cat(
+            [self._on_grid.covariance(a[None], right[None])[0] for a in left.split(rows)]
+        )
+
+    def _whiten(self, values: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self._cholesky, values, upper=False)
+
+    def _whiten_transposed(self, white: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self._cholesky.T, white, upper=True)
+
+    def _whitened_errors(self, values: Tensor, grid_mean: PointFunction) -> Tensor:
+        """The whitened differences between the extra values and the design's predictions."""
+        errors = values[self._size :] - grid_mean.evaluate(self._all_points)
+        white = self._whiten(errors[self._kept])
+        if len(self._repeats):
+            gains = self._whiten(self._schur[self._kept[:, None], self._repeats])
+            gaps = (errors[self._repeats] - gains.T @ white).abs()
+            conflicts = gaps > 1e-4 * errors[self._repeats].abs() + 1e-6 * values.abs().amax(0)
+            if conflicts.any():
+                at = int(conflicts.any(1).nonzero()[0])
+                raise ValueError(
+                    "Noise-free data need one value per point; extra point "
+                    f"{int(self._repeats[at])} repeats an earlier point with a value that differs "
+                    f"by {gaps[at].max():.3g}. Leave it out, or use a GaussianLikelihood."
+                )
+        return white
+
+    def _in_all_rows(self, on_kept: Tensor) -> Tensor:
+        zeros = on_kept.new_zeros(len(self._all_points), on_kept.shape[1])
+        return zeros.index_copy(0, self._kept, on_kept)
+
+    @cached_property
+    def _grid_weights(self) -> Tensor:
+        require_dense_fits(self._size * len(self._points), "This solve", "Add fewer points.")
+        factor = self._on_grid.factor
+        basis = factor.basis(factor.axes.locate(self._all_points))
+        return self._on_grid.weights(basis)[:, self._kept]
+
+    @property
+    def on_grid(self) -> GridSolver:
+        return self._on_grid
+
+    @property
+    def point_memory(self) -> int:
+        return self._on_grid.point_memory + len(self._points) * self.pair_memory
+
+    @property
+    def pair_memory(self) -> int:
+        return self._on_grid.pair_memory
+
+    def solve(self, values: Tensor) -> Tensor:
+        on_grid = values[: self._size]
+        extra = self._whiten_transposed(self._whitened_errors(values, self._on_grid.mean(on_grid)))
+        head = self._on_grid.solve(on_grid) - self._grid_weights @ extra
+        return torch.cat([head, self._in_all_rows(extra)])
+
+    def innovations(self, values: Tensor) -> Innovations:
+        on_grid = values[: self._size]
+        head = self._on_grid.innovations(on_grid)
+        pivots = self._cholesky.diagonal()[:, None]
+        return Innovations(
+            torch.cat(
+                [head.errors, pivots * self._whitened_errors(values, self._on_grid.mean(on_grid))]
+            ),
+            torch.cat([head.log_variances, 2 * pivots.log()]),
+            torch.cat([head.shares, torch.ones_like(pivots)]),
+            head.logdet + 2 * pivots.log().sum(),
+        )
+
+    def precision_diagonal(self) -> Tensor:
+        gained = self._whiten(self._grid_weights.T).square().sum(0)[:, None]
+        extra = torch.cholesky_inverse(self._cholesky).diagonal()[:, None]
+        return torch.cat([self._on_grid.precision_diagonal() + gained, self._in_all_rows(extra)])
+
+    def mean(self, values: Tensor) -> PointFunction:
+        grid_mean = self._on_grid.mean(values[: self._size])
+        weights = self._whiten_transposed(self._whitened_errors(values, grid_mean))
+        return PointFunction(
+            lambda x: grid_mean.evaluate(x) + self._cross(self._points, x).T @ weights,
+            grid_mean.memory + self.point_memory,
+        )
+
+    def _explained(self, x: Tensor) -> Tensor:
+        """(..., d) to (..., k): what each whitened extra value says about these points."""
+        white = self._whiten(self._cross(self._points, x.flatten(0, -2)))
+        return white.T.unflatten(0, x.shape[:-1])
+
+    def variance(self, x: Tensor) -> Tensor:
+        variance = self._on_grid.variance(x) - self._explained(x).square().sum(-1)
+        # At an extra point it may round to below zero, where a clamp would hide its curvature.
+        return variance - variance.detach().clamp_max(0)
+
+    def covariance(self, left: Tensor, right: Tensor) -> Tensor:
+        first = self._explained(left)
+        second = first if right is left else self._explained(right)
+        return self._on_grid.covariance(left, right) - first @ second.mT

@@ -1,8 +1,10 @@
-"""The ready-made model."""
+"""The ready-made model, and the `Surrogate` face of any `ExactGP` on a sparse grid."""
 
 import copy
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from os import PathLike
 from typing import Any, Literal, Self
 
@@ -11,29 +13,48 @@ from gpytorch import Module, settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from gpytorch.likelihoods import Likelihood, MultitaskGaussianLikelihood
+from gpytorch.likelihoods import (
+    FixedNoiseGaussianLikelihood,
+    Likelihood,
+    MultitaskGaussianLikelihood,
+)
 from gpytorch.means import ConstantMean, Mean
 from gpytorch.models import ExactGP
 from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor
 
-from gpsparse._checks import as_float64, require_finite, require_points
-from gpsparse._eager import eager
+from gpsparse._checks import as_float64, as_points, require_finite
+from gpsparse._torch import eager
 from gpsparse.grids.grid import SparseGrid
+from gpsparse.inference.posterior import Posterior
+from gpsparse.inference.problems import Memo, Problem, Structure
+from gpsparse.inputs.space import Inputs
 from gpsparse.models import storage
-from gpsparse.models.conditioning import posterior_of, predict
-from gpsparse.models.constraints import LogScale
-from gpsparse.models.decomposition import decompose, evaluated, unscaled
-from gpsparse.models.distributions import ExactMultitaskNormal, ExactNormal
-from gpsparse.models.history import History
-from gpsparse.models.kernel import SparseGridKernel
-from gpsparse.models.likelihood import NoiselessLikelihood, forget_rounding
+from gpsparse.models.conditioning import decompose, evaluated, posterior_of, predict, unscaled
+from gpsparse.models.kernel import LogScale, SparseGridKernel, require_default_nan_policy
+from gpsparse.models.likelihood import (
+    ExactMultitaskNormal,
+    ExactNormal,
+    NoiselessLikelihood,
+    forget_rounding,
+)
 from gpsparse.models.paths import SamplePaths
 from gpsparse.models.predictor import Predictor
 from gpsparse.models.strategy import SparseGridStrategy
 from gpsparse.operators.kronecker import TrainingOperator
+from gpsparse.surrogate import (
+    History,
+    Moments,
+    NoClosedForm,
+    Prediction,
+    Surrogate,
+    loadable,
+    read_state,
+    save,
+)
 
 
+@loadable(storage.VERSION)
 class SparseGridGP(ExactGP):
     """An exact GP on a sparse grid. Unfitted, its mean is the paper's interpolant.
 
@@ -144,12 +165,7 @@ class SparseGridGP(ExactGP):
         return self._distribution(self.mean_module(x), covariance)
 
     def _checked_points(self, x: Any) -> Tensor:
-        x = self.grid.layout.box.in_order(x)
-        x, dim = as_float64(x, "x").to(self.train_targets.device), self.grid.dim
-        if x.ndim == 1 and (dim == 1 or len(x) in (0, dim)):
-            x = x.view(-1, dim)
-        require_points(x, dim)
-        return x
+        return self.grid.layout.inputs.read(x).to(self.train_targets.device)
 
     def _strategy(self) -> SparseGridStrategy:
         if self.prediction_strategy is None:
@@ -164,12 +180,73 @@ class SparseGridGP(ExactGP):
             return Module.__call__(self, x)
         if self.training:
             return self._training_prior(x)
-        if not self._is_structured():
-            return super().__call__(x)
+        return self._posterior_at(x) if self._is_structured() else super().__call__(x)
+
+    def _posterior_at(self, x: Tensor) -> MultivariateNormal:
         # GPyTorch's own route would copy the design once per batch of test points.
         x = self._with_output_axis(x)
-        mean, covariance = predict(posterior_of(self), x, self._strategy().memo)
+        mean, covariance = predict(self._conditioned(), x, self._strategy().memo)
         return self._distribution(self.mean_module(x) + mean, covariance)
+
+    def _conditioned(self) -> Posterior:
+        """`posterior_of(self)`. The default modules are read directly, without an operator."""
+        scaled, likelihood = self.covar_module, self.likelihood
+        kernel = scaled.base_kernel if type(scaled) is ScaleKernel else None
+        if not (
+            type(kernel) is SparseGridKernel
+            and kernel.grid is self.grid
+            and scaled.active_dims is None
+            and type(likelihood) is NoiselessLikelihood
+            and likelihood.log_rounding.isinf().all()
+            and self._inputs == "design"
+            and self.train_targets.shape == (self.grid.layout.size, *self._outputs)
+            and type(self).forward is SparseGridGP.forward
+        ):
+            return posterior_of(self)
+        require_default_nan_policy()
+        layout, targets = self.grid.layout, self.train_targets
+        structure = Structure(layout, kernel.nu, layout.points, self._missing == "ignore")
+        scale, lengthscale = scaled.outputscale[..., None, None], kernel.lengthscale
+        batch = torch.broadcast_shapes(scale.shape[:-2], lengthscale.shape[:-2], self._outputs)
+        posterior = Posterior.given(
+            targets.T if self._outputs else targets,
+            self.mean_module(structure.points),
+            scale.expand(*batch, 1, 1),
+            structure,
+            Problem.noise_free(lengthscale.expand(*batch, 1, -1)),
+            Memo(),
+        )
+        return replace(posterior, outputs_last=bool(self._outputs))
+
+    @property
+    def inputs(self) -> Inputs:
+        """The inputs' names, bounds and distributions."""
+        return self.grid.layout.inputs
+
+    @property
+    def runs(self) -> tuple[Tensor, Tensor]:
+        """The data: the design and any extra points, (n, d), and their values."""
+        return self.train_inputs[0], self.train_targets
+
+    @eager
+    def predict(self, x: Any) -> Prediction:
+        """What a run at each point, (n, d), would give: `mean`, `variance` and `quantile(q)`.
+
+        They are differentiable in x, include any noise, and do not depend on the model's mode.
+        """
+        x = self._checked_points(x)
+        if not self._is_structured():
+            return OwnModel(self).predict(x)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and x.requires_grad):
+            return _with_noise(self._posterior_at(x), self.likelihood)
+
+    def closed_forms(self) -> Moments:
+        """As for any `Surrogate`."""
+        return OwnModel(self).closed_forms()
+
+    def cross_validation(self) -> tuple[Tensor, Tensor]:
+        """As for any `Surrogate`: exact leave-one-out residuals and their variances."""
+        return OwnModel(self).cross_validation()
 
     def _training_prior(self, x: Tensor) -> MultivariateNormal:
         prior, (inputs,) = Module.__call__(self, x), self.train_inputs
@@ -265,14 +342,124 @@ class SparseGridGP(ExactGP):
         """The posterior as it is now, as picklable functions of NumPy arrays: for tight loops."""
         return Predictor(posterior_of(self), self.mean_module)
 
+    def state(self) -> dict[str, Any]:
+        """The design, data and hyperparameters, as tensors and plain data."""
+        return storage.state_of(self, self._outputs, self._missing)
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """The inverse of `state`. The model is in eval mode."""
+        return storage.model_from(cls, state)
+
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the design, data and hyperparameters to one file that holds no code."""
-        storage.save(self, path, self._outputs, self._missing)
+        """Write `state()` to one file that holds no code. `gpsparse.load` reads it."""
+        save(self, path)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
-        """Read a file from `save`, with `weights_only=True`. The model is in eval mode."""
-        return storage.load(cls, path)
+        """`gpsparse.load`, as a model of this class."""
+        state = read_state(path)
+        if state["kind"] != SparseGridGP.__name__:
+            raise ValueError(
+                f"{path} needs to hold a SparseGridGP; it holds a {state['kind']}. Use "
+                "gpsparse.load, which opens every kind."
+            )
+        return cls.from_state(state)
+
+
+class OwnModel:
+    """Any `ExactGP` on a (scaled) `SparseGridKernel`, as a `Surrogate`.
+
+    If the model has BoTorch's transforms, the units are those that its kernel and likelihood see.
+    A batch of models counts as that many outputs.
+    """
+
+    def __init__(self, model: ExactGP) -> None:
+        self._model, self.history = model, getattr(model, "history", None)
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        return posterior_of(self._model)
+
+    @property
+    def inputs(self) -> Inputs:
+        return self._posterior.layout.inputs
+
+    @property
+    def runs(self) -> tuple[Tensor, Tensor]:
+        x, y = self._posterior.problems.structure.points, self._posterior.targets
+        y = y if y.ndim == 1 else y.flatten(0, -2).T
+        return x.reshape(-1, *x.shape[-2:])[0], y
+
+    def predict(self, x: Any) -> Prediction:
+        model, training = self._model, self._model.training
+        x = as_points(x, model.train_inputs[0].shape[-1]).to(model.train_targets.device)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and x.requires_grad):
+            try:
+                latent = (model.eval() if training else model)(x)
+            finally:
+                if training:
+                    model.train()
+            prediction = _with_noise(latent, model.likelihood)
+        if x.ndim > 2 or not latent.batch_shape:
+            return prediction
+
+        def batch_last(values: Tensor) -> Tensor:
+            return values.movedim(len(latent.batch_shape), 0).flatten(1)
+
+        return Prediction(batch_last(prediction.mean), lambda: batch_last(prediction.variance))
+
+    def sample_paths(self, k: int, *, seed: int | None = None) -> SamplePaths:
+        return SamplePaths(self._model, k, seed)
+
+    def closed_forms(self) -> Moments:
+        posterior = self._posterior
+        if extra := posterior.extra_points:
+            reason = f"the model has {extra:,} extra point{'s' * (extra > 1)}"
+        elif (posterior.prior_mean != posterior.prior_mean[..., :1]).any():
+            reason = "the model's prior mean is not constant"
+        else:
+            return posterior
+        if len(posterior.batch_shape) > posterior.outputs_last:
+            raise NotImplementedError(
+                f"A batch of models needs closed forms; there are none, as {reason}. Analyse one "
+                "model at a time."
+            )
+        raise NoClosedForm(reason)
+
+    def cross_validation(self) -> tuple[Tensor, Tensor]:
+        residuals, variances = self._posterior.leave_one_out()
+        if self._posterior.outputs_last:
+            return residuals.mT, variances.mT
+        return residuals, variances
+
+    def state(self) -> dict[str, Any]:
+        raise TypeError(
+            f"A file without code needs one of this package's models; got a "
+            f"{type(self._model).__name__}. Use torch.save(model, path), or save the state dict."
+        )
+
+
+def as_surrogate(model: Surrogate | ExactGP) -> Surrogate:
+    """The model itself, or a user's own `ExactGP` wrapped to be a `Surrogate`."""
+    if isinstance(model, Surrogate):
+        return model
+    if not isinstance(model, ExactGP):
+        raise TypeError(
+            f"`model` needs to be a surrogate or an ExactGP with training data; got a "
+            f"{type(model).__name__}. Pass the result of `emulate`, or SparseGridGP(grid, y)."
+        )
+    return OwnModel(model)
+
+
+def _with_noise(latent: MultivariateNormal, likelihood: Likelihood) -> Prediction:
+    def variance() -> Tensor:
+        # Noise that was given run by run says nothing of new points.
+        unknown = isinstance(likelihood, FixedNoiseGaussianLikelihood)
+        # This undoes the floor that GPyTorch's own distributions put under a variance.
+        return NoiselessLikelihood()(latent if unknown else likelihood(latent)).variance
+
+    return Prediction(latent.mean, variance)
 
 
 def _checked_targets(y: Any, size: int, missing: str) -> Tensor:

@@ -1,18 +1,19 @@
 """The separable Matérn kernel, which recognises its design."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib import import_module
 from typing import Any, Self
 
 import torch
 from gpytorch import settings
+from gpytorch.constraints import Interval, Positive
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from gpsparse._callers import locals_of
+from gpsparse._callers import matrix_being_sized
 from gpsparse._checks import (
     AUTOGRAD_COPIES,
     MAX_DENSE_ENTRIES,
@@ -21,23 +22,51 @@ from gpsparse._checks import (
     require_dense_fits,
     require_points,
 )
-from gpsparse._eager import eager, refusal
+from gpsparse._torch import eager, refusal
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.grids.layout import Layout
 from gpsparse.grids.matching import DesignMismatch, Matcher
-from gpsparse.inference.batches import distinct
-from gpsparse.inference.extra import require_few_extra
-from gpsparse.inference.problems import Structure
-from gpsparse.models.constraints import LogScale, OutOfBounds, interior
-from gpsparse.models.decomposition import evaluated, unscaled
+from gpsparse.inference.problems import Structure, distinct
+from gpsparse.inference.solver import require_few_extra
+from gpsparse.models.conditioning import evaluated, unscaled
 from gpsparse.models.strategy import SparseGridStrategy, fallback_strategy, replace_default_strategy
 from gpsparse.operators.kronecker import KroneckerCombinationLinearOperator
 from gpsparse.operators.pairwise import PriorOperator
 
 
+class OutOfBounds(ValueError, RuntimeError):
+    """BoTorch draws from a prior again after a `RuntimeError` with GPyTorch's words for this."""
+
+
+def interior(constraint: Interval) -> tuple[Tensor, Tensor]:
+    """Bounds a little inside a constraint's, where its raw parameter is still finite."""
+    lower, upper = constraint.lower_bound.double(), constraint.upper_bound.double()
+    room = upper - lower
+    margins = [
+        1e-6 * torch.minimum(bound.abs(), room).nan_to_num(posinf=0) for bound in (lower, upper)
+    ]
+    return lower + margins[0], upper - margins[1]
+
+
+class LogScale(Positive):
+    """Any positive value, whose logarithm is the raw parameter.
+
+    Args:
+        least, most: The range for optimisers that take their bounds from constraints, as BoTorch's
+            do. It keeps a long trial step from overflowing.
+    """
+
+    def __init__(self, least: float = 1e-150, most: float = 1e150, **_: Any) -> None:
+        super().__init__(transform=torch.exp, inv_transform=torch.log)
+        self.least, self.most = least, most
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter(torch.tensor([self.least, self.most], dtype=torch.float64))
+
+
 def _default_constraint(grid: SparseGrid) -> LogScale:
     """It is searched over `fit`'s range, in the grid's units and on the unit cube."""
-    widths = [*grid.layout.box.width.tolist(), 1.0]
+    widths = [*grid.layout.inputs.width.tolist(), 1.0]
     return LogScale(2.0**-8 * min(widths), 2.0**12 * max(widths) * 2 ** float(grid.penalties.max()))
 
 
@@ -201,8 +230,9 @@ class SparseGridKernel(Kernel):
                 pass
         unit = lengthscale.new_ones(1, 1, dtype=torch.promote_types(x1.dtype, self.dtype))
         diagnose = self._diagnose if square else None
-        box = self.grid.layout.box
-        matrix = PriorOperator(unit, x1, x2, lengthscale, nu=self.nu, box=box, diagnose=diagnose)
+        matrix = PriorOperator(
+            unit, x1, x2, lengthscale, nu=self.nu, inputs=self.grid.layout.inputs, diagnose=diagnose
+        )
         return matrix.diagonal() if diag else matrix
 
     def _recognised(self, x: Tensor) -> Layout:
@@ -215,11 +245,7 @@ class SparseGridKernel(Kernel):
     def _on_design(self, x: Tensor, lengthscale: Tensor) -> KroneckerCombinationLinearOperator:
         size = len(self.grid)
         structure = Structure(self._recognised(x[..., :size, :]), self.nu, x)
-        if settings.observation_nan_policy.value() != "ignore":
-            raise NotImplementedError(
-                "GPyTorch's `observation_nan_policy` would make this model dense and its variances "
-                'wrong. Leave it at "ignore", and use SparseGridGP(..., missing="ignore").'
-            )
+        require_default_nan_policy()
         unit, no_noise = lengthscale.new_ones(1, 1), lengthscale.new_zeros(1, 0)
         extra = x[..., size:, :].double()
         return KroneckerCombinationLinearOperator(
@@ -241,6 +267,14 @@ class SparseGridKernel(Kernel):
             return SparseGridStrategy(train_prior_dist)
         return fallback_strategy(
             covariance, train_inputs, train_prior_dist, train_labels, likelihood
+        )
+
+
+def require_default_nan_policy() -> None:
+    if settings.observation_nan_policy.value() != "ignore":
+        raise NotImplementedError(
+            "GPyTorch's `observation_nan_policy` would make this model dense and its variances "
+            'wrong. Leave it at "ignore", and use SparseGridGP(..., missing="ignore").'
         )
 
 
@@ -276,9 +310,8 @@ def _refuse_large_combination(size: int) -> None:
     before any term is evaluated. That is the last moment at which the memory can be saved.
     """
     entries = AUTOGRAD_COPIES * size**2
-    if entries <= MAX_DENSE_ENTRIES or (call := locals_of(LazyEvaluatedKernelTensor._size)) is None:
+    if entries <= MAX_DENSE_ENTRIES or (matrix := matrix_being_sized()) is None:
         return
-    matrix = call["self"]
     on_design = min(matrix.x1.shape[-2], matrix.x2.shape[-2]) >= size
     if on_design and isinstance(unscaled(matrix.kernel), AdditiveKernel | ProductKernel):
         require_dense_fits(

@@ -12,13 +12,16 @@ from gpytorch.models import ExactGP
 from gpytorch.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from gpsparse._checks import as_float64, positive_integer, require_finite, require_points
-from gpsparse.inference.batches import flat, groups
+from gpsparse._checks import (
+    as_points,
+    positive_integer,
+    renaming,
+    require_finite,
+)
 from gpsparse.inference.draws import Draws
 from gpsparse.inference.posterior import Posterior
-from gpsparse.inference.problems import Problem
-from gpsparse.models.conditioning import posterior_of
-from gpsparse.models.decomposition import DesignKernel
+from gpsparse.inference.problems import Problem, flat, groups
+from gpsparse.models.conditioning import DesignKernel, posterior_of
 
 # Up to this share, the spread was measured to be within 15% at nine points in ten.
 _TOO_MUCH_LEFT_OUT = 0.6
@@ -42,7 +45,7 @@ class SamplePaths:
     def __init__(self, model: ExactGP, count: int, seed: int | None = None) -> None:
         self._count, posterior = positive_integer(count, "k"), posterior_of(model)
         self._active, self._dim = _columns(model, posterior), model.train_inputs[0].shape[-1]
-        self._box = posterior.layout.box
+        self._inputs = posterior.layout.inputs
         self._prior_mean = copy.deepcopy(model.mean_module).requires_grad_(False)
         self._like = model.train_inputs[0].new_zeros(())
         self._outputs_last, problems = posterior.outputs_last, posterior.problems
@@ -52,7 +55,7 @@ class SamplePaths:
         values = posterior.residuals.double().expand(*self._shape, -1)
         values = values.reshape(math.prod(self._shape), -1)
         deviations = posterior.scale[..., 0, 0].double().sqrt().expand(self._shape).flatten()
-        structure = replace(problems.structure, inputs=torch.empty(0))
+        structure = replace(problems.structure, points=torch.empty(0))
         self._draws, members = [], []
         for label, positions in groups(flat(problems.labels, self._shape)):
             problem = Problem(*(part.clone() for part in problems.problem(label)))
@@ -70,14 +73,13 @@ class SamplePaths:
                 stacklevel=2,
             )
 
+    __setstate__ = renaming(_box="_inputs")
+
     def __len__(self) -> int:
         return self._count
 
     def __call__(self, x: Any) -> Tensor:
-        x = as_float64(self._box.in_order(x), "x").to(self._like.device)
-        if x.ndim == 1 and (self._dim == 1 or len(x) in (0, self._dim)):
-            x = x.view(-1, self._dim)
-        require_points(x, self._dim)
+        x = as_points(self._inputs.in_order(x), self._dim).to(self._like.device)
         x = x.unsqueeze(-3) if self._outputs_last else x
         values = self.paired(x, (self._count,) + (1,) * max(x.ndim - 2 - len(self._shape), 0))
         return values.mT if self._outputs_last else values
@@ -110,7 +112,7 @@ def _columns(model: ExactGP, posterior: Posterior) -> Any:
     around = (m for m in model.modules() if m is kernel or kernel in m.modules())
     chosen = (m.active_dims for m in around if getattr(m, "active_dims", None) is not None)
     columns = next(chosen, slice(None))
-    seen, mean = posterior.problems.structure.inputs, getattr(model, "mean_module", None)
+    seen, mean = posterior.problems.structure.points, getattr(model, "mean_module", None)
     if (
         mean is None
         or seen.shape[-1] != x[..., columns].shape[-1]

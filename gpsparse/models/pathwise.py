@@ -14,7 +14,7 @@ from botorch.sampling.pathwise.utils import get_input_transform, get_output_tran
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from gpsparse.models.decomposition import DesignKernel, unscaled
+from gpsparse.models.conditioning import DesignKernel, unscaled
 from gpsparse.models.paths import SamplePaths
 
 _draw_for_other_kernels = DrawMatheronPaths.dispatch(ExactGP)

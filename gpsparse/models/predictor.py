@@ -6,7 +6,8 @@ import os
 import pickle
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cache, cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,14 +16,21 @@ from gpytorch.means import ConstantMean, LinearMean, Mean, ZeroMean
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from gpsparse._checks import as_float64, require_finite
-from gpsparse.compiled.jit import DIGEST
-from gpsparse.core.frozen import Frozen
+from gpsparse._checks import as_float64, renaming, require_finite
+from gpsparse.compiled.lanes import source_digest
+from gpsparse.core.cholesky import CompiledFunction
 from gpsparse.core.interpolant import WORKING_NUMBERS, Interpolant
-from gpsparse.inference.batches import flat, groups
 from gpsparse.inference.posterior import Posterior
-from gpsparse.inference.prediction import posterior_mean, posterior_variance
-from gpsparse.inference.problems import Memo, Problem, Problems, Structure
+from gpsparse.inference.problems import (
+    Memo,
+    Problem,
+    Problems,
+    Structure,
+    flat,
+    groups,
+    posterior_mean,
+    posterior_variance,
+)
 
 Floats = NDArray[np.float64]
 
@@ -46,7 +54,7 @@ class Predictor:
                 f"A predictor needs one model; got a batch of shape {self._outputs}. Add the same "
                 "points and values to the whole model, or make one model for each set."
             )
-        self._box = posterior.layout.box
+        self._inputs = posterior.layout.inputs
         self._exact = _InTorch(posterior, prior_mean)
         self._fast = _in_torch(self._exact.compiled)
 
@@ -76,7 +84,7 @@ class Predictor:
         if type(x) is np.ndarray and x.dtype.kind in "fiu":
             x = x.astype(np.float64, copy=False)
         else:
-            x = as_float64(self._box.in_order(x), "x").numpy(force=True)
+            x = as_float64(self._inputs.in_order(x), "x").numpy(force=True)
         if x.ndim not in (1, 2) or x.shape[-1] != self._dim:
             raise ValueError(
                 f"`x` needs shape ({self._dim},) or (n, {self._dim}); got {x.shape}. Pass one "
@@ -89,13 +97,19 @@ class Predictor:
         return (x[None], (0, outputs)) if x.ndim == 1 else (x, (slice(None), outputs))
 
     def __getstate__(self) -> dict[str, Any]:
-        # Only the same compiled code may read these tables. Any other builds its own.
-        return vars(self) | {"_fast": {DIGEST: pickle.dumps(self._fast)}}
+        # The tables name classes and layouts that are free to change, so only this very version of
+        # the package reads them. Any other builds its own from `_exact`.
+        return vars(self) | {"_fast": {_package_digest(): pickle.dumps(self._fast)}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        tables = state["_fast"].get(DIGEST)
+        renaming(_box="_inputs")(self, state)
+        tables = state["_fast"].get(_package_digest())
         self._fast = pickle.loads(tables) if tables else _in_torch(self._exact.compiled)
+
+
+@cache
+def _package_digest() -> str:
+    return source_digest(Path(__file__).parents[1])
 
 
 def _in_torch(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -123,8 +137,8 @@ class _Compiled(NamedTuple):
         scales: (C,) the output scales.
     """
 
-    means: list[Frozen]
-    variances: list[tuple[Frozen, ...]]
+    means: list[CompiledFunction]
+    variances: list[tuple[CompiledFunction, ...]]
     order: NDArray[np.int64]
     problems: NDArray[np.int64]
     constants: Floats
@@ -207,17 +221,17 @@ class _InTorch:
         """As much as compiled code can serve."""
         prior, problems, count = self._prior_mean, self._problems, len(self._scales)
         labels = flat(problems.labels, (count,))
-        may_freeze = type(prior) in (ZeroMean, ConstantMean, LinearMean)
-        may_freeze &= problems.batch.extra.numel() == 0
+        may_compile = type(prior) in (ZeroMean, ConstantMean, LinearMean)
+        may_compile &= problems.batch.extra.numel() == 0
         means, variances = [], []
         for label, outputs in groups(labels):
             solver = problems.constant_solver(label)
-            variances.append(solver.frozen_variance())
-            if may_freeze and solver.on_grid.factor.axes.can_freeze:
+            variances.append(solver.compiled_variance())
+            if may_compile and solver.on_grid.factor.axes.can_compile:
                 surpluses = solver.on_grid.surpluses(torch.from_numpy(self._residuals[outputs].T))
-                means.append(Interpolant(solver.on_grid.factor, surpluses).frozen)
+                means.append(Interpolant(solver.on_grid.factor, surpluses).compiled)
         constants, slopes = np.zeros((1, count)), None
-        if may_freeze:
+        if may_compile:
             constants = self._prior(torch.zeros(1, self._layout.dim).double()).numpy().copy()
         if isinstance(prior, LinearMean):
             slopes = prior.weights[..., 0].expand(count, -1).T.numpy().copy()

@@ -4,10 +4,6 @@ GPyTorch's modules are described by their constructors' arguments, and rebuilt f
 their state is loaded.
 """
 
-import os
-import pickle
-from os import PathLike
-from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -17,15 +13,13 @@ from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch.nn import Module
 
 from gpsparse.grids.grid import SparseGrid
-from gpsparse.models.conditioning import fantasy_noise
-from gpsparse.models.constraints import LogScale
-from gpsparse.models.decomposition import unscaled
-from gpsparse.models.history import History
-from gpsparse.models.kernel import SparseGridKernel
+from gpsparse.models.conditioning import fantasy_noise, unscaled
+from gpsparse.models.kernel import LogScale, SparseGridKernel
 from gpsparse.models.likelihood import NoiselessLikelihood
+from gpsparse.surrogate import History
 
 # Version 2 adds "inputs" to the grid. A model on a box is still written as version 1.
-FORMAT, VERSION = "gpsparse.SparseGridGP", 2
+VERSION = 2
 _PARTS = ("likelihood", "mean_module", "covar_module")
 
 Model = TypeVar("Model", bound=ExactGP)
@@ -83,11 +77,11 @@ _ARGUMENTS: dict[type, dict[str, str]] = {
 _CLASSES = {cls.__name__: cls for cls in _ARGUMENTS}
 
 
-def save(model: ExactGP, path: str | PathLike[str], outputs: torch.Size, missing: str) -> None:
-    """Write a `SparseGridGP`. An existing file is replaced only by a complete one."""
+def state_of(model: ExactGP, outputs: torch.Size, missing: str) -> dict[str, Any]:
+    """The design, data and hyperparameters of a `SparseGridGP`."""
     inputs = model.train_inputs[0]
     contents = {
-        "format": FORMAT,
+        "kind": "SparseGridGP",
         "version": 2 if model.grid.inputs else 1,
         "grid": model.grid.__getstate__(),
         "inputs": None if inputs is model.grid.points else inputs.detach(),
@@ -101,35 +95,12 @@ def save(model: ExactGP, path: str | PathLike[str], outputs: torch.Size, missing
         "history": None if model.history is None else model.history.__dict__,
     }
     # Whatever the description misses must show now, and not when the file is all that is left.
-    _require_same(model, _build(type(model), contents))
-    partial = Path(f"{os.fspath(path)}.partial")
-    torch.save(contents, partial)
-    partial.replace(path)
+    _require_same(model, model_from(type(model), contents))
+    return contents
 
 
-def load(cls: type[Model], path: str | PathLike[str]) -> Model:
-    """Read a model of class `cls`."""
-    try:
-        contents = torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError) as error:
-        raise ValueError(
-            f"{path} needs to be a file from SparseGridGP.save; it is damaged, or holds other "
-            "things. A file from torch.save(model) opens with torch.load(weights_only=False)."
-        ) from error
-    if not isinstance(contents, dict) or contents.get("format") != FORMAT:
-        raise ValueError(
-            f"{path} needs to be a file from SparseGridGP.save; it holds something else. For a "
-            "state dict, build the model and call `load_state_dict`."
-        )
-    if contents["version"] > VERSION:
-        raise ValueError(
-            f"This release reads format versions up to {VERSION}; {path} has version "
-            f"{contents['version']}. Upgrade gpsparse."
-        )
-    return _build(cls, contents)
-
-
-def _build(cls: type[Model], contents: dict[str, Any]) -> Model:
+def model_from(cls: type[Model], contents: dict[str, Any]) -> Model:
+    """The inverse of `state_of`, as a model of class `cls` in eval mode."""
     grid = SparseGrid.__new__(SparseGrid)
     grid.__setstate__(contents["grid"])
     modules = {name: _module_from(contents["modules"][name], grid) for name in _PARTS}

@@ -1,6 +1,7 @@
 """The prediction strategy that an `ExactGP` gets from the kernel."""
 
 import warnings
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -8,22 +9,29 @@ from gpytorch import Module
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import AdditiveKernel, ProductKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
-from gpytorch.models import ExactGP
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator import LinearOperator
 from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
-from gpsparse._callers import locals_of
+from gpsparse._callers import exact_gp_call, predicting_model
 from gpsparse._checks import require_finite
-from gpsparse._eager import eager
+from gpsparse._torch import eager
 from gpsparse.inference.problems import Memo
-from gpsparse.models.conditioning import fantasy_noise, latent_posterior, predict
-from gpsparse.models.decomposition import DesignKernel, Part, decompose
+from gpsparse.models.conditioning import (
+    DesignKernel,
+    Part,
+    decompose,
+    fantasy_noise,
+    latent_posterior,
+    predict,
+)
 from gpsparse.models.likelihood import NoiselessLikelihood
-from gpsparse.operators.base import ScaledOperator
 from gpsparse.operators.kronecker import NoisyOperator
-from gpsparse.operators.pairwise import PriorOperator
+from gpsparse.operators.pairwise import PriorOperator, ScaledOperator
+
+# Examining a strategy evaluates the kernel, which would ask to examine it again.
+_examining = ContextVar("examining", default=False)
 
 
 class SparseGridStrategy:
@@ -43,7 +51,7 @@ class SparseGridStrategy:
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
     ) -> tuple[Tensor, LinearOperator]:
         """The posterior mean and covariance. Of the prior's, only the test points are used."""
-        call = _exact_gp_call("__call__")
+        call = exact_gp_call("__call__")
         model = call["self"]
         outputs, posterior = latent_posterior(model, **call["kwargs"])
         if isinstance(test_test_covar, ScaledOperator):
@@ -77,7 +85,7 @@ class SparseGridStrategy:
     ) -> "SparseGridStrategy":
         """Tell the new model that the rows after its design are meant, and what noise they have."""
         require_finite(inputs[0], "inputs", "Remove those points.")
-        call = _exact_gp_call("get_fantasy_model")
+        call = exact_gp_call("get_fantasy_model")
         model, earlier = call["new_model"], fantasy_noise(call["self"])
         for module in model.modules():
             if isinstance(module, DesignKernel):
@@ -98,15 +106,6 @@ class SparseGridStrategy:
         return SparseGridStrategy(full_output)
 
 
-def _exact_gp_call(method: str) -> dict[str, Any]:
-    if (call := locals_of(getattr(ExactGP, method))) is None:
-        raise RuntimeError(
-            f"gpsparse does not predict outside a plain call of ExactGP.{method}, as under "
-            "torch.compile. Call the model itself, or use SparseGridGP and its `predictor`."
-        )
-    return call
-
-
 def _points_and_nugget(prior: Part) -> tuple[Tensor, Tensor | None]:
     """Where a prior covariance was evaluated, and what `forward` added to its diagonal."""
     kernel = prior.kernel
@@ -114,7 +113,7 @@ def _points_and_nugget(prior: Part) -> tuple[Tensor, Tensor | None]:
         return kernel.left, prior.noise
     if isinstance(kernel, NoisyOperator):
         prior = prior.plus(kernel.noise_variances())
-    return kernel.structure.inputs, prior.noise
+    return kernel.structure.points, prior.noise
 
 
 def fallback_strategy(covariance: PriorOperator, *arguments: Any) -> DefaultPredictionStrategy:
@@ -130,13 +129,16 @@ def replace_default_strategy() -> None:
     GPyTorch asks a kernel for a strategy only if `forward` returns the kernel's matrix untouched.
     But it always evaluates the kernel at the test points before it uses the strategy it chose.
     """
-    call = locals_of(ExactGP._get_test_prior_mean_and_covariances)
-    if call is None or locals_of(_is_structured) is not None:
+    if _examining.get() or (model := predicting_model()) is None:
         return
-    model = call["self"]
     if type(default := model.prediction_strategy) is not DefaultPredictionStrategy:
         return
-    if _is_structured(default):
+    token = _examining.set(True)
+    try:
+        structured = _is_structured(default)
+    finally:
+        _examining.reset(token)
+    if structured:
         model.prediction_strategy = SparseGridStrategy(default.train_prior_dist)
     elif not any(isinstance(module, AdditiveKernel | ProductKernel) for module in model.modules()):
         warnings.warn(

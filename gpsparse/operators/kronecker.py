@@ -6,26 +6,29 @@ from typing import Any, Self
 
 import torch
 from linear_operator import LinearOperator
-from linear_operator.functions._inv_quad_logdet import InvQuadLogdet
 from linear_operator.operators import (
     ConstantDiagLinearOperator,
+    DenseLinearOperator,
     DiagLinearOperator,
     RootLinearOperator,
     SumLinearOperator,
 )
+from linear_operator.operators.triangular_linear_operator import _TriangularLinearOperatorBase
 from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
-from gpsparse._callers import locals_of
-from gpsparse._checks import AUTOGRAD_COPIES, as_targets, require_dense_fits, require_finite
+from gpsparse._callers import likelihood_is_being_estimated
+from gpsparse._checks import AUTOGRAD_COPIES, as_targets, require_dense_fits
 from gpsparse.core.cholesky import combination_solve
 from gpsparse.inference.posterior import Posterior, likelihood_terms
 from gpsparse.inference.problems import Memo, Problem, Problems, Structure
 from gpsparse.inference.solver import ExactSolver, GridSolver
-from gpsparse.operators.base import ScaledOperator, is_everything
-from gpsparse.operators.dense import strict_cholesky
-from gpsparse.operators.pairwise import PriorOperator
-from gpsparse.operators.root import CholeskyOperator, RootOperator
+from gpsparse.operators.pairwise import (
+    PriorOperator,
+    ScaledOperator,
+    is_everything,
+    strict_cholesky,
+)
 
 
 class TrainingOperator(ScaledOperator):
@@ -67,17 +70,15 @@ class TrainingOperator(ScaledOperator):
     def condition(self, targets: Tensor, prior_mean: Tensor) -> Posterior:
         """The posterior, given `targets` of shape (..., n) or (..., n, 1). O(n)."""
         targets = as_targets(targets, self.shape[-1])
-        residuals, missing = targets - prior_mean, None
-        if self.structure.allows_missing and (failed := residuals.isnan()).any():
-            residuals, missing = residuals.masked_fill(failed, 0), failed[..., None, :].double()
-        remedy = 'Repeat those runs, or mark them NaN and use SparseGridGP(..., missing="ignore").'
-        require_finite(residuals, "y", remedy)
-        return Posterior(self._problems(missing), self.scale, targets, prior_mean, residuals)
+        return Posterior.given(
+            targets, prior_mean, self.scale, self.structure, self._problem(), self._memo
+        )
 
-    def _problems(self, missing: Tensor | None = None) -> Problems:
-        missing = self.scale.new_zeros(1, 0) if missing is None else missing
-        problem = Problem(self._lengthscale, self._extra, self._noise, missing)
-        return Problems(self.structure, problem, self._memo)
+    def _problem(self) -> Problem:
+        return Problem(self._lengthscale, self._extra, self._noise, self.scale.new_zeros(1, 0))
+
+    def _problems(self) -> Problems:
+        return Problems(self.structure, self._problem(), self._memo)
 
     def _size(self) -> torch.Size:
         size = self.structure.layout.size + self._extra.shape[-2]
@@ -91,8 +92,8 @@ class TrainingOperator(ScaledOperator):
         points = self.structure.layout.points.to(self.device)
         if self._extra.shape[-2]:
             points = torch.cat([points.expand(*self.batch_shape, -1, -1), self._extra], -2)
-        nu, box = self.structure.nu, self.structure.layout.box
-        return PriorOperator(self.scale, points, points, self._lengthscale, nu=nu, box=box)
+        nu, inputs = self.structure.nu, self.structure.layout.inputs
+        return PriorOperator(self.scale, points, points, self._lengthscale, nu=nu, inputs=inputs)
 
     def _indexable(self) -> LinearOperator:
         """The whole matrix, in a form whose rows and columns can be selected."""
@@ -124,7 +125,7 @@ class TrainingOperator(ScaledOperator):
         return product
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        if locals_of(InvQuadLogdet.forward) is not None:
+        if likelihood_is_being_estimated():
             warnings.warn(
                 "GPyTorch is estimating this likelihood by conjugate gradients, because the "
                 "design's covariance is wrapped in another. For the exact value use gpsparse.fit, "
@@ -274,3 +275,76 @@ class NoisyOperator(TrainingOperator):
 
     def _diagonal(self) -> Tensor:
         return self.scale[..., 0] + self.noise_variances()
+
+
+class RootOperator(ScaledOperator):
+    """scale × L, Lᵀ, L⁻¹ or L⁻ᵀ, where L = H D^½ with its rows in the user's order. O(N)."""
+
+    def __init__(
+        self,
+        scale: Tensor,
+        lengthscale: Tensor,
+        *,
+        structure: Structure,
+        transposed: bool = False,
+        inverted: bool = False,
+    ) -> None:
+        super().__init__(
+            scale, lengthscale, structure=structure, transposed=transposed, inverted=inverted
+        )
+        self._structure, self._transposed, self._inverted = structure, transposed, inverted
+        self._memo = Memo()
+
+    def _problems(self) -> Problems:
+        return Problems(self._structure, Problem.noise_free(self._args[1]), self._memo)
+
+    def _size(self) -> torch.Size:
+        return torch.Size([*self.scale.shape[:-2], *[self._structure.layout.size] * 2])
+
+    def _apply(self, solver: ExactSolver, columns: Tensor) -> tuple[Tensor]:
+        layout, factor = solver.layout, solver.factor
+        if self._inverted:
+            return ((solver.whiten_transposed if self._transposed else solver.whiten)(columns),)
+        if self._transposed:
+            return (factor.colour_transposed(layout.sorted(columns)),)
+        return (layout.unsorted(factor.colour(columns)),)
+
+    def product(self, columns: Tensor) -> Tensor:
+        return self.scale * self._problems().map(self._apply, columns)[0]
+
+    def entries(self) -> Tensor:
+        return self.product(torch.eye(self.shape[-1], dtype=torch.float64, device=self.device))
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        if is_everything(row_index) and is_everything(col_index):
+            return super()._getitem(row_index, col_index, *batch_indices)
+        return DenseLinearOperator(self.to_dense())._getitem(row_index, col_index, *batch_indices)
+
+    def _transpose_nonbatch(self) -> Self:
+        return self.__class__(*self._args, **self._kwargs | {"transposed": not self._transposed})
+
+    def inverse(self) -> Self:
+        constants = self._kwargs | {"inverted": not self._inverted}
+        return self.__class__(1 / self.scale, self._args[1], **constants)
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        solution = self.inverse().matmul(right_tensor)
+        return solution if left_tensor is None else left_tensor @ solution
+
+
+class CholeskyOperator(RootOperator, _TriangularLinearOperatorBase):
+    """A `RootOperator` on a design in its own row order, where it is triangular."""
+
+    @property
+    def upper(self) -> bool:
+        return self._transposed
+
+    def _diagonal(self) -> Tensor:
+        ones = self.scale.new_ones(self.shape[-1], 1)
+        power = -0.5 if self._inverted else 0.5
+        (pivots,) = self._problems().map(lambda solver, x: (solver.factor.scale(x, power),), ones)
+        return (self.scale * pivots)[..., 0].to(self.dtype)
+
+    def _cholesky_solve(self, rhs: Tensor, upper: bool = False) -> Tensor:
+        lower = self.mT if upper else self
+        return lower.mT.solve(lower.solve(rhs))

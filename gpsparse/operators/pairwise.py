@@ -1,25 +1,252 @@
 """Covariances between two sets of points, computed only where they are asked for."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import scipy.linalg.lapack
 import torch
 from linear_operator import LinearOperator
-from linear_operator.operators import DiagLinearOperator, RootLinearOperator
+from linear_operator.operators import (
+    CholLinearOperator,
+    DenseLinearOperator,
+    DiagLinearOperator,
+    MatmulLinearOperator,
+    RootLinearOperator,
+    TriangularLinearOperator,
+)
+from linear_operator.utils.broadcasting import _matmul_broadcast_shape
+from linear_operator.utils.errors import NotPSDError
+from linear_operator.utils.memoize import cached
 from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from gpsparse._eager import eager
+from gpsparse._checks import require_dense_fits
+from gpsparse._torch import eager
 from gpsparse.axes.matern import correlation
-from gpsparse.grids.layout import Box
-from gpsparse.inference.chunks import WORKING_NUMBERS
 from gpsparse.inference.posterior import Posterior
-from gpsparse.inference.prediction import posterior_covariance, posterior_variance
-from gpsparse.inference.problems import Memo, Problem, Problems, Structure
-from gpsparse.operators.base import EVERYTHING, ScaledOperator, is_everything
-from gpsparse.operators.dense import StrictSolves, semidefinite_root
+from gpsparse.inference.problems import (
+    WORKING_NUMBERS,
+    Memo,
+    Problem,
+    Problems,
+    Structure,
+    posterior_covariance,
+    posterior_variance,
+)
+from gpsparse.inputs.space import Inputs
+
+EVERYTHING = slice(None)
+# What pickles from earlier releases call the operators' keyword arguments.
+_RENAMED = {"design": "structure", "box": "inputs"}
+
+# Pivots below this fraction of their diagonal entry are rounding error.
+_NEGLIGIBLE = 1e-14
+
+
+def is_everything(index: Any) -> bool:
+    return isinstance(index, slice) and index == EVERYTHING
+
+
+class ScaledOperator(LinearOperator):
+    """A scale, (..., 1, 1), times a matrix that further tensors (..., a, b) define.
+
+    All arguments are broadcast to one batch shape without copying, because linear_operator indexes
+    and permutes them alike. Arithmetic is in float64, and results take the scale's dtype.
+    """
+
+    def __init__(self, scale: Tensor, *tensors: Tensor, **constants: Any) -> None:
+        tensors = (scale, *tensors)
+        shapes = {tensor.shape[:-2] for tensor in tensors}
+        if len(shapes) > 1:
+            shape = torch.broadcast_shapes(*shapes)
+            tensors = tuple(tensor.expand(*shape, -1, -1) for tensor in tensors)
+        super().__init__(*tensors, **constants)
+        self.scale = tensors[0]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The constructor's arguments are all that a pickle needs, and all that stays stable.
+        constants = state["_nondifferentiable_kwargs"]
+        constants = {_RENAMED.get(key, key): value for key, value in constants.items()}
+        type(self).__init__(self, *state["_args_memo"], **constants)
+
+    def entries(self) -> Tensor:
+        """The matrix, in float64."""
+        raise NotImplementedError
+
+    def product(self, columns: Tensor) -> Tensor:
+        """The product with (..., n, C), in float64."""
+        raise NotImplementedError
+
+    def _rebuilt(self, *tensors: Tensor) -> Self:
+        return self.__class__(*tensors, **self._kwargs)
+
+    def _as_columns(self, tensor: Tensor) -> Tensor:
+        _matmul_broadcast_shape(self.shape, tensor.shape)
+        return tensor.double()[:, None] if tensor.ndim == 1 else tensor.double()
+
+    def _like(self, result: Tensor, given: Tensor) -> Tensor:
+        return (result[..., 0] if given.ndim == 1 else result).to(self.dtype)
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        return self._like(self.product(self._as_columns(rhs)), rhs)
+
+    def matmul(self, other: Tensor | LinearOperator) -> Tensor | LinearOperator:
+        # Plain autograd, unlike the inherited wrapper, gives derivatives of every order.
+        if isinstance(other, LinearOperator):
+            return MatmulLinearOperator(self, other)
+        return self._matmul(other)
+
+    def to_dense(self) -> Tensor:
+        require_dense_fits(
+            self.shape.numel(),
+            f"Evaluating a covariance of shape {tuple(self.shape)}",
+            "Ask for variances, or for fewer points at a time.",
+        )
+        return self.entries().expand(self.shape).to(self.dtype)
+
+    def evaluate_kernel(self) -> Self:
+        return self
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        # The inherited method may leave the exact root for an iterative one.
+        white = self.scale.new_empty(*self.shape[:-1], num_samples).normal_()
+        return (self.root_decomposition().root @ white).movedim(-1, 0).contiguous()
+
+    def _expand_batch(self, batch_shape: Sequence[int]) -> Self:
+        return self._rebuilt(*(tensor.expand(*batch_shape, -1, -1) for tensor in self._args))
+
+    def repeat(self, *sizes: Any) -> Self:
+        sizes = tuple(sizes[0]) if len(sizes) == 1 else sizes
+        if len(sizes) < self.dim() or sizes[-2:] != (1, 1):
+            raise RuntimeError(f"Only batch dimensions can be repeated; got sizes {sizes}.")
+        shape = (1,) * (len(sizes) - self.dim()) + tuple(self.batch_shape)
+        if all(1 in pair for pair in zip(shape, sizes)):
+            return self._expand_batch([a * b for a, b in zip(shape, sizes)])
+        return self._rebuilt(*(tensor.repeat(*sizes) for tensor in self._args))
+
+    def _mul_constant(self, other: Tensor) -> Self:
+        return self._rebuilt(self.scale * other.to(self.scale)[..., None, None], *self._args[1:])
+
+    def mul(self, other: Any) -> LinearOperator:
+        # The inherited method goes dense when a batch of scales meets an unbatched operator.
+        if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):
+            return self._mul_constant(other[..., 0, 0])
+        return super().mul(other)
+
+    def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
+        # The inherited method multiplies approximate roots.
+        return DenseLinearOperator(self.to_dense() * other.to_dense())
+
+
+def strict_cholesky(covariance: LinearOperator, upper: bool) -> TriangularLinearOperator:
+    """The dense Cholesky factor, or a `NotPSDError` that names the row where accuracy ends."""
+    matrix = covariance.to_dense().double()
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    pivots, diagonal = (part.diagonal(dim1=-2, dim2=-1) for part in (factor, matrix))
+    lost = ~(pivots.square() > torch.finfo(matrix.dtype).eps * diagonal)
+    if failed.any() or lost.any():
+        row = failed.max() - 1 if failed.any() else lost.nonzero()[0, -1]
+        raise NotPSDError(
+            f"A dense covariance needs to be positive definite in {matrix.dtype}; this one is "
+            f"singular at row {int(row)}, and no jitter is added. Remove repeated points, shorten "
+            "the lengthscales, add noise, or use a SparseGridKernel alone on its design."
+        )
+    return TriangularLinearOperator(factor.mT if upper else factor, upper=upper)
+
+
+def semidefinite_root(matrix: Tensor) -> Tensor:
+    """R with RRᵀ = matrix, (..., M, M): the Cholesky factor, pivoted if it is singular."""
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    pivots, diagonal = (part.diagonal(dim1=-2, dim2=-1) for part in (factor, matrix))
+    singular = (failed > 0) | ~(pivots.square() > _NEGLIGIBLE * diagonal).all(-1)
+    if not singular.any():
+        return factor
+    members, singular = matrix.reshape(-1, *matrix.shape[-2:]), singular.flatten()
+    roots = torch.zeros_like(members)
+    roots[~singular] = torch.linalg.cholesky(members[~singular])
+    roots[singular] = torch.stack([_pivoted_root(member) for member in members[singular]])
+    return roots.view_as(matrix)
+
+
+def _pivoted_root(matrix: Tensor) -> Tensor:
+    # Pivoting on correlations keeps the relative accuracy of variances that differ greatly.
+    constant = matrix.detach().double().cpu()
+    scale = torch.where(constant.diagonal() > 0, constant.diagonal().rsqrt(), 0)
+    correlations = (constant * scale * scale[:, None]).clamp(-1, 1).numpy()
+    tolerance = max(len(matrix), 100) * _NEGLIGIBLE
+    _, order, rank, _ = scipy.linalg.lapack.dpstrf(correlations, lower=True, tol=tolerance)
+    kept = torch.as_tensor(order[:rank] - 1, dtype=torch.long, device=matrix.device)
+    block = torch.linalg.cholesky(matrix[kept[:, None], kept])
+    root = torch.linalg.solve_triangular(block, matrix[kept], upper=False).T
+    # Rounding in a tiny variance's covariances must not inflate its samples.
+    excess = root.detach().square().sum(1) / matrix.detach().diagonal().clamp_min(1e-300)
+    root = root / excess.clamp_min(1).sqrt()[:, None]
+    return torch.nn.functional.pad(root, (0, len(matrix) - rank))
+
+
+class StrictSolves(LinearOperator):
+    """Solves by `strict_cholesky` at every size: never by jitter, CG or Lanczos."""
+
+    @cached(name="cholesky")
+    def _cholesky(self, upper: bool = False) -> LinearOperator:
+        return strict_cholesky(self, upper)
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        solution = CholLinearOperator(self.cholesky()).solve(right_tensor.double())
+        solution = solution.to(right_tensor.dtype)
+        return solution if left_tensor is None else left_tensor @ solution
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
+        return CholLinearOperator(self.cholesky()).inv_quad(inv_quad_rhs.double(), reduce_inv_quad)
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Tensor | None, Tensor | None]:
+        return (
+            None if inv_quad_rhs is None else self.inv_quad(inv_quad_rhs, reduce_inv_quad),
+            2 * self.cholesky().diagonal().log().sum(-1) if logdet else None,
+        )
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        return RootLinearOperator(semidefinite_root(self.to_dense()))
+
+    def root_inv_decomposition(self, *args: Any, **kwargs: Any) -> LinearOperator:
+        return RootLinearOperator(self.cholesky().inverse().to_dense().mT.to(self.dtype))
+
+
+class StrictDenseOperator(StrictSolves):
+    """Any covariance, with `StrictSolves`."""
+
+    def __init__(self, covariance: LinearOperator) -> None:
+        super().__init__(covariance)
+        self.covariance = covariance
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        type(self).__init__(self, *state["_args_memo"])
+
+    def _size(self) -> torch.Size:
+        return self.covariance.shape
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        return self.covariance.matmul(rhs)
+
+    def _transpose_nonbatch(self) -> Self:
+        return self
+
+    def _diagonal(self) -> Tensor:
+        return self.covariance.diagonal()
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        return self.covariance._getitem(row_index, col_index, *batch_indices)
+
+    def evaluate_kernel(self) -> Self:
+        return self
+
+    def to_dense(self) -> Tensor:
+        require_dense_fits(self.shape.numel(), "This covariance", "Use fewer points.")
+        return self.covariance.to_dense()
 
 
 class PairwiseOperator(ScaledOperator):
@@ -89,11 +316,9 @@ class PriorOperator(PairwiseOperator):
 
     Args:
         lengthscale: (..., 1, d).
-        box: The inputs, whose distributions may change the kernel's units.
+        inputs: The inputs, whose distributions may change the kernel's units.
         diagnose: Says why points (n, d) are not the design; None where that is not in question.
     """
-
-    _box: Box | None = None
 
     def __init__(
         self,
@@ -103,12 +328,12 @@ class PriorOperator(PairwiseOperator):
         lengthscale: Tensor,
         *,
         nu: tuple[float, ...],
-        box: Box | None = None,
+        inputs: Inputs | None = None,
         diagnose: Callable[[Tensor], str] | None = None,
     ) -> None:
-        box = box if box is not None and any(box.laws) else None
-        super().__init__(scale, left, right, lengthscale, nu=nu, box=box, diagnose=diagnose)
-        self._nu, self._box, self._diagnose = nu, box, diagnose
+        inputs = inputs if inputs is not None and any(inputs.coordinate_distributions) else None
+        super().__init__(scale, left, right, lengthscale, nu=nu, inputs=inputs, diagnose=diagnose)
+        self._nu, self._inputs, self._diagnose = nu, inputs, diagnose
 
     def _mismatch(self) -> str:
         fault = self._diagnose(self.left) if self._diagnose else "they are only a part of it"
@@ -127,8 +352,8 @@ class PriorOperator(PairwiseOperator):
 
     def _strip(self, left: Tensor) -> Tensor:
         right, lengthscale = self.right.unsqueeze(-3), self._parameters[0].unsqueeze(-3)
-        if self._box is not None:
-            left, right = self._box.straightened(left), self._box.straightened(right)
+        if self._inputs is not None:
+            left, right = self._inputs.warp_tensor(left), self._inputs.warp_tensor(right)
         return self.scale * correlation(left.unsqueeze(-2), right, self._nu, lengthscale)
 
     def entries(self) -> Tensor:

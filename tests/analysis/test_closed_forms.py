@@ -106,10 +106,10 @@ def test_leave_one_out(model, noise):
     assert residuals[~seen].isnan().all()
 
 
-def test_what_has_no_closed_form_is_refused():
-    with pytest.raises(NotImplementedError, match="3 extra points"):
+def test_what_has_no_closed_form_is_sampled():
+    with pytest.warns(analysis.SamplingWarning, match="3 extra points"):
         analysis.integral(extended(SparseGridGP))
-    with pytest.raises(NotImplementedError, match="constant prior mean"):
+    with pytest.warns(analysis.SamplingWarning, match="prior mean is not constant"):
         analysis.sobol_indices(SparseGridGP(GRID, Y, mean_module=gpytorch.means.LinearMean(2)))
 
 

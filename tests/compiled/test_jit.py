@@ -18,7 +18,7 @@ from numpy.testing import assert_array_equal
 
 import gpsparse
 from gpsparse import SparseGrid, SparseGridGP
-from gpsparse.compiled.jit import in_threads
+from gpsparse._torch import in_threads
 from gpsparse.models import predictor
 
 GRID = SparseGrid(4, 5)
@@ -80,7 +80,7 @@ def test_results_do_not_depend_on_the_threads(model, monkeypatch):
 def test_a_predictor_from_other_compiled_code_builds_its_own_tables(model, monkeypatch):
     x, original = random_points(GRID, 5).numpy(), model.predictor()
     stored = pickle.dumps(original)
-    monkeypatch.setattr(predictor, "DIGEST", "another")
+    monkeypatch.setattr(predictor, "_package_digest", lambda: "another")
     assert_array_equal(pickle.loads(stored)(x), original(x))
     assert_array_equal(pickle.loads(stored).variance(x), original.variance(x))
 
@@ -109,7 +109,7 @@ ONE_KERNEL = """
 import numpy as np
 from numba.core import event
 with event.install_recorder("numba:compile") as importing:
-    from gpsparse.compiled.sweeps import add_along_axis
+    from gpsparse.compiled.chain import add_along_axis
 with event.install_recorder("numba:compile") as calling:
     add_along_axis(total := np.zeros(2), np.arange(2), np.array([[2, 1]]), np.ones(2), False)
 print(bool(importing.buffer), bool(calling.buffer), total.sum())
@@ -152,12 +152,12 @@ for grid, nu in [
     factor = GridFactor(grid.layout, nu, lengthscale.clone().requires_grad_())
     (factor.whiten(y).sum() + factor.colour_transposed(y).sum()).backward()
     factor = GridFactor(grid.layout, nu, lengthscale)
-    mean = Interpolant(factor, y).frozen
+    mean = Interpolant(factor, y).compiled
     for count in (0, 1, 32, 45):
         x = np.random.default_rng(0).choice(wild, (count, grid.dim))
         factor.increments(torch.from_numpy(x))
         for gradients in (False, True):
-            mean(x, gradients), mean(x, gradients, True), factor.frozen_variance(x, gradients)
+            mean(x, gradients), mean(x, gradients, True), factor.compiled_variance(x, gradients)
 
 mean._tables = mean._tables._replace(numbers=np.zeros(0))
 with pytest.raises(IndexError):

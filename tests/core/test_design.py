@@ -11,8 +11,8 @@ from paper_experiment import designs, random_functions
 
 from gpsparse import SparseGrid, SparseGridGP, design_for, fit
 from gpsparse.analysis import expected_error
-from gpsparse.core.design import checked_gains
-from gpsparse.grids.growth import Frontier
+from gpsparse.core.design import checked_reductions
+from gpsparse.grids.index_set import Frontier
 
 RULES = ["uniform", "boundary", "pairs", "leja", [[0.1], [-0.4, 0.4], [-0.2], [0.25, 0.49]]]
 BOX = {"lower": [0, -3, 10], "upper": [2, 3, 11]}
@@ -60,7 +60,7 @@ def test_a_tiny_expected_error_keeps_its_digits():
 def test_no_design_of_the_same_size_is_better():
     lengthscales = [0.8, 2]
     best = design_for(lengthscales, max_points=9, rule="leja")
-    gains = checked_gains(best.layout, lengthscales, 2.5)
+    gains = checked_reductions(best.layout, lengthscales, 2.5)
     errors = []
     for rows in range(1, 10):
         for heights in itertools.combinations_with_replacement(range(10 - rows, 0, -1), rows):
@@ -76,7 +76,7 @@ def test_no_design_of_the_same_size_is_better():
 def test_ranking_the_axes_changes_no_choice(rule):
     lengthscales = [9, 1, 30, 2, 5, 1.3]
     grid = design_for(lengthscales, max_points=700, rule=rule)
-    gains = checked_gains(grid.layout, lengthscales, 2.5)
+    gains = checked_reductions(grid.layout, lengthscales, 2.5)
     frontier = Frontier(SparseGrid(6, 0, rule=rule).layout.index_set)
     frontier.grow(lambda block: (gains(block) - math.log(frontier.size_of(block)),), 700)
     assert frontier.levels().tolist() == grid.levels.tolist()

@@ -25,7 +25,7 @@ def both_paths(grid, nu, exponents, columns):
     for compiled in (True, False):
         factor = GridFactor(grid.layout, nu, lengthscale.clone().requires_grad_(not compiled))
         interpolant = Interpolant(factor, surpluses)
-        assert bool(interpolant.frozen) == bool(factor.frozen_variance) == compiled
+        assert bool(interpolant.compiled) == bool(factor.compiled_variance) == compiled
         yield interpolant, lambda x, factor=factor: factor.variance(factor.axes.locate(x))
 
 
@@ -40,9 +40,9 @@ def check(grid, nu, exponents, columns=1, count=41):
         results.append([*values, *(torch.autograd.grad(total, x)[0] for total in totals)])
         with torch.no_grad():
             close(mean(x), values[0], rtol=1e-13, atol=1e-13 * values[0].abs().max())
-        if mean.frozen:
+        if mean.compiled:
             together, alone = (
-                mean.frozen(x.detach().numpy(), True, flag) for flag in (False, True)
+                mean.compiled(x.detach().numpy(), True, flag) for flag in (False, True)
             )
             for a, b in zip(together, alone):
                 assert_allclose(a, b, atol=1e-10 * abs(a).max(), rtol=0)

@@ -9,7 +9,7 @@ from helpers import close
 from simulators import ENGINEERING, ISHIGAMI
 
 from gpsparse import SparseGrid, emulate
-from gpsparse.emulation import calibration
+from gpsparse.emulation import error_bars
 from gpsparse.emulation.tuning import Tuner
 
 
@@ -40,7 +40,7 @@ def test_a_few_tiny_variances_do_not_inflate_every_interval(monkeypatch):
 
     x = ISHIGAMI.sample(2000)
     capped = geometric_mean(widths())
-    monkeypatch.setattr(calibration, "_WIDEST", math.inf)
+    monkeypatch.setattr(error_bars, "_WIDEST", math.inf)
     assert capped < min(10, geometric_mean(widths()) / 2)
 
 

@@ -9,7 +9,7 @@ from helpers import close, coverage
 from simulators import BOREHOLE, WING_WEIGHT, Simulator
 
 from gpsparse import NoiselessLikelihood, SparseGridGP, emulate, fit, refinement
-from gpsparse.emulation import rounds
+from gpsparse.emulation import planner
 
 
 def on_cube(function, dim):
@@ -133,7 +133,7 @@ def test_the_design_keeps_away_from_a_failing_corner_once_failures_are_dear(monk
 
 
 def test_a_campaign_stops_before_its_failed_runs_are_too_many(monkeypatch):
-    monkeypatch.setattr(rounds, "MAX_MISSING", 30)
+    monkeypatch.setattr(planner, "MAX_MISSING", 30)
     with pytest.warns(RuntimeWarning) as caught:
         model = emulated(WAVE, fails_in_a_corner, 1000)
     assert any("The design stopped at" in str(warning.message) for warning in caught)

@@ -17,7 +17,7 @@ from helpers import (
 from simulators import ENGINEERING, OTL_CIRCUIT, PISTON, WING_WEIGHT
 
 from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, analysis, fit
-from gpsparse.fitting.safeguards import rounding_deviation
+from gpsparse.fitting.fit import rounding_deviation
 
 GRID = SparseGrid(3, 4)
 Y = wave(GRID, GRID.points)

@@ -25,6 +25,8 @@ from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, fit
 from gpsparse.inference import iterative as conjugate_gradients
 from gpsparse.inference import noisy
 
+pytestmark = pytest.mark.usefixtures("either_settings")
+
 GRID = SparseGrid(3, 4, upper=2)
 Y = wave(GRID, GRID.points)
 

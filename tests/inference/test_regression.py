@@ -8,12 +8,12 @@ from helpers import close, dense_twin, hyperparameters, log_likelihood, random_p
 from oracle import PreciseGP
 
 from gpsparse import SparseGrid, SparseGridGP, analysis
-from gpsparse.inference import noisy, regression
+from gpsparse.inference import noisy
 
 
 @pytest.fixture(autouse=True)
 def only_this_route(monkeypatch):
-    monkeypatch.setattr(regression, "_FEWEST_POINTS", 0)
+    monkeypatch.setattr(noisy, "_FEWEST_POINTS", 0)
     monkeypatch.delattr(noisy, "DenseNoisySolver")
     monkeypatch.delattr(noisy, "conjugate_gradients")
 

@@ -18,8 +18,19 @@ from linear_operator import to_linear_operator
 from linear_operator.utils.warnings import PerformanceWarning
 from own_models import BatchedOutputsGP, EvaluatingGP, OwnGP
 
-from gpsparse import NoiselessLikelihood, SparseGrid, SparseGridGP, SparseGridKernel, analysis, fit
-from gpsparse.models import distributions, strategy
+from gpsparse import (
+    NoiselessLikelihood,
+    SparseGrid,
+    SparseGridGP,
+    SparseGridKernel,
+    _callers,
+    analysis,
+    fit,
+)
+from gpsparse.models import likelihood as likelihoods
+from gpsparse.models import strategy
+
+pytestmark = pytest.mark.usefixtures("either_settings")
 
 GRID = SparseGrid(3, 2, lower=0, upper=1)
 TASKS = 3
@@ -347,8 +358,8 @@ def test_when_no_caller_is_found(monkeypatch):
     model, evaluating = (cls(GRID, GRID.points, y).double() for cls in (OwnGP, EvaluatingGP))
     objective = LeaveOneOutPseudoLikelihood(model.likelihood, model)
     value, mean = objective(model(GRID.points), y), model.eval()(x).mean
-    monkeypatch.setattr(strategy, "locals_of", lambda function: None)
-    monkeypatch.setattr(distributions, "called_by", lambda function: False)
+    monkeypatch.setattr(_callers, "_locals_of", lambda function: None)
+    monkeypatch.setattr(likelihoods, "leave_one_out_objective_is_asking", lambda: False)
     with pytest.raises(RuntimeError, match="gpsparse does not predict outside"):
         model(x)
     close(evaluating.eval()(x).mean, mean, atol=1e-8)

@@ -25,7 +25,9 @@ from oracle import dense_kernel, dense_posterior
 from own_models import OwnGP
 
 from gpsparse import NoiselessLikelihood, SparseGrid, SparseGridGP, SparseGridKernel
-from gpsparse.inference import chunks
+from gpsparse.inference import problems
+
+pytestmark = pytest.mark.usefixtures("either_settings")
 
 GRID = SparseGrid(3, 3, lower=[0, 1, -2], upper=[1, 3, 2])
 Y = wave(GRID, GRID.points)
@@ -66,7 +68,7 @@ def test_batches_of_test_points(door):
 @doors
 @pytest.mark.parametrize("working_numbers", [2**23, 3000])
 def test_gradients_of_predictions(door, working_numbers, monkeypatch):
-    monkeypatch.setattr(chunks, "WORKING_NUMBERS", working_numbers)
+    monkeypatch.setattr(problems, "WORKING_NUMBERS", working_numbers)
     y, x = Y.clone().requires_grad_(), random_points(GRID, 9).requires_grad_()
     model = shortened(door(GRID, y, nu=[1.5, 2.5, 2.5])).double().eval()
     inputs = [x, y, *model.parameters()]
@@ -79,7 +81,7 @@ def test_gradients_of_predictions(door, working_numbers, monkeypatch):
 
 
 def test_second_derivatives_in_x(monkeypatch):
-    monkeypatch.setattr(chunks, "WORKING_NUMBERS", 1000)
+    monkeypatch.setattr(problems, "WORKING_NUMBERS", 1000)
     model, x = shortened(SparseGridGP(GRID, Y)).eval(), random_points(GRID, 3)
     hessian = torch.autograd.functional.hessian
     expected = hessian(lambda x: dense_twin(model, x)[0].sum(), x)
@@ -327,8 +329,6 @@ class TestSeveralOutputs:
         self.check(model, random_points(GRID, 5))
 
     def test_a_field_shares_one_factorisation(self, monkeypatch):
-        from gpsparse.inference import problems
-
         built, build = [], problems.GridFactor
         monkeypatch.setattr(problems, "GridFactor", lambda *a: built.append(a) or build(*a))
         weights, x = torch.randn(3, 1000).double(), random_points(GRID, 7)

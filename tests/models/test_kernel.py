@@ -8,6 +8,8 @@ from oracle import dense_kernel
 
 from gpsparse import KroneckerCombinationLinearOperator, SparseGrid, SparseGridKernel
 
+pytestmark = pytest.mark.usefixtures("either_settings")
+
 BOX = {"lower": [-3.0, 100.0, 0.05], "upper": [5.0, 5e4, 0.15]}
 NU = [0.5, 1.5, 2.5]
 GRID = SparseGrid(3, 4, penalties=(0, 1, 2), weights=(1, 1, 0.8), **BOX)

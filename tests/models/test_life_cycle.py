@@ -12,6 +12,8 @@ from helpers import BOTH_DOORS, close, dense_twin, random_points, shortened, wav
 
 from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, fit, refine
 
+pytestmark = pytest.mark.usefixtures("either_settings")
+
 GRID = SparseGrid(2, 3, lower=[0.1, -7], upper=[0.7, 3.3], rule="pairs")
 Y = wave(GRID, GRID.points)
 X = GRID.points[3:8] * 0.9 + 0.013

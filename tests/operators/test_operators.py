@@ -7,7 +7,7 @@ from linear_operator.operators import DiagLinearOperator
 from oracle import dense_kernel
 
 from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel
-from gpsparse.inference import prediction
+from gpsparse.inference import problems
 from gpsparse.operators import pairwise
 
 GRID = SparseGrid(2, 3)
@@ -79,7 +79,7 @@ def test_products_with_extra_points():
 def test_large_covariances_in_strips(monkeypatch):
     model, x = SparseGridGP(GRID, wave(GRID, GRID.points)).eval(), random_points(GRID, 37)
     whole, y = model(x).covariance_matrix, torch.randn(37, dtype=torch.float64)
-    monkeypatch.setattr(prediction, "WORKING_NUMBERS", 10_000)
+    monkeypatch.setattr(problems, "WORKING_NUMBERS", 10_000)
     monkeypatch.setattr(pairwise, "WORKING_NUMBERS", 200)
     close(model(x).covariance_matrix, whole, atol=1e-15)
     close(model(x).lazy_covariance_matrix @ y, whole @ y, atol=1e-14)

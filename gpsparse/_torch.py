@@ -1,0 +1,152 @@
+"""Torch's tracers and threads: keeping them away from code that they would get wrong or slow down.
+
+Keeping torch's tracers and transforms out of code that they would get wrong.
+
+Which algorithm runs, and which factorisation is reused, depends on the values in tensors. A
+recorded graph would freeze those choices.
+
+Elementwise functions that stay on one thread for short tensors, in backward passes too.
+
+`torch.exp` and `torch.log` go through MKL, which wakes every thread from about 100 numbers on.
+While another process holds a core, each call then waits milliseconds for it.
+"""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, wraps
+from typing import Any, ParamSpec, TypeVar
+
+import numba
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_SERVE = "To serve a surrogate, use `model.predictor()`: it is compiled, and can be pickled."
+_DIFFERENTIATE = (
+    "For derivatives, use torch.autograd.functional in reverse mode or `model.predictor()`; for "
+    "many points, pass them as one batch."
+)
+
+# Starting a thread costs about as much as this many multiply-adds.
+_THREAD_COST = 3e6
+# About 20 ms of work: an interrupt is seen soon, and no thread waits long for a delayed one.
+_MOST_TASK_COST = 3e8
+
+
+def refusal() -> str | None:
+    """Why the structured path cannot run just now, if it cannot."""
+    if torch.compiler.is_exporting():
+        return f"gpsparse does not support torch.export. {_SERVE}"
+    if torch.jit.is_tracing():
+        return f"gpsparse does not support torch.jit.trace. {_SERVE}"
+    if torch._C._are_functorch_transforms_active():
+        return f"gpsparse does not support torch.func transforms. {_DIFFERENTIATE}"
+    if forward_ad._current_level >= 0:
+        return f"gpsparse does not support forward-mode differentiation. {_DIFFERENTIATE}"
+    return None
+
+
+def eager(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` as it is under `torch.compile`, and refuse the other transforms."""
+
+    @wraps(function)
+    def run(*args: Any, **kwargs: Any) -> T:
+        if reason := refusal():
+            raise NotImplementedError(reason)
+        # Decorating with `disable` up front would import the compiler along with the package.
+        if torch.compiler.is_compiling():
+            torch._dynamo.graph_break(f"gpsparse does not compile into one graph. {_SERVE}")
+            return torch.compiler.disable(function)(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return run
+
+
+def exp(x: Tensor) -> Tensor:
+    """e^x, as accurate as the rounding of x allows."""
+    return torch.exp2(x * math.log2(math.e))
+
+
+def log(x: Tensor) -> Tensor:
+    return torch.xlogy(1, x)
+
+
+def logaddexp(finite: Tensor, other: Tensor) -> Tensor:
+    """log(e^finite + e^other)."""
+    return finite + torch.nn.functional.softplus(other - finite, threshold=40)
+
+
+def lazy(build: Callable[[Any], T]) -> cached_property[T]:
+    """A `cached_property` that keeps any graph to λ, even if its first reader wants none."""
+    return cached_property(torch.enable_grad()(build))
+
+
+def is_watched(*tensors: Tensor) -> bool:
+    """Whether anything but reverse-mode autograd follows the operations on these tensors.
+
+    A tracer, transform or subclass sees nothing of compiled code or of a remembered result, and
+    would take their values for constants.
+    """
+    return bool(
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._len_torch_dispatch_stack()
+    ) or not all(map(_is_plain, tensors))
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    return (
+        type(tensor) in (Tensor, torch.nn.Parameter)
+        and torch._C._has_storage(tensor)
+        and forward_ad.unpack_dual(tensor).tangent is None
+    )
+
+
+def can_read(*tensors: Tensor) -> bool:
+    """Whether compiled code may take the place of torch operations on these tensors."""
+    return not (is_watched(*tensors) or numba.config.DISABLE_JIT) and all(
+        tensor.is_cpu and tensor.dtype == torch.float64 for tensor in tensors
+    )
+
+
+def in_threads(task: Callable[[slice], None], count: int, cost: float, multiple: int = 1) -> None:
+    """Run `task` on slices of `count` items that cost this many multiply-adds each.
+
+    At most `torch.get_num_threads()` threads work, this one included, and none outlives the call,
+    so a fork inherits nothing. Slices start at multiples of `multiple`, whatever the threads.
+    """
+    total = count * cost
+    if total < 2 * _THREAD_COST:
+        return task(slice(count))
+    threads = min(torch.get_num_threads(), int(total / _THREAD_COST))
+    size = min(_MOST_TASK_COST / cost, count if threads == 1 else count / (4 * threads))
+    size = (int(size) // multiple + 1) * multiple
+    starts = iter(range(0, count, size))
+
+    def work() -> None:
+        try:
+            for start in starts:
+                task(slice(start, start + size))
+        finally:
+            list(starts)  # After an error, the others stop too.
+
+    with ThreadPoolExecutor(threads) as pool:
+        others = [pool.submit(work) for _ in range(min(threads, -(-count // size)) - 1)]
+        work()
+        for other in others:
+            other.result()
+
+
+def backward_pass_needs(node: Any) -> bool:
+    """Whether the running backward pass will use this node of the graph.
+
+    `ctx.needs_input_grad` only says that some pass might. If torch has no way to ask, the answer
+    is yes, which costs time and changes no result.
+    """
+    will_execute = getattr(torch._C, "_will_engine_execute_node", None)
+    return will_execute is None or will_execute(node)

@@ -1,0 +1,404 @@
+"""The first levels of a batch of axes, whose factors are held as dense matrices."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gpsparse._torch import lazy
+from gpsparse.axes.cells import Cells, Location, Pool
+from gpsparse.axes.chain import Chain
+from gpsparse.axes.matern import cell_rule, matern
+
+# Factorising n nodes gives the surpluses of the first k of them with an error of about
+# (n/k)^ν roundings. Earlier nodes get a chain of their own before that passes this factor.
+_STAGE_ERROR_GROWTH = 1e4
+# The largest relative error that rounding may cause in a pivot.
+_PIVOT_TOLERANCE = 1e-6
+
+# Periods handled by one row of the matrix product for the interior.
+_PERIODS_PER_BLOCK = 32
+
+
+class Basis(NamedTuple):
+    """The hierarchical basis φ at some points, (A, ..., n), and what variances there will need."""
+
+    values: Tensor
+    location: Any
+
+
+class AxisGroup(ABC):
+    """K = H D Hᵀ for A axes that share ν and n nodes, ordered coarse to fine.
+
+    H is unit lower triangular, so H D^½ is the Cholesky factor. H⁻¹y lists the surpluses: each
+    value minus its prediction from the earlier ones. D holds their variances. The interpolant is
+    Σ surplusᵢ φᵢ(x), where φᵢ is 1 at node i and 0 at earlier nodes. H and φ stay of moderate size
+    however small D gets, which is why D is kept apart, as a logarithm.
+
+    Attributes:
+        hierarchizer: H⁻¹, (A, n, n).
+        log_pivots: log D, (A, n).
+    """
+
+    hierarchizer: Tensor
+    log_pivots: Tensor
+
+    @lazy
+    def dehierarchizer(self) -> Tensor:
+        """H, (A, n, n)."""
+        identity = torch.eye(self.hierarchizer.shape[-1]).to(self.hierarchizer)
+        return torch.linalg.solve_triangular(
+            self.hierarchizer, identity, upper=False, unitriangular=True
+        )
+
+    @abstractmethod
+    def basis(self, x: Tensor) -> Basis:
+        """φ at points (A, ...)."""
+
+    @abstractmethod
+    def variance(self, at: Basis) -> Tensor:
+        """The posterior variance given all n nodes, (A, ...)."""
+
+    @abstractmethod
+    def covariance(self, left: Basis, right: Basis) -> Tensor:
+        """The posterior covariance between points (A, B, M₁) and (A, B, M₂): (A, B, M₁, M₂)."""
+
+    @abstractmethod
+    def integrals(self) -> tuple[Tensor, Tensor]:
+        """∫φ over [-1/2, 1/2], (A, n), and the posterior variance of ∫f, (A,)."""
+
+
+class MarkovAxes(AxisGroup):
+    """An `AxisGroup` for ν = order + 1/2, built from `Chain`s. Cost O(A n³).
+
+    Args:
+        nodes: (n,) positions, coarse to fine.
+        order: q.
+        log_rate: (A,) log c = log(√(2ν)/λ).
+        resolution: (A,) distances that are mere rounding.
+    """
+
+    def __init__(
+        self, nodes: NDArray[np.float64], order: int, log_rate: Tensor, resolution: Tensor
+    ) -> None:
+        self._nodes, self._order = nodes, order
+        self._log_rate, self._resolution = log_rate, resolution
+        rows, log_pivots = [], []
+        end = len(nodes)
+        while end:
+            start = int(end / _STAGE_ERROR_GROWTH ** (1 / (order + 0.5)))
+            chain = Chain(np.sort(nodes[:end]), order, log_rate)
+            weights, log_variances = chain.innovations(_ranks(nodes[:end]), end - start)
+            rows.append(torch.nn.functional.pad(weights, (0, len(nodes) - end)))
+            log_pivots.append(log_variances)
+            if end == len(nodes):
+                self.chain = chain
+            end = start
+        self.hierarchizer = torch.cat(rows[::-1], dim=1)
+        self.log_pivots = torch.cat(log_pivots[::-1], dim=1)
+
+    @lazy
+    def cells(self) -> Cells:
+        return Cells(np.sort(self._nodes), self._order, self._log_rate, self._resolution)
+
+    @lazy
+    def basis_states(self) -> Tensor:
+        """The states of every φ at the sorted nodes: (A, n (q + 1), n)."""
+        return self.chain.states(_ranks(self._nodes), self.dehierarchizer)
+
+    def basis(self, x: Tensor) -> Basis:
+        location = self.cells.locate(x)
+        return Basis(self.cells.interpolate(location, self.basis_states), location)
+
+    def variance(self, at: Basis) -> Tensor:
+        return self.cells.variance(at.location, self.chain.state_covariance)
+
+    def covariance(self, left: Basis, right: Basis) -> Tensor:
+        first, second = (
+            self.cells.spread_weights(at.location)[..., 1:].flatten(-2) for at in (left, right)
+        )
+        through_states = torch.einsum("abmi,aij->abmj", first, self.chain.state_covariance)
+        bridge = self.cells.bridge_covariance(left.location, right.location)
+        return through_states @ second.mT + bridge
+
+    def integrals(self) -> tuple[Tensor, Tensor]:
+        weights, bridge = self.cells.integrate(-0.5, 0.5)
+        unknown = weights[..., 1:].flatten(1)
+        through_states = torch.einsum("ai,aij,aj->a", unknown, self.chain.state_covariance, unknown)
+        means = torch.einsum("ai,aij->aj", weights.flatten(1), self.basis_states)
+        return means, through_states + bridge
+
+
+def _ranks(nodes: NDArray[np.float64]) -> NDArray[np.int64]:
+    return np.argsort(np.argsort(nodes))
+
+
+class AccuracyLost(ArithmeticError):
+    """Rounding has spoilt the pivot of `node` on the group's axis `member`."""
+
+    def __init__(self, member: int, node: int) -> None:
+        super().__init__(member, node)
+        self.member, self.node = member, node
+
+
+class CholeskyAxes(AxisGroup):
+    """An `AxisGroup` from the kernel matrix itself. Cost O(A n³).
+
+    Variances are computed by subtraction, so their error is absolute: about 1e-15.
+
+    Args:
+        nodes: (n,) positions, coarse to fine.
+        nu: Any ν > 0, or ∞.
+        log_lengthscale: (A,) log λ.
+
+    Raises:
+        AccuracyLost: If a pivot has fewer than six correct digits.
+    """
+
+    def __init__(self, nodes: NDArray[np.float64], nu: float, log_lengthscale: Tensor) -> None:
+        self._nodes, self._nu = log_lengthscale.new_tensor(nodes), nu
+        self._inverse_lengthscale = torch.exp(-log_lengthscale)
+        # Bessel functions are slow, and regular nodes have few distinct distances.
+        distances, where = (self._nodes[:, None] - self._nodes).abs().unique(return_inverse=True)
+        gram = self._kernel(distances[None])[:, where]
+        factor, failed = torch.linalg.cholesky_ex(gram)
+        if failed.any():
+            member = int(failed.nonzero()[0])
+            raise AccuracyLost(member, int(failed[member]) - 1)
+
+        identity = torch.eye(len(nodes)).to(gram)
+        whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
+        # Errors of ε in the entries of K change pivot i by a fraction of about ε |row i of L⁻¹|².
+        lost = torch.finfo(gram.dtype).eps * whitener.square().sum(-1) > _PIVOT_TOLERANCE
+        if lost.any():
+            raise AccuracyLost(*lost.nonzero()[0].tolist())
+        diagonal = factor.diagonal(dim1=1, dim2=2)
+        self.hierarchizer = whitener * diagonal[..., None]
+        self.log_pivots = 2 * diagonal.log()
+
+    def _kernel(self, difference: Tensor) -> Tensor:
+        scale = self._inverse_lengthscale.view(-1, *[1] * (difference.ndim - 1))
+        return matern(self._nu, difference * scale)
+
+    def basis(self, x: Tensor) -> Basis:
+        cross = self._kernel(x[..., None] - self._nodes)
+        return Basis(
+            torch.einsum("aij,a...j->a...i", self.hierarchizer, cross) / self._pivots(x), x
+        )
+
+    def _pivots(self, x: Tensor) -> Tensor:
+        return self.log_pivots.exp().view(len(x), *[1] * (x.ndim - 1), -1)
+
+    def variance(self, at: Basis) -> Tensor:
+        variance = 1 - (at.values.square() * self._pivots(at.location)).sum(-1)
+        # At a node it may round to below zero, where a clamp would hide its curvature.
+        return variance - variance.detach().clamp_max(0)
+
+    def covariance(self, left: Basis, right: Basis) -> Tensor:
+        prior = self._kernel(left.location[..., None] - right.location[..., None, :])
+        return prior - (left.values * self._pivots(left.location)) @ right.values.mT
+
+    def integrals(self) -> tuple[Tensor, Tensor]:
+        rate = float(self._inverse_lengthscale.max()) * math.sqrt(2 * min(self._nu, 8))
+        edges = np.unique(np.append(self._nodes.cpu().numpy(), [-0.5, 0.5]))
+        points, weights = (
+            self._nodes.new_tensor(a).flatten() for a in cell_rule(edges, rate, True)
+        )
+        means = weights @ self.basis(points.expand(len(self.log_pivots), -1)).values
+        lags = points + 0.5
+        prior = self._kernel(lags[None]) @ (2 * weights * (1 - lags))
+        return means, (prior - (means.square() * self.log_pivots.exp()).sum(-1)).clamp_min(0)
+
+
+class Stretched:
+    """A template matrix, lengthened by repeating its middle rows `extra` more times.
+
+    One period is `rows` rows by `columns` columns. The template's entries must have decayed below
+    rounding between its middle and its ends; the product is then exact to rounding, and costs
+    O(length × template size).
+    """
+
+    def __init__(self, template: Tensor, rows: int, columns: int, extra: int) -> None:
+        self._template, self._rows, self._columns, self._extra = template, rows, columns, extra
+
+    def transpose(self) -> "Stretched":
+        return Stretched(self._template.T, self._columns, self._rows, self._extra)
+
+    def square(self) -> "Stretched":
+        """Every entry squared."""
+        return Stretched(self._template.square(), self._rows, self._columns, self._extra)
+
+    @property
+    def _split(self) -> int:
+        """The first of the middle rows."""
+        return len(self._template) // (2 * self._rows) * self._rows
+
+    @lazy
+    def _band(self) -> Tensor:
+        """A block of copies of the middle rows, each one period to the right of the one before."""
+        # Padding each copy by one period more than they are then cut to shifts them so.
+        shift = _PERIODS_PER_BLOCK * self._columns
+        middle = self._template[self._split : self._split + self._rows]
+        copies = torch.nn.functional.pad(middle, (0, shift + self._columns))
+        length = _PERIODS_PER_BLOCK * (middle.shape[1] + shift)
+        copies = copies.repeat(1, _PERIODS_PER_BLOCK)[:, :length]
+        return copies.view(self._rows, _PERIODS_PER_BLOCK, -1).transpose(0, 1).flatten(0, 1)
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        width, shift = self._template.shape[1], _PERIODS_PER_BLOCK * self._columns
+        blocks = -(-self._extra // _PERIODS_PER_BLOCK)
+        padded = torch.nn.functional.pad(x, (0, 0, 0, blocks * shift + width - len(x)))
+        windows = padded.unfold(0, width + shift, shift).reshape(-1, width + shift)
+        interior = (windows @ self._band.T).view(blocks, x.shape[1], -1).mT.flatten(0, 1)
+        return torch.cat(
+            [
+                self._template[: self._split] @ x[:width],
+                interior[: self._extra * self._rows],
+                self._template[self._split :] @ x[-width:],
+            ]
+        )
+
+
+def template_size(order: int) -> int:
+    """Enough nodes that the middle one does not feel the ends.
+
+    Influence falls by at least 0.27, 0.43, 0.54 and 0.61 per two nodes for q = 1..4, the rates of
+    the cardinal splines, and is below 1e-16 after 32 (q + 1) nodes.
+    """
+    return 64 * (order + 1) - 1
+
+
+def bisects_evenly(nodes: NDArray[np.float64], old: int) -> bool:
+    """Whether `nodes` are evenly spaced, and the first `old` alternate with the rest."""
+    order = np.argsort(nodes, kind="stable")  # This sort merges the levels, which are in order.
+    gaps = np.diff(nodes[order])
+    return bool(len(nodes) % 2 and (gaps == gaps[0]).all() and np.diff(order >= old).all())
+
+
+class FineLevel:
+    """The rows that one level adds to H, H⁻¹ and D, for ν = order + 1/2.
+
+    Away from the ends every row is a shifted copy of its neighbour, so a short template is
+    factorised and its matrices are `Stretched`. Lengths inside are in units of the spacing.
+
+    Args:
+        nodes: (n,) all nodes up to this level, coarse to fine. They must pass `bisects_evenly`.
+        old: How many of them belong to earlier levels.
+        order: q.
+        log_rate: (1,) log c.
+        resolution: (1,) the distance that is mere rounding.
+    """
+
+    def __init__(
+        self, nodes: NDArray[np.float64], old: int, order: int, log_rate: Tensor, resolution: Tensor
+    ) -> None:
+        self.old, self.size, self._order = old, len(nodes), order
+        by_position = np.argsort(nodes, kind="stable")
+        self.by_position = torch.as_tensor(by_position, device=log_rate.device)
+        self._origin = nodes[by_position[0]]
+        self._spacing = nodes[by_position[1]] - self._origin
+        self._log_rate = log_rate + math.log(self._spacing)
+        self._resolution = resolution / self._spacing
+
+        count = template_size(order)
+        self._extra = self.size - count
+        is_new = by_position[:count] >= old
+        self._new = np.flatnonzero(is_new)
+        self._sequence = np.append(np.flatnonzero(~is_new), self._new)
+        self.chain = Chain(np.arange(count, dtype=np.float64), order, self._log_rate)
+        weights, log_variances = self.chain.innovations(self._sequence, len(self._new))
+        self._surplus_rows = weights[0][:, np.argsort(self._sequence)]
+
+        row, middle = np.arange(self.size - old), len(self._new) // 2
+        self.log_pivots = log_variances[0][row - (row - middle).clip(0, self._extra // 2)]
+
+    @lazy
+    def hierarchizer(self) -> Stretched:
+        """Values at all nodes, sorted by position, to the new nodes' surpluses."""
+        return Stretched(self._surplus_rows, 1, 2, self._extra // 2)
+
+    @lazy
+    def _value_rows(self) -> Tensor:
+        rows = -self._surplus_rows
+        rows[:, self._new] = torch.eye(len(self._new)).to(rows)
+        return torch.linalg.solve_triangular(
+            self._surplus_rows[:, self._new], rows, upper=False, unitriangular=True
+        )
+
+    @lazy
+    def dehierarchizer(self) -> Stretched:
+        """Old nodes' values and new nodes' surpluses, sorted by position, to new nodes' values."""
+        return Stretched(self._value_rows, 1, 2, self._extra // 2)
+
+    @lazy
+    def _basis_states(self) -> Stretched:
+        """Surpluses to the states of Σ surplusᵢ φᵢ at all nodes."""
+        template = self.chain.states(self._new, self._value_rows[None, :, self._new])[0]
+        return Stretched(template, 2 * (self._order + 1), 1, self._extra // 2)
+
+    @lazy
+    def _cells(self) -> Cells:
+        nodes = np.arange(self.size, dtype=np.float64) + self._origin / self._spacing
+        return Cells(nodes, self._order, self._log_rate, self._resolution)
+
+    def stages(self, pool: Pool) -> NDArray[Any]:
+        """This level as compiled code reads it, (1,)."""
+        # Even nodes are given by their first gap.
+        nodes = np.arange(2.0) + self._origin / self._spacing
+        stages = Cells(nodes, self._order, self._log_rate, self._resolution).stages(pool)
+        stages["size"], stages["unit"] = self.size, self._spacing
+        return stages
+
+    def locate(self, x: Tensor) -> Location:
+        """Place points of any shape."""
+        return self._cells.locate(x[None] / self._spacing)
+
+    def states(self, surpluses: Tensor) -> Tensor:
+        """Prepare C sums Σ surplusᵢ φᵢ, given as (new nodes, C), for `interpolate`."""
+        return self._basis_states @ surpluses
+
+    def interpolate(self, at: Location, states: Tensor) -> Tensor:
+        """Evaluate prepared sums at M points: (M, C), in O(q C) per point."""
+        return self._cells.interpolate(at, states[None])[0]
+
+    def basis(self, at: Location) -> Tensor:
+        """φ of every new node at M points: (new nodes, M)."""
+        return self._basis_states.transpose() @ self._cells.spread_weights(at)[0].flatten(1).T
+
+    def variance(self, at: Location) -> Tensor:
+        """The posterior variance given this level and all before it."""
+        return self._cells.variance(at, self.chain.state_covariance)[0]
+
+    def covariance(self, left: Location, right: Location) -> Tensor:
+        """The posterior covariance between points (B, M₁) and (B, M₂): (B, M₁, M₂)."""
+        total = self._cells.bridge_covariance(left, right)[0]
+        q, count = self._order, template_size(self._order)
+        table = self.chain.state_covariance.view(count, q, count, q).transpose(1, 2)
+        for i, first in zip(left.nodes[:, 0, :, :, None], left.weights[:, 1:, 0]):
+            for j, second in zip(right.nodes[:, 0, :, None, :], right.weights[:, 1:, 0]):
+                # Nodes further apart than the template is long are uncorrelated.
+                batch, row, column = ((i - j).abs() < count - 2).nonzero().T
+                a, b = i[batch, row, 0], j[batch, 0, column]
+                shift = ((a + b) // 2 - count // 2).clamp(0, self._extra)
+                blocks = table[a - shift, b - shift]
+                values = torch.einsum(
+                    "kp,pkl,lp->p", first[:, batch, row], blocks, second[:, batch, column]
+                )
+                total = total.index_put((batch, row, column), values, accumulate=True)
+        return total
+
+    def integrals(self) -> tuple[Tensor, Tensor]:
+        """∫φ over [-1/2, 1/2] for the new nodes, and the posterior variance of ∫f."""
+        weights, variance = self._cells.integrate(-0.5 / self._spacing, 0.5 / self._spacing)
+        means = self._basis_states.transpose() @ weights.reshape(-1, 1)
+        if self._order:
+            unknown = weights[..., 1:].reshape(-1, 1)
+            states = Stretched(
+                self.chain.state_covariance[0], self._order, self._order, self._extra
+            )
+            variance = variance + (unknown * (states @ unknown)).sum()
+        return means[:, 0] * self._spacing, variance[0] * self._spacing**2

@@ -1,0 +1,521 @@
+"""Making a round's runs on a pool, and deciding whose fault each failure is."""
+
+import contextlib
+import os
+import queue
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Future, wait
+from contextlib import contextmanager
+from functools import partial
+from types import FrameType
+from typing import Any, NoReturn, Protocol, Self
+
+import numpy as np
+from scipy.spatial import KDTree
+from tqdm.auto import tqdm
+
+from gpsparse.inputs.distributions import Floats
+from gpsparse.inputs.space import Inputs
+from gpsparse.running.calls import Call, Failure, Result, Run, has_width
+from gpsparse.running.pools import Pool
+
+#: The points of one call of the simulator, by row.
+Batch = dict[int, Floats]
+
+# Seconds between looks at signals, deadlines and the size of the pool.
+_POLL = 0.1
+# How far the probe of an outage is from a run that worked, as a fraction of the way to a failure.
+_NUDGE = 1e-5
+
+#: This many surprising failures in a row suggest an outage. If a fifth of the runs fail at random,
+#: that happens by chance once in 400,000 runs.
+STREAK = 8
+# The map of known runs is rebuilt when they have grown by this factor, so its cost stays linear.
+_STALE = 1.1
+
+_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
+# The handlers that are set aside, by signal.
+_displaced: dict[int, Any] = {}
+
+# Seconds between updates, where they replace one another and where they pile up in a log.
+_ON_SCREEN, _IN_A_LOG = 0.1, 30
+
+
+class Ledger(Protocol):
+    """Where a `Runner` keeps its results. Points are known by their row numbers."""
+
+    @property
+    def inputs(self) -> Inputs: ...
+
+    @property
+    def runs(self) -> dict[int, Run]:
+        """The finished runs, in the order in which they ended."""
+
+    @property
+    def num_outputs(self) -> int | None:
+        """How many values a run has; None until one has worked."""
+
+    @property
+    def suspects(self) -> set[int]:
+        """Rows of which one may have broken an executor."""
+
+    def set_suspects(self, rows: Iterable[int]) -> None: ...
+
+    def record(self, runs: dict[int, Run]) -> None:
+        """Keep these runs, so that they survive the end of the process."""
+
+    def forget(self, rows: list[int], replan: bool = False) -> None:
+        """Want these failed runs again. `replan` also drops any points chosen because of them."""
+
+
+class Progress(tqdm):
+    """Counts runs, and shows the last round's estimated error."""
+
+    # Executors may fork, which is unsafe beside tqdm's own thread.
+    monitor_interval = 0
+
+    def __init__(self, done: int, total: int, enabled: bool) -> None:
+        on_screen = enabled and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        super().__init__(
+            initial=done,
+            total=total,
+            disable=not enabled,
+            miniters=1,
+            mininterval=_ON_SCREEN if on_screen else _IN_A_LOG,
+            bar_format="{l_bar}{bar}| {n:,}/{total:,} runs [{elapsed}<{remaining}{postfix}]",
+        )
+
+    def say(self, message: str) -> None:
+        """Print a line, even if there is no bar."""
+        self.write(message, file=sys.stderr)
+
+    def show(self, error: float, failures: int) -> None:
+        failed = f", {failures:,} failed" if failures else ""
+        self.set_postfix_str(f"estimated error {error:.1e}{failed}")
+
+
+class Runner:
+    """Records each run in the ledger as it ends.
+
+    Three things can go wrong. A *point* fails: it is recorded and left out. A *worker* dies: its
+    points become suspects, and one that then kills a worker alone has failed. An *outage* stops the
+    campaign, and its failures are forgotten.
+    """
+
+    def __init__(
+        self,
+        ledger: Ledger,
+        pool: Pool,
+        batch_size: int | None,
+        timeout: float | None,
+        progress: Progress,
+    ) -> None:
+        self._ledger, self._pool = ledger, pool
+        self._batch_size, self._timeout, self._progress = batch_size, timeout, progress
+        self._watch = OutageWatch(ledger)
+        self._suspects = set(ledger.suspects)
+        self._waiting: deque[Batch] = deque()
+        self._flying: dict[Future[Result], Batch] = {}
+        self._arrivals: queue.SimpleQueue[tuple[Future[Result], float]] = queue.SimpleQueue()
+        self._recalled: set[Future[Result]] = set()
+        self._broken: BaseException | None = None
+        self._cause: Failure | None = None
+        self._watching = batch_size is not None
+        self._interrupts = Interrupts(pool.parallel)
+
+    def run(self, points: Batch) -> None:
+        """Return when all these points have a result. Before raising, record what is under way."""
+        self._waiting = self._batches(points)
+        with self._interrupts:
+            try:
+                self._work()
+                if self._broken:
+                    self._recover(self._broken)
+                if self._watch.alarmed(round_is_over=True):
+                    self._probe()
+            except BaseException:
+                self._drain()
+                raise
+
+    def stop_for_want_of_runs(self) -> NoReturn:
+        failed = [row for row, run in self._ledger.runs.items() if run.y is None]
+        self._stop(
+            failed,
+            f"All of the first {len(failed):,} runs failed, so there is nothing to emulate. "
+            + self._convention(),
+        )
+
+    def _batches(self, points: Batch) -> deque[Batch]:
+        """Suspects come first, one by one."""
+        batches = deque({row: x} for row, x in points.items() if row in self._suspects)
+        rest = [row for row in points if row not in self._suspects]
+        size = self._batch_size or 1
+        if size == self._ledger.inputs.dim > 1 and self._ledger.num_outputs is None:
+            # On a square batch, a function of one point would return the right shape.
+            size -= 1
+        for start in range(0, len(rest), size):
+            batches.append({row: points[row] for row in rest[start : start + size]})
+        return batches
+
+    def _work(self) -> None:
+        while self._waiting or self._flying:
+            if self._broken and not self._flying:
+                self._recover(self._broken)
+            elif self._watch.alarmed() and not self._flying:
+                self._probe()
+            elif self._broken or self._watch.alarmed():
+                self._pool.recall(list(self._flying))
+                self._recalled.update(future for future in self._flying if future.cancelled())
+            else:
+                self._launch()
+            self._raise_any_interrupt()
+            self._settle_next()
+
+    def _settle_next(self) -> None:
+        if arrival := self._next_arrival():
+            self._settle(*arrival)
+
+    def _launch(self) -> None:
+        capacity = self._pool.capacity() if self._waiting else 0
+        while self._waiting and len(self._flying) < capacity and not self._must_wait():
+            self._raise_any_interrupt()
+            try:
+                self._submit(self._waiting[0])
+            except BrokenExecutor as error:
+                self._broken = error
+                return
+            self._waiting.popleft()
+
+    def _must_wait(self) -> bool:
+        """Whether a suspect has to have the pool to itself."""
+        if self._pool.isolated or not self._flying:
+            return False
+        batches = self._waiting[0], next(iter(self._flying.values()))
+        return any(not self._suspects.isdisjoint(batch) for batch in batches)
+
+    def _submit(self, batch: Batch) -> None:
+        future = self._start(np.stack(list(batch.values())))
+        self._flying[future] = batch
+        # Nothing may refer to a future once it is settled, not even its own callback: Dask keeps
+        # the result for as long, and makes the run again if the worker that holds it dies.
+        future.add_done_callback(lambda done: self._arrivals.put((done, time.monotonic())))
+
+    def _start(self, x: Floats) -> Future[Result]:
+        call = Call(x, self._batch_size is None, self._watching, self._timeout)
+        if self._pool.parallel:
+            return self._pool.submit(call)
+        with self._interrupts.passing():
+            future = self._pool.submit(call)
+        # Whatever `f` made of an interrupt, it is not a result. Nor is `sys.exit` a worker's death.
+        self._raise_any_interrupt()
+        failure = future.exception()
+        if isinstance(failure, Failure) and not isinstance(error := failure.error(), Exception):
+            raise error
+        return future
+
+    def _next_arrival(self) -> tuple[Future[Result], float] | None:
+        self._pool.tend()
+        with contextlib.suppress(queue.Empty):
+            return self._arrivals.get(block=bool(self._flying), timeout=_POLL)
+        return None
+
+    def _raise_any_interrupt(self) -> None:
+        if self._interrupts.caught:
+            raise self._interrupts.caught
+
+    def _settle(self, future: Future[Result], ended: float, stopping: bool = False) -> None:
+        """Take in a finished call. Failures during a stop may be its doing, and are dropped."""
+        batch = self._flying.pop(future)
+        stopping = stopping or self._interrupts.caught is not None
+        error = CancelledError() if future.cancelled() else future.exception()
+        if error is None:
+            result = future.result()
+            runs = self._runs(batch, result.y)
+            self._record({row: run for row, run in runs.items() if run.y or not stopping}, ended)
+            if any(run.y for run in runs.values()):
+                self._watch.worked(ended - result.seconds)
+                self._warn_of(result.sign)
+            else:
+                self._cause = None
+        elif stopping:
+            return
+        elif future in self._recalled:
+            self._waiting.append(batch)
+        elif isinstance(error, Failure):
+            self._failed(batch, error, ended)
+        elif self._pool.is_death(error):
+            self._broken = error if isinstance(error, BrokenExecutor) else self._broken
+            self._failed(batch, Failure("died", f"its worker died ({error})", "", error), ended)
+        else:
+            error.add_note(
+                "This came from the executor or its workers, and not from a run, so no point was "
+                "marked as failed. If `f` does not pickle, use `workers=`, which takes lambdas."
+            )
+            raise error
+
+    def _failed(self, batch: Batch, failure: Failure, ended: float) -> None:
+        if failure.kind == "interrupted":
+            raise KeyboardInterrupt
+        if failure.kind == "invalid":
+            raise failure.error()
+        first_death = failure.kind == "died" and not self._suspects.issuperset(batch)
+        if first_death:
+            self._suspects.update(batch)
+        if first_death or len(batch) > 1:
+            self._waiting.extendleft({row: batch[row]} for row in reversed(batch))
+            return
+        self._cause = failure
+        self._record(
+            {row: Run(x.tolist(), None, failure.reason) for row, x in batch.items()}, ended
+        )
+        if failure.kind == "died" and self._ledger.suspects:
+            # With the culprit found, the others need not run alone.
+            self._suspects = set()
+
+    def _runs(self, batch: Batch, returned: Floats) -> dict[int, Run]:
+        count, outputs = len(batch), self._ledger.num_outputs
+        if self._batch_size is None and returned.ndim < 2:
+            y = returned.reshape(1, -1)
+        else:
+            y = returned.reshape(-1, 1) if returned.ndim < 2 else returned
+        if y.ndim == 2 and len(y) == count and has_width(y, outputs):
+            return {row: Run.of(x.tolist(), v) for (row, x), v in zip(batch.items(), y.tolist())}
+        if count == 1 and returned.size and not np.isfinite(returned).any():
+            return {row: Run.of(x.tolist(), [np.nan]) for row, x in batch.items()}
+        if self._batch_size is None:
+            need = f"For one point, `f` needs to return a number or shape ({outputs or 'outputs'},)"
+        else:
+            need = (
+                f"For points of shape ({count}, d), `f` needs to return shape ({count},) or "
+                f"({count}, {outputs or 'outputs'})"
+            )
+        raise ValueError(
+            f"{need}, with as many outputs as in any earlier runs and in the checkpoint; got "
+            f"{returned.shape}. {self._convention()}"
+        )
+
+    def _record(self, runs: dict[int, Run], ended: float) -> None:
+        self._ledger.record(runs)
+        self._progress.update(len(runs))
+        for row, run in runs.items():
+            if run.y is None:
+                self._watch.failed(row, ended)
+
+    def _convention(self) -> str:
+        dim = self._ledger.inputs.dim
+        if self._batch_size is None:
+            return f"With batch_size=None, `f` receives one point, a NumPy array of shape ({dim},)."
+        return (
+            f"`f` receives a float64 tensor of shape ({self._batch_size}, {dim}), one point per "
+            f"row. If it takes one NumPy point ({dim},), pass batch_size=None."
+        )
+
+    def _warn_of(self, sign: str | None) -> None:
+        watching, self._watching = self._watching, False
+        if sign and watching:
+            warnings.warn(
+                f"`f` may have been written for one point: it {sign}. {self._convention()} In that "
+                "case its values so far are wrong, so start a new checkpoint. If it is right, have "
+                "it return shape (1,).",
+                RuntimeWarning,
+                stacklevel=6,
+            )
+
+    def _recover(self, error: BaseException) -> None:
+        self._broken = None
+        if not self._pool.revive():
+            self._ledger.set_suspects(self._suspects - self._ledger.runs.keys())
+            error.add_note(
+                "A worker died, and this executor cannot go on. Repeat the call with a new one and "
+                "the same checkpoint: the runs that were under way are then made one by one, to "
+                "find any that kills its worker. `workers=` does that by itself."
+            )
+            raise error
+
+    def _probe(self) -> None:
+        """Settle an alarm by a run next to one that worked. Stop if that fails too."""
+        runs = self._ledger.runs
+        worked = np.array(next(run.x for run in reversed(runs.values()) if run.y))
+        failed = np.array(runs[next(iter(self._watch.doubtful))].x)
+        future = self._start((worked + _NUDGE * (failed - worked))[None])
+        while not future.done():
+            self._raise_any_interrupt()
+            self._pool.tend()
+            wait([future], _POLL)
+        self._raise_any_interrupt()
+        if future.exception() is None and np.isfinite(future.result().y).all():
+            self._watch.false_alarm()
+            return
+        self._stop(
+            list(self._watch.doubtful),
+            f"The last {len(self._watch.doubtful):,} runs failed, and so did one next to a run "
+            "that had worked. This looks like an outage, so the campaign has stopped, and those "
+            "points were not marked as failed. Repair the simulator, and repeat the call.",
+        )
+
+    def _stop(self, rows: list[int], note: str) -> NoReturn:
+        self._ledger.forget(rows, replan=True)
+        nothing = ValueError("`f` needs to return finite values; it returned NaN or infinity.")
+        error = self._cause.error() if self._cause else nothing
+        if not isinstance(error, Exception):
+            error = RuntimeError(f"`f` raised {error!r}.")
+        error.add_note(note)
+        raise error
+
+    def _drain(self) -> None:
+        """Start nothing more, and record the runs under way as they end, unless interrupted."""
+        allowed = min(self._interrupts.count, 1)
+        self._pool.recall(list(self._flying))
+        if running := sum(not future.done() for future in self._flying):
+            self._progress.say(
+                f"Stopping once the {running:,} runs under way are recorded. Interrupt again to "
+                "stop now."
+            )
+        while self._flying:
+            self._next_arrival()
+            for future in [future for future in self._flying if future.done()]:
+                # What is being raised matters more than a second wrong shape or warning.
+                with contextlib.suppress(ValueError, RuntimeWarning):
+                    self._settle(future, time.monotonic(), stopping=True)
+            if self._interrupts.count > allowed:
+                self._raise_any_interrupt()
+
+    def hand_over(self, record: Callable[[dict[int, Run]], None]) -> None:
+        """Pass the runs that are still under way to `record`, each once it has worked."""
+
+        def settle(batch: Batch, future: Future[Result]) -> None:
+            if not future.cancelled() and future.exception() is None:
+                runs = self._runs(batch, future.result().y)
+                record({row: run for row, run in runs.items() if run.y})
+
+        for future, batch in self._flying.items():
+            future.add_done_callback(partial(settle, batch))
+
+
+class Terminated(BaseException):
+    """Stands for a signal that would have ended the process at once."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(number)
+        self.number = number
+
+
+def _restore() -> None:
+    while _displaced:
+        signal.signal(*_displaced.popitem())
+
+
+if hasattr(os, "register_at_fork"):
+    # A pool's workers must still die when their pool tells them to.
+    os.register_at_fork(after_in_child=_restore)
+
+
+class Interrupts:
+    """Calls the program's signal handlers, and keeps what they raise.
+
+    An exception at an arbitrary line could fall between a run's end and its record. Only a third
+    one gets through, in case the caller is stuck. No signal comes outside the main thread.
+
+    Args:
+        hold_fatal: Whether to hold back signals that have no handler too. That is of use only if
+            runs go on elsewhere.
+
+    Attributes:
+        caught: The latest interrupt, which is for the caller to raise.
+        count: How many there have been.
+    """
+
+    def __init__(self, hold_fatal: bool) -> None:
+        self.caught: BaseException | None = None
+        self._hold_fatal, self._passing, self.count = hold_fatal, False, 0
+        self._handlers: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread() and not _displaced:
+            for number in _SIGNALS:
+                handler = signal.getsignal(number)
+                if callable(handler) or (handler == signal.SIG_DFL and self._hold_fatal):
+                    self._handlers[number] = _displaced[number] = handler
+                    signal.signal(number, self._handle)
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        if self._handlers:
+            _restore()
+        if self.caught is not None and error is None:
+            raise self.caught
+
+    @contextmanager
+    def passing(self) -> Iterator[None]:
+        """Let interrupts through, to a run in this thread. They are noted, as it may hide them."""
+        self._passing = True
+        try:
+            yield
+        finally:
+            self._passing = False
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        try:
+            if not callable(self._handlers[number]):
+                raise Terminated(number)
+            self._handlers[number](number, frame)
+        except BaseException as interrupt:
+            self.caught, self.count = interrupt, self.count + 1
+            if self.count > 2 or self._passing:
+                raise
+
+
+# tqdm's default lock would settle the program's multiprocessing start method.
+Progress.set_lock(threading.RLock())
+
+
+class OutageWatch:
+    """Keeps failures in doubt until a run that began after them has worked.
+
+    A failure is surprising unless the nearest run that is not in doubt failed too.
+
+    Attributes:
+        doubtful: When each failure in doubt ended, by row.
+    """
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self.doubtful: dict[int, float] = {}
+        self._surprising: dict[int, bool] = {}
+        self._streak = STREAK
+        self._tree: KDTree | None = None
+        self._failed: list[bool] = []
+
+    def failed(self, row: int, ended: float) -> None:
+        self.doubtful[row] = ended
+
+    def worked(self, began: float) -> None:
+        self.doubtful = {row: ended for row, ended in self.doubtful.items() if ended > began}
+
+    def false_alarm(self) -> None:
+        """The simulator works after all. Ask for more evidence next time."""
+        self.doubtful, self._streak = {}, 2 * self._streak
+
+    def alarmed(self, round_is_over: bool = False) -> bool:
+        """Whether to suspect an outage. Half the evidence will do if a design is to rest on it."""
+        needed = self._streak // 2 if round_is_over else self._streak
+        if len(self.doubtful) < needed or self._ledger.num_outputs is None:
+            return False
+        return sum(map(self._is_surprising, self.doubtful)) >= needed
+
+    def _is_surprising(self, row: int) -> bool:
+        if row not in self._surprising:
+            runs = self._ledger.runs
+            if self._tree is None or len(runs) - len(self.doubtful) > _STALE * len(self._failed):
+                known = [run for other, run in runs.items() if other not in self.doubtful]
+                self._tree = KDTree(self._ledger.inputs.scaled([run.x for run in known]))
+                self._failed = [run.y is None for run in known]
+            _, nearest = self._tree.query(self._ledger.inputs.scaled(runs[row].x))
+            self._surprising[row] = not self._failed[nearest]
+        return self._surprising[row]

@@ -1,0 +1,205 @@
+"""`Surrogate`: the one interface that analysis, plots and saving use, and what it gives."""
+
+import os
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any, Protocol, TypeVar, runtime_checkable
+
+import torch
+from torch import Tensor
+
+from gpsparse._checks import as_float64
+from gpsparse.inputs.space import Inputs
+
+Loadable = TypeVar("Loadable", bound=type)
+
+_FORMAT_PREFIX = "gpsparse."
+# The classes that `load` can build, and the newest version of its file that each reads, by kind.
+_KINDS: dict[str, tuple[Any, int]] = {}
+
+
+@dataclass
+class History:
+    """How a model came about.
+
+    Attributes:
+        points: The number of runs after each round of evaluating and fitting.
+        errors: The estimated relative error after each round, ‖error‖ / ‖f‖ in L² over the inputs.
+        failures: What went wrong in each failed run, by its row in `grid.points` followed by
+            `validation_points`.
+        validation_points, validation_values: The runs that calibrate the error bars, and that the
+            model is not conditioned on. A failed one has NaN.
+        noise: The standard deviation of the noise that was found in the simulator, in the units of
+            y; a list if there are several outputs. It is 0 for an output that is interpolated.
+    """
+
+    points: list[int] = field(default_factory=list)
+    errors: list[float] = field(default_factory=list)
+    failures: dict[int, str] = field(default_factory=dict)
+    validation_points: list[list[float]] = field(default_factory=list)
+    validation_values: list[Any] = field(default_factory=list)
+    noise: float | list[float] = 0.0
+
+
+class Prediction:
+    """The distribution of the outputs at each of n points. Tensors are (n,) or (n, outputs).
+
+    This class is a normal distribution. A surrogate whose errors are not normal overrides
+    `quantile`.
+
+    Args:
+        variance: Computes the variance, which costs more than the mean, on first use.
+    """
+
+    def __init__(self, mean: Tensor, variance: Callable[[], Tensor]) -> None:
+        self.mean, self._compute_variance = mean, variance
+
+    @cached_property
+    def variance(self) -> Tensor:
+        with torch.set_grad_enabled(self.mean.requires_grad):
+            return self._compute_variance()
+
+    @property
+    def stddev(self) -> Tensor:
+        return self.variance.sqrt()
+
+    def quantile(self, q: Any) -> Tensor:
+        """The value below which the output lies with probability q. Several q come first."""
+        return self.mean + self.normal_scores(q) * self.stddev
+
+    def normal_scores(self, q: Any) -> Tensor:
+        """Φ⁻¹(q), with trailing dimensions that broadcast against `mean`."""
+        levels = as_float64(q, "q").to(self.mean.device)
+        if not ((levels > 0) & (levels < 1)).all():
+            raise ValueError(
+                f"`q` needs probabilities between 0 and 1; got {q!r}. A 95% interval runs from "
+                "0.025 to 0.975."
+            )
+        return torch.special.ndtri(levels).reshape(levels.shape + (1,) * self.mean.ndim)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"variance": self.variance, "_compute_variance": None}
+
+    def __repr__(self) -> str:
+        return f"Prediction(mean={self.mean.detach()}, stddev={self.stddev.detach()})"
+
+
+@runtime_checkable
+class Surrogate(Protocol):
+    """A model of a simulator, with error bars. Points and outputs are in the user's own units.
+
+    Two more methods are optional. `closed_forms()` gives exact `Moments` or raises `NoClosedForm`,
+    and without them analysis uses quasi-Monte Carlo. `cross_validation()` gives each run's residual
+    when predicted without that run, and the variance of that residual, both shaped as y.
+    """
+
+    @property
+    def inputs(self) -> Inputs:
+        """The inputs' names, bounds and distributions."""
+
+    @property
+    def runs(self) -> tuple[Tensor, Tensor]:
+        """The data: x, (n, d), and y, (n,) or (n, outputs), with NaN where a run failed."""
+
+    @property
+    def history(self) -> History | None:
+        """How the model came about, if that was recorded."""
+
+    def predict(self, x: Any) -> Prediction:
+        """What a run at each point, (n, d), would give, noise included. Differentiable in x."""
+
+    def sample_paths(self, k: int, *, seed: int | None = None) -> Callable[[Any], Tensor]:
+        """k functions drawn from the posterior: `paths(x)` is (k, n), or (k, n, outputs)."""
+
+    def state(self) -> dict[str, Any]:
+        """Tensors and plain data, with the "kind" and "version" by which `load` rebuilds it."""
+
+
+class Moments(Protocol):
+    """Averages of a surrogate over its inputs. Any outputs form the leading dimension, (...)."""
+
+    @property
+    def outputs_last(self) -> bool:
+        """Whether (...) ends with the model's outputs, which predictions have after the points."""
+
+    def integral(self) -> tuple[Tensor, Tensor]:
+        """The posterior mean and variance of E f, (...)."""
+
+    def main_effect(self, axis: int, held: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of E[f | xⱼ], for j = `axis` held at each of the values (M,): (..., M)."""
+
+    def variance_parts(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Of the mean: Var E[f | xⱼ] and E Var[f | all but xⱼ], (..., d), and Var f, (..., 1)."""
+
+    def pair_shares(self) -> Tensor:
+        """Of the mean: the shares of Var f that pairs of inputs have only together, (..., d, d)."""
+
+    def drawn_variance_parts(self, pairs: int, generator: torch.Generator) -> Tensor:
+        """`variance_parts`, joined, of the mean plus and minus random deviations from it.
+
+        The result is (..., 2, at most `pairs`, 2d + 1).
+        """
+
+
+class NoClosedForm(NotImplementedError):
+    """A surrogate has no exact `Moments`. The message completes "There is no closed form, as"."""
+
+
+def loadable(version: int) -> Callable[[Loadable], Loadable]:
+    """Have `load` pass states whose kind is this class's name to its `from_state`."""
+
+    def register(cls: Loadable) -> Loadable:
+        _KINDS[cls.__name__] = cls, version
+        return cls
+
+    return register
+
+
+def save(surrogate: Surrogate, path: str | PathLike[str]) -> None:
+    """Write a surrogate's state. An existing file is replaced only by a complete one."""
+    state = dict(surrogate.state())
+    partial = Path(f"{os.fspath(path)}.partial")
+    torch.save({"format": _FORMAT_PREFIX + state.pop("kind"), **state}, partial)
+    partial.replace(path)
+
+
+def load(path: str | PathLike[str]) -> Any:
+    """Read any surrogate's `save`d file, in eval mode. No code in the file is ever run."""
+    return from_state(read_state(path))
+
+
+def read_state(path: str | PathLike[str]) -> dict[str, Any]:
+    """The inverse of `save`, as far as the state."""
+    try:
+        contents = torch.load(path, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError) as error:
+        raise ValueError(
+            f"{path} needs to be a file from `model.save`; it is damaged, or holds other "
+            "things. A file from torch.save(model) opens with torch.load(weights_only=False)."
+        ) from error
+    name = contents.pop("format", None) if isinstance(contents, dict) else None
+    if not (isinstance(name, str) and name.startswith(_FORMAT_PREFIX)):
+        raise ValueError(
+            f"{path} needs to be a file from `model.save`; it holds something else. For a "
+            "state dict, build the model and call `load_state_dict`."
+        )
+    kind = name.removeprefix(_FORMAT_PREFIX)
+    if kind not in _KINDS:
+        raise ValueError(
+            f"This release reads {' and '.join(_KINDS)}; {path} holds a {kind}. Upgrade gpsparse."
+        )
+    if contents["version"] > (newest := _KINDS[kind][1]):
+        raise ValueError(
+            f"This release reads format versions up to {newest}; {path} has version "
+            f"{contents['version']}. Upgrade gpsparse."
+        )
+    return {"kind": kind, **contents}
+
+
+def from_state(state: dict[str, Any]) -> Any:
+    """The surrogate whose `state()` this is."""
+    return _KINDS[state["kind"]][0].from_state(state)
