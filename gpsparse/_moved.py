@@ -1,15 +1,18 @@
 """The one table of names that pickles from earlier releases hold, and that have since moved."""
 
 import sys
+from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
-from importlib.util import find_spec
+from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from gpsparse.grids.grid import SparseGrid
-from gpsparse.grids.matching import Matcher
-from gpsparse.inference.problems import Structure
-from gpsparse.inputs.space import Inputs, Marginal
+# Every import of gpsparse runs this module, so the stand-ins import what they need when called.
+if TYPE_CHECKING:
+    from gpsparse.grids.grid import SparseGrid
+    from gpsparse.grids.matching import Matcher
+    from gpsparse.inputs.space import Inputs, Marginal
 
 #: By old module: each name's new module, followed by ":name" if the name has changed too.
 MOVED: dict[str, dict[str, str]] = {
@@ -51,21 +54,57 @@ MOVED: dict[str, dict[str, str]] = {
 
 
 def register_old_paths() -> None:
-    """Make every name in `MOVED` importable from its old module."""
-    for old, names in MOVED.items():
-        path = f"gpsparse.{old}"
-        module = import_module(path) if find_spec(path) else ModuleType(path)
-        sys.modules[path] = module
-        for name, target in names.items():
-            new, _, new_name = target.partition(":")
-            setattr(module, name, getattr(import_module(f"gpsparse.{new}"), new_name or name))
+    """Make every name in `MOVED` importable from its old module, without importing any yet."""
+    sys.meta_path.insert(0, _OldPathFinder())
 
 
-def _recogniser(grid: SparseGrid) -> Matcher:
+class _OldPathFinder:
+    """Finds the old modules in `MOVED`. Some still exist, and have only lost a name."""
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: Any = None) -> Any:
+        package, _, old = name.partition(".")
+        if package != "gpsparse" or old not in MOVED:
+            return None
+        others = (each for each in sys.meta_path if type(each).__name__ != type(self).__name__)
+        specs = (each.find_spec(name, path, target) for each in others)
+        spec: Any = next(filter(None, specs), ModuleSpec(name, None))
+        spec.loader = _OldPathLoader(spec.loader)
+        return spec
+
+
+class _OldPathLoader:
+    """Runs the module, if it still exists, and has it look up the names that it lacks."""
+
+    def __init__(self, real: Any) -> None:
+        self.real = real
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        if self.real is not None:
+            module.__loader__ = module.__spec__.loader = self.real  # type: ignore[union-attr]
+            self.real.exec_module(module)
+        vars(module)["__getattr__"] = partial(_moved_name, module.__name__)
+
+
+def _moved_name(old: str, name: str) -> Any:
+    target = MOVED[old.removeprefix("gpsparse.")].get(name)
+    if target is None:
+        raise AttributeError(f"module {old!r} has no attribute {name!r}")
+    new, _, new_name = target.partition(":")
+    return getattr(import_module(f"gpsparse.{new}"), new_name or name)
+
+
+def _recogniser(grid: "SparseGrid") -> "Matcher":
+    from gpsparse.grids.matching import Matcher
+
     return Matcher(grid.layout)
 
 
-def _uncertain_box(lower: Any, upper: Any, marginals: tuple[Marginal, ...]) -> Inputs:
+def _uncertain_box(lower: Any, upper: Any, marginals: tuple["Marginal", ...]) -> "Inputs":
+    from gpsparse.inputs.space import Inputs
+
     return Inputs({each.name: each for each in marginals})
 
 
@@ -73,6 +112,8 @@ class _Design:
     """Becomes the `Structure` with the same contents."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        from gpsparse.inference.problems import Structure
+
         self.__class__ = Structure  # type: ignore[assignment]
         self.__setstate__({"layout": state.pop("grid").layout, **state})
 

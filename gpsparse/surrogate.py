@@ -5,6 +5,7 @@ import pickle
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import Any, Protocol, TypeVar, runtime_checkable
@@ -188,6 +189,7 @@ def read_state(path: str | PathLike[str]) -> dict[str, Any]:
             "state dict, build the model and call `load_state_dict`."
         )
     kind = name.removeprefix(_FORMAT_PREFIX)
+    _register(kind)
     if kind not in _KINDS:
         raise ValueError(
             f"This release reads {' and '.join(_KINDS)}; {path} holds a {kind}. Upgrade gpsparse."
@@ -202,4 +204,13 @@ def read_state(path: str | PathLike[str]) -> dict[str, Any]:
 
 def from_state(state: dict[str, Any]) -> Any:
     """The surrogate whose `state()` this is."""
+    _register(state["kind"])
     return _KINDS[state["kind"]][0].from_state(state)
+
+
+def _register(kind: str) -> None:
+    """Import public names until one has brought this kind of surrogate, or none is left."""
+    package = import_module("gpsparse")
+    for name in sorted(package.__all__, key=lambda name: name != kind):
+        if kind not in _KINDS:
+            getattr(package, name)

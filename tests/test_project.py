@@ -1,6 +1,7 @@
 """The layers, the public names, the manual and the examples."""
 
 import ast
+import graphlib
 import inspect
 import os
 import re
@@ -68,6 +69,18 @@ def test_imports_run_one_way():
                 assert own == "_callers" or height[own] >= height["learned"], path
 
 
+def test_any_module_can_be_the_first_that_is_imported():
+    """Imports at the top of a file form no cycle, within a layer either."""
+    order = graphlib.TopologicalSorter()
+    for path in (ROOT / "gpsparse").rglob("*.py"):
+        own = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        for node in ast.parse(path.read_text()).body:
+            if isinstance(node, ast.ImportFrom):
+                needed = {node.module, *(f"{node.module}.{each.name}" for each in node.names)}
+                order.add(own, *needed - {own})
+    assert "gpsparse.models.gp" in order.static_order()
+
+
 def reference_of(module):
     text = (ROOT / "docs" / "reference.md").read_text()
     if module is gpsparse:
@@ -103,10 +116,31 @@ def settings():
     return values, torch.get_default_dtype(), torch.get_num_threads(), torch.initial_seed()
 
 before = settings()
-import gpsparse
+from gpsparse import *
 print(settings() == before, sorted({"botorch", "matplotlib", "pandas"} & set(sys.modules)))
 """)
     assert run_in_a_process("script.py", tmp_path) == "True []\n"
+
+
+def test_type_checkers_see_the_names_that_are_imported_on_first_use():
+    listed = {name for _, *_, name in imports_of(ROOT / "gpsparse" / "__init__.py")}
+    assert set(gpsparse.__all__) <= listed & set(dir(gpsparse))
+    assert not hasattr(gpsparse, "misspelt")
+
+
+def test_a_process_imports_what_it_uses_and_still_opens_old_files(tmp_path):
+    (tmp_path / "script.py").write_text(f"""
+import gzip, pickle, sys
+import gpsparse
+assert "torch" not in sys.modules
+import gpsparse.running.runner
+assert not {{"gpytorch", "numba"}} & set(sys.modules)
+folder = {str(ROOT / "tests" / "fixtures" / "c0f8cb1")!r}
+print(type(pickle.load(gzip.open(folder + "/grid_inputs.pickle.gz"))).__name__)
+assert "gpsparse.models.gp" not in sys.modules
+print(type(gpsparse.load(folder + "/model_box.pt")).__name__)
+""")
+    assert run_in_a_process("script.py", tmp_path).split() == ["SparseGrid", "SparseGridGP"]
 
 
 def run_in_a_process(script, directory):

@@ -12,8 +12,7 @@ from torch import Tensor
 from gpsparse._checks import require_dense_fits
 from gpsparse.axes.factors import Sites
 from gpsparse.core.cholesky import CompiledFunction, GridFactor
-from gpsparse.core.interpolant import Interpolant
-from gpsparse.inference.problems import WORKING_NUMBERS
+from gpsparse.core.interpolant import WORKING_NUMBERS, Interpolant
 
 # The correction costs O(N k²), which is minutes at this k.
 MAX_MISSING = 4096
