@@ -15,6 +15,7 @@ from torch import Tensor
 
 from gpsparse._checks import as_float64
 from gpsparse.inputs.space import Inputs
+from gpsparse.outputs import Outputs
 
 Loadable = TypeVar("Loadable", bound=type)
 
@@ -36,6 +37,7 @@ class History:
             model is not conditioned on. A failed one has NaN.
         noise: The standard deviation of the noise that was found in the simulator, in the units of
             y; a list if there are several outputs. It is 0 for an output that is interpolated.
+        choice: Which kind of model `method="auto"` chose, and why. Empty for other methods.
     """
 
     points: list[int] = field(default_factory=list)
@@ -44,6 +46,11 @@ class History:
     validation_points: list[list[float]] = field(default_factory=list)
     validation_values: list[Any] = field(default_factory=list)
     noise: float | list[float] = 0.0
+    choice: str = field(default="", repr=False)
+
+    def state(self) -> dict[str, Any]:
+        """The constructor's arguments. An empty `choice` is left out, as older files lack it."""
+        return {key: value for key, value in vars(self).items() if key != "choice" or value}
 
 
 class Prediction:
@@ -93,9 +100,13 @@ class Prediction:
 class Surrogate(Protocol):
     """A model of a simulator, with error bars. Points and outputs are in the user's own units.
 
-    Two more methods are optional. `closed_forms()` gives exact `Moments` or raises `NoClosedForm`,
-    and without them analysis uses quasi-Monte Carlo. `cross_validation()` gives each run's residual
-    when predicted without that run, and the variance of that residual, both shaped as y.
+    The rest is optional:
+
+    - `outputs` holds their labels, and `select(outputs)` gives a surrogate of only some of them.
+    - `closed_forms()` gives exact `Moments` or raises `NoClosedForm`. Without them, analysis uses
+      quasi-Monte Carlo.
+    - `cross_validation()` gives each run's residual when predicted without that run, and the
+      variance of that residual, both shaped as y.
     """
 
     @property
@@ -118,6 +129,12 @@ class Surrogate(Protocol):
 
     def state(self) -> dict[str, Any]:
         """Tensors and plain data, with the "kind" and "version" by which `load` rebuilds it."""
+
+
+def outputs_of(surrogate: Surrogate) -> Outputs:
+    """A surrogate's `outputs`, or plain labels for one that has none."""
+    outputs = getattr(surrogate, "outputs", None)
+    return outputs if isinstance(outputs, Outputs) else Outputs(surrogate.runs[1][0].numel())
 
 
 class Moments(Protocol):

@@ -21,6 +21,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"_checks", "_callers", "_torch", "compiled"},
     {"inputs"},
+    {"outputs"},
     {"surrogate", "running"},
     {"grids"},
     {"axes"},

@@ -39,21 +39,21 @@ ROWS = {
     "Pyro: NUTS, `pyro_load_from_": (
         "models/test_pyro.py::test_the_tutorial_from_sampling_to_reloading"
     ),
-    "BoTorch: `fit_gpytorch_mll`": "botorch_workflow_checks.py::test_fit_gpytorch_mll",
-    "`posterior` with `observatio": "botorch_workflow_checks.py::test_noise_in_posteriors",
-    "`condition_on_observations`": "botorch_workflow_checks.py::test_noise_in_new_observations",
-    "`fantasize`": "botorch_workflow_checks.py::test_noise_in_fantasies",
+    "BoTorch: `fit_gpytorch_mll`": "with_botorch/test_workflows.py::test_fit_gpytorch_mll",
+    "`posterior` with `observatio": "with_botorch/test_workflows.py::test_noise_in_posteriors",
+    "`condition_on_observations`": "with_botorch/test_workflows.py::test_noise_in_new_observations",
+    "`fantasize`": "with_botorch/test_workflows.py::test_noise_in_fantasies",
     "Expected improvement, knowle": (
-        "botorch_workflow_checks.py::test_acquisition_functions_and_their_gradients"
+        "with_botorch/test_workflows.py::test_acquisition_functions_and_their_gradients"
     ),
     "`optimize_acqf`, `Normalize`": (
-        "botorch_checks.py::test_fitting_and_optimising_at_30_000_points"
+        "with_botorch/test_models.py::test_fitting_and_optimising_at_30_000_points"
     ),
-    "`ModelListGP`": "botorch_workflow_checks.py::test_a_list_of_models",
+    "`ModelListGP`": "with_botorch/test_workflows.py::test_a_list_of_models",
     "`draw_matheron_paths`": (
-        "botorch_pathwise_checks.py::test_paths_pass_through_the_data_with_the_models_spread"
+        "with_botorch/test_paths.py::test_paths_pass_through_the_data_with_the_models_spread"
     ),
-    "`batch_cross_validation`": "botorch_workflow_checks.py::test_cross_validation",
+    "`batch_cross_validation`": "with_botorch/test_workflows.py::test_cross_validation",
     "torch: `autograd`, to any or": (
         "models/test_derivatives.py::test_mixed_derivatives_in_points_and_hyperparameters"
     ),

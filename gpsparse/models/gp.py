@@ -42,6 +42,7 @@ from gpsparse.models.paths import SamplePaths
 from gpsparse.models.predictor import Predictor
 from gpsparse.models.strategy import SparseGridStrategy
 from gpsparse.operators.kronecker import TrainingOperator
+from gpsparse.outputs import Outputs
 from gpsparse.surrogate import (
     History,
     Moments,
@@ -71,11 +72,13 @@ class SparseGridGP(ExactGP):
         covar_module: Default: a `ScaleKernel` at 1 over `SparseGridKernel(grid, nu)`. Give that a
             `batch_shape` of (outputs,) for each output to have its own lengthscales.
         missing: "ignore" treats NaN in y as a failed run, and conditions exactly on the rest.
+        outputs: The outputs' names, or their coordinates (m,) or (m, k) on a curve or a field.
     """
 
     #: How `emulate` arrived at this model; None for other models.
     history: History | None = None
     prediction_strategy: Any
+    _labels: Outputs | None = None
 
     def __init__(
         self,
@@ -87,6 +90,7 @@ class SparseGridGP(ExactGP):
         mean_module: Mean | None = None,
         covar_module: Kernel | None = None,
         missing: Literal["raise", "ignore"] = "raise",
+        outputs: Any = None,
     ) -> None:
         kernel = SparseGridKernel(grid, nu)
         if covar_module is not None and set(kernel.nu) != {2.5}:
@@ -94,6 +98,9 @@ class SparseGridGP(ExactGP):
                 "`nu` is for the default kernel; got a `covar_module` too. Give ν to that."
             )
         y = _checked_targets(y, len(grid), missing)
+        labels = None if outputs is None else Outputs.checked(outputs)
+        if labels is not None:
+            labels.require_count(y[0].numel(), "`y`")
         outputs = y.shape[1:]
         likelihood = NoiselessLikelihood() if likelihood is None else likelihood
         if outputs and not isinstance(
@@ -105,6 +112,7 @@ class SparseGridGP(ExactGP):
             )
         self.grid, self._missing, self._outputs = grid, missing, outputs
         super().__init__(grid.points, y, likelihood)
+        self._labels = labels
         self.mean_module = ConstantMean(batch_shape=outputs) if mean_module is None else mean_module
         if covar_module is None:
             covar_module = ScaleKernel(
@@ -224,6 +232,11 @@ class SparseGridGP(ExactGP):
         return self.grid.layout.inputs
 
     @property
+    def outputs(self) -> Outputs:
+        """The outputs' names, and any coordinates."""
+        return self._labels or Outputs(self._outputs.numel())
+
+    @property
     def runs(self) -> tuple[Tensor, Tensor]:
         """The data: the design and any extra points, (n, d), and their values."""
         return self.train_inputs[0], self.train_targets
@@ -330,6 +343,8 @@ class SparseGridGP(ExactGP):
             mean_module=mean,
             covar_module=kernel,
             missing=self._missing,
+            # A subclass may have been written before there was such an argument.
+            **({"outputs": self._labels} if self._labels else {}),
         )
         if model.train_targets.shape[1:] != self._outputs:
             raise ValueError(
@@ -344,7 +359,7 @@ class SparseGridGP(ExactGP):
 
     def state(self) -> dict[str, Any]:
         """The design, data and hyperparameters, as tensors and plain data."""
-        return storage.state_of(self, self._outputs, self._missing)
+        return storage.state_of(self, self._outputs, self._missing, self.outputs.state())
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:

@@ -18,8 +18,9 @@ from gpsparse.models.kernel import LogScale, SparseGridKernel
 from gpsparse.models.likelihood import NoiselessLikelihood
 from gpsparse.surrogate import History
 
-# Version 2 adds "inputs" to the grid. A model on a box is still written as version 1.
-VERSION = 2
+# Version 2 adds "inputs" to the grid. Version 3 adds "labels" for the outputs, and the history's
+# "choice". A model is written in the oldest version that can hold it.
+VERSION = 3
 _PARTS = ("likelihood", "mean_module", "covar_module")
 
 Model = TypeVar("Model", bound=ExactGP)
@@ -77,7 +78,9 @@ _ARGUMENTS: dict[type, dict[str, str]] = {
 _CLASSES = {cls.__name__: cls for cls in _ARGUMENTS}
 
 
-def state_of(model: ExactGP, outputs: torch.Size, missing: str) -> dict[str, Any]:
+def state_of(
+    model: ExactGP, outputs: torch.Size, missing: str, labels: list[Any] | None
+) -> dict[str, Any]:
     """The design, data and hyperparameters of a `SparseGridGP`."""
     inputs = model.train_inputs[0]
     contents = {
@@ -92,8 +95,10 @@ def state_of(model: ExactGP, outputs: torch.Size, missing: str) -> dict[str, Any
         "modules": {name: _describe(getattr(model, name)) for name in _PARTS},
         "state": dict(model.state_dict()),
         "frozen": [name for name, part in model.named_parameters() if not part.requires_grad],
-        "history": None if model.history is None else model.history.__dict__,
+        "history": None if model.history is None else model.history.state(),
     }
+    if labels or (model.history and model.history.choice):
+        contents |= {"version": 3, "labels": labels}
     # Whatever the description misses must show now, and not when the file is all that is left.
     _require_same(model, model_from(type(model), contents))
     return contents
@@ -105,7 +110,8 @@ def model_from(cls: type[Model], contents: dict[str, Any]) -> Model:
     grid.__setstate__(contents["grid"])
     modules = {name: _module_from(contents["modules"][name], grid) for name in _PARTS}
     blank = torch.zeros(len(grid), *contents["outputs"])
-    model = cls(grid, blank, missing=contents["missing"], **modules)
+    labels = {"outputs": contents["labels"]} if contents.get("labels") else {}
+    model = cls(grid, blank, missing=contents["missing"], **modules, **labels)
     model.set_train_data(contents["inputs"], contents["targets"], strict=False)
     unscaled(model.covar_module).expect_rows(model.train_inputs[0].shape[-2])
     torch.nn.Module.load_state_dict(model, contents["state"], strict=False)

@@ -10,8 +10,8 @@ from botorch.acquisition.utils import get_optimal_samples
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.optim import optimize_acqf
 from botorch.sampling.pathwise import MatheronPath, draw_matheron_paths, get_matheron_path_model
-from botorch_checks import single_task
 from helpers import close, own_model, random_points, wave
+from with_botorch.test_models import single_task
 
 from gpsparse import SparseGrid, fit
 from gpsparse.botorch import SparseGridModel
