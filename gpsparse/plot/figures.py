@@ -1,4 +1,4 @@
-"""Plots. Each function draws on `ax`, or on new axes, and returns them. Needs the `plot` extra."""
+"""Plots of a design, of a fit, and of what a surrogate says."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,64 +17,10 @@ from gpsparse._checks import as_float64, per_axis, positive_integer, positive_pe
 from gpsparse.core.design import checked_reductions, design_for
 from gpsparse.fitting.result import FitResult
 from gpsparse.grids.grid import SparseGrid
-from gpsparse.inputs.distributions import NormalCoordinate
 from gpsparse.inputs.space import Inputs
 from gpsparse.models.gp import as_surrogate
+from gpsparse.plot.drawing import Axes, Names, axes_or_new, draw_band, label_inputs, name_of, span
 from gpsparse.surrogate import Prediction, Surrogate
-
-try:
-    import matplotlib.pyplot as plt
-    from matplotlib.axes import Axes
-except ImportError as error:
-    raise ImportError("gpsparse.plot needs matplotlib. Run `pip install matplotlib`.") from error
-
-__all__ = [
-    "convergence",
-    "design",
-    "expected_error",
-    "leave_one_out",
-    "lengthscales",
-    "main_effect",
-    "scan",
-    "second_order",
-    "slice",
-    "sobol",
-]
-
-Names = Sequence[str] | None
-
-
-def _axes_or_new(ax: Axes | None) -> Axes:
-    return plt.subplots(layout="constrained")[1] if ax is None else ax
-
-
-def _name_of(names: Names, axis: int) -> str:
-    return f"x{axis}" if names is None else names[axis]
-
-
-def _label_inputs(ax: Axes, names: Names, dim: int) -> None:
-    """Name up to 20 of the inputs along the horizontal axis."""
-    shown = range(0, dim, -(-dim // 20))
-    labels = [_name_of(names, axis) for axis in shown]
-    ax.set_xticks(shown, labels, rotation=90 * (dim > 10 or len("".join(labels)) > 40))
-
-
-def _span(inputs: Inputs, axis: int) -> Tensor:
-    """Evenly spaced values along an input: the central 99.9% of one that is unbounded."""
-    lower, upper = inputs.lower[axis], inputs.upper[axis]
-    if isinstance(inputs.coordinate_distributions[axis], NormalCoordinate):
-        fractions = torch.tensor([[0.0005], [0.9995]], dtype=torch.float64).expand(2, inputs.dim)
-        lower, upper = inputs.quantiles(fractions)[:, axis].tolist()
-    return torch.linspace(lower, upper, 401, dtype=torch.float64)
-
-
-def _draw_band(ax: Axes, x: Tensor, prediction: Prediction, output: int) -> None:
-    """One output's mean, and its 95% band."""
-    parts = prediction.mean, *prediction.quantile([0.025, 0.975])
-    mean, low, high = (part.reshape(len(x), -1)[:, output].cpu() for part in parts)
-    (line,) = ax.plot(x, mean, label="mean")
-    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0, label="95%")
-    ax.locator_params(nbins=5)
 
 
 def _busiest_point(inputs: Inputs, runs: Tensor) -> Tensor:
@@ -93,7 +39,7 @@ def design(
 ) -> Axes:
     """A design's points, projected on two axes."""
     ax, shown = (
-        _axes_or_new(ax),
+        axes_or_new(ax),
         [grid.layout.inputs.index(axis) for axis in list(axes)[: grid.dim]],
     )
     names = grid.layout.inputs.names if names is None else names
@@ -102,9 +48,9 @@ def design(
     ax.scatter(
         points[:, 0], heights, s=np.clip(3000 / len(points), 1, 20), linewidths=0, clip_on=False
     )
-    ax.set(xlim=grid.bounds[:, shown[0]].tolist(), xlabel=_name_of(names, shown[0]))
+    ax.set(xlim=grid.bounds[:, shown[0]].tolist(), xlabel=name_of(names, shown[0]))
     if len(shown) > 1:
-        ax.set(ylim=grid.bounds[:, shown[1]].tolist(), ylabel=_name_of(names, shown[1]))
+        ax.set(ylim=grid.bounds[:, shown[1]].tolist(), ylabel=name_of(names, shown[1]))
     ax.locator_params(nbins=5)
     ax.set_title(f"{len(grid):,} points")
     return ax
@@ -149,7 +95,7 @@ def expected_error(
         with suppress(ValueError):  # It may be out of reach.
             least = design_for(lengthscales, nu, tol=goal, size_limit=max_points, **inputs)
             budgets = np.union1d(budgets, len(least))
-    ax = _axes_or_new(ax)
+    ax = axes_or_new(ax)
     for label, build in kinds.items():
         errors = {}
         with suppress(NotPSDError):  # The curve ends where float64 does.
@@ -168,7 +114,7 @@ def expected_error(
 
 def lengthscales(result: FitResult, *, ax: Axes | None = None) -> Axes:
     """Fitted log₂(λ / width) ± one standard error, beside the design's and suggested penalties."""
-    ax, positions = _axes_or_new(ax), np.arange(result.grid.dim)
+    ax, positions = axes_or_new(ax), np.arange(result.grid.dim)
     ax.bar(
         positions - 0.2, result.grid.penalties.numpy(), 0.4, color="0.75", label="design's penalty"
     )
@@ -181,7 +127,7 @@ def lengthscales(result: FitResult, *, ax: Axes | None = None) -> Axes:
     if errors is not None:
         x, y, spread = (part[~flagged] for part in (positions + 0.2, exponents, errors.numpy()))
         ax.errorbar(x, y, spread, fmt="none", color="k", capsize=4, label="± standard error")
-    _label_inputs(ax, result.names, result.grid.dim)
+    label_inputs(ax, result.names, result.grid.dim)
     ax.set_ylabel("p")
     ax.legend()
     return ax
@@ -189,9 +135,9 @@ def lengthscales(result: FitResult, *, ax: Axes | None = None) -> Axes:
 
 def scan(result: analysis.Scan, *, names: Names = None, ax: Axes | None = None) -> Axes:
     """A likelihood scan, as the loss from its best value: a curve, or a map for a pair of axes."""
-    ax, penalties = _axes_or_new(ax), result.penalties.numpy()
+    ax, penalties = axes_or_new(ax), result.penalties.numpy()
     loss = (result.log_likelihood.max() - result.log_likelihood).numpy()
-    labels = [_name_of(names, axis) for axis in result.axes]
+    labels = [name_of(names, axis) for axis in result.axes]
     if len(result.axes) == 1:
         ax.plot(penalties, loss, "o-", markersize=3, label=labels[0])
         ax.set_yscale("symlog", linthresh=1)
@@ -219,29 +165,29 @@ def slice(
 
     By default that is the point with the most runs in line with it, or else the inputs' medians.
     """
-    ax, surrogate = _axes_or_new(ax), as_surrogate(model)
+    ax, surrogate = axes_or_new(ax), as_surrogate(model)
     inputs, (runs, values) = surrogate.inputs, (part.cpu() for part in surrogate.runs)
     axis, runs = inputs.index(axis), runs.double()
     if through is None:
         point = _busiest_point(inputs, runs)
     else:
         point = torch.tensor(per_axis(inputs.in_order(through), inputs.dim, "through"))
-    line = _span(inputs, axis)
+    line = span(inputs, axis)
     x = point.repeat(len(line), 1)
     x[:, axis] = line
-    _draw_band(ax, line, surrogate.predict(x), output)
+    draw_band(ax, line, surrogate.predict(x), output)
     others = torch.arange(inputs.dim) != axis
     if (on_line := (runs[:, others] == point[others]).all(1)).any():
         shown = values.reshape(len(runs), -1)[on_line, output]
         ax.plot(runs[on_line, axis], shown, "k.", label="runs")
-    ax.set(xlabel=_name_of(inputs.names if names is None else names, axis), ylabel="y")
+    ax.set(xlabel=name_of(inputs.names if names is None else names, axis), ylabel="y")
     ax.legend()
     return ax
 
 
 def leave_one_out(result: analysis.LeaveOneOut, *, output: int = 0, ax: Axes | None = None) -> Axes:
     """Leave-one-out errors against their predicted size. About 95% should lie below the line."""
-    ax = _axes_or_new(ax)
+    ax = axes_or_new(ax)
     errors, variances = (part.reshape(len(part), -1)[:, output].abs().cpu() for part in result)
     shown = errors > 0
     deviations = variances[shown].sqrt()
@@ -257,7 +203,7 @@ def convergence(model: Surrogate, *, ax: Axes | None = None) -> Axes:
     """The estimated error against the number of runs, for a model from `emulate`."""
     if (history := getattr(model, "history", None)) is None:
         raise ValueError("`model` needs a `history`; it has none. Pass a model from `emulate`.")
-    ax = _axes_or_new(ax)
+    ax = axes_or_new(ax)
     ax.loglog(history.points, history.errors, "o-")
     ax.set(xlabel="runs", ylabel="estimated relative error")
     return ax
@@ -278,7 +224,7 @@ def sobol(
     if not isinstance(indices, analysis.SobolIndices):
         intervals = intervals or analysis.sobol_intervals(indices)
         indices = analysis.sobol_indices(indices)
-    ax, dim = _axes_or_new(ax), indices.total.shape[-1]
+    ax, dim = axes_or_new(ax), indices.total.shape[-1]
     for field, (shift, label) in enumerate({-0.2: "first order", 0.2: "total"}.items()):
         positions = np.arange(dim) + shift
         values, *ends = (
@@ -288,7 +234,7 @@ def sobol(
         if ends:
             low, high = ends
             ax.errorbar(positions, low, [0 * low, high - low], fmt="none", color="k", capsize=3)
-    _label_inputs(ax, indices.names if names is None else names, dim)
+    label_inputs(ax, indices.names if names is None else names, dim)
     ax.set_ylabel("share of the variance")
     ax.legend()
     return ax
@@ -305,10 +251,10 @@ def second_order(
     if not isinstance(indices, Tensor):
         names = as_surrogate(indices).inputs.names if names is None else names
         indices = analysis.second_order_indices(indices)
-    ax, dim = _axes_or_new(ax), indices.shape[-1]
+    ax, dim = axes_or_new(ax), indices.shape[-1]
     image = ax.imshow(indices.reshape(-1, dim, dim)[output].numpy(), vmin=0, cmap="Blues")
     ax.figure.colorbar(image, ax=ax, label="share of the variance")
-    _label_inputs(ax, names, dim)
+    label_inputs(ax, names, dim)
     ax.set_yticks(ax.get_xticks(), [label.get_text() for label in ax.get_xticklabels()])
     return ax
 
@@ -325,10 +271,10 @@ def main_effect(
     """The average of f over all other inputs, with its 95% band, at `values` or along the input."""
     inputs = as_surrogate(model).inputs
     axis = inputs.index(axis)
-    x = _span(inputs, axis) if values is None else as_float64(values, "values").flatten().sort()[0]
+    x = span(inputs, axis) if values is None else as_float64(values, "values").flatten().sort()[0]
     effect = analysis.main_effect(model, axis, x)
-    ax, name = _axes_or_new(ax), _name_of(inputs.names if names is None else names, axis)
-    _draw_band(ax, x, Prediction(effect.mean, lambda: effect.variance), output)
+    ax, name = axes_or_new(ax), name_of(inputs.names if names is None else names, axis)
+    draw_band(ax, x, Prediction(effect.mean, lambda: effect.variance), output)
     ax.set(xlabel=name, ylabel=f"E[y | {name}]")
     ax.legend()
     return ax

@@ -1,0 +1,27 @@
+"""Plots. Each function draws on `ax`, or on new axes, and returns them. Needs the `plot` extra."""
+
+from gpsparse.plot.figures import (
+    convergence,
+    design,
+    expected_error,
+    leave_one_out,
+    lengthscales,
+    main_effect,
+    scan,
+    second_order,
+    slice,
+    sobol,
+)
+
+__all__ = [
+    "convergence",
+    "design",
+    "expected_error",
+    "leave_one_out",
+    "lengthscales",
+    "main_effect",
+    "scan",
+    "second_order",
+    "slice",
+    "sobol",
+]
