@@ -61,14 +61,14 @@ class AxisFactor:
         fine: list[FineLevel],
     ) -> None:
         self._hierarchizer, self._dehierarchizer, self.fine = hierarchizer, dehierarchizer, fine
-        self.head_size = fine[0].old if fine else len(log_pivots)
+        self.dense_size = fine[0].old if fine else len(log_pivots)
         if fine:
             tail = [level.log_pivots for level in fine]
-            log_pivots = torch.cat([log_pivots[: self.head_size], *tail])
+            log_pivots = torch.cat([log_pivots[: self.dense_size], *tail])
         self.log_pivots = log_pivots
 
     def _split(self, matrix: Tensor, x: Tensor) -> tuple[Tensor, list[FineLevel]]:
-        size = min(len(x), self.head_size)
+        size = min(len(x), self.dense_size)
         return matrix[:size, :size], [level for level in self.fine if level.size <= len(x)]
 
     def hierarchize(self, x: Tensor, squared: bool = False) -> Tensor:
@@ -145,7 +145,7 @@ class AxisFactors:
     Attributes:
         relative_lengthscale: (d,) λ / width.
         groups, places: The batches of dense levels, and (d, 2) each axis's batch and position.
-        head_tops: (d,) the last level of each axis that is held densely.
+        dense_tops: (d,) the last level of each axis that is held densely.
         fine: The levels after those, by (axis, level).
         can_compile: Whether compiled code can evaluate the axes: Markov ones, with a constant λ.
     """
@@ -157,15 +157,15 @@ class AxisFactors:
         self._log_lengthscale = self.relative_lengthscale.log()
         self._resolution = lengthscale.new_tensor(layout.inputs.resolution)
         self._check_lengthscales()
-        self.head_tops, self._members = tops.copy(), []
+        self.dense_tops, self._members = tops.copy(), []
         for axes in self._alike():
-            self.head_tops[axes] = np.minimum(tops[axes], self._last_dense_level(axes))
+            self.dense_tops[axes] = np.minimum(tops[axes], self._last_dense_level(axes))
             self._members += self._batches(axes)
         self.groups = [self._factorise(members) for members in self._members]
         self.fine = {
             (axis, level): self._fine_level(axis, level)
-            for axis in np.flatnonzero(tops > self.head_tops).tolist()
-            for level in range(self.head_tops[axis] + 1, tops[axis] + 1)
+            for axis in np.flatnonzero(tops > self.dense_tops).tolist()
+            for level in range(self.dense_tops[axis] + 1, tops[axis] + 1)
         }
         self.places = np.zeros((layout.dim, 2), dtype=np.int64)
         for batch, members in enumerate(self._members):
@@ -185,7 +185,9 @@ class AxisFactors:
             parts = zip(members, group.hierarchizer.unbind(), group.log_pivots.unbind())
             for index, (axis, hierarchizer, log_pivots) in enumerate(parts):
                 inverse = partial(_dehierarchizer, group, index)
-                fine = [self.fine[axis, m] for m in range(self.head_tops[axis] + 1, tops[axis] + 1)]
+                fine = [
+                    self.fine[axis, m] for m in range(self.dense_tops[axis] + 1, tops[axis] + 1)
+                ]
                 factors[axis] = AxisFactor(hierarchizer, inverse, log_pivots, fine)
         return [factors[axis] for axis in range(len(tops))]
 
@@ -231,7 +233,7 @@ class AxisFactors:
     def _batches(self, alike: NDArray[np.int64]) -> list[NDArray[np.int64]]:
         """Such a set, longest first. A batch is factorised at its first member's size."""
         batches: list[NDArray[np.int64]] = []
-        sizes, padded = self._sizes[alike, self.head_tops[alike]], 0
+        sizes, padded = self._sizes[alike, self.dense_tops[alike]], 0
         # Nodes that an axis does not have must not make its Cholesky factor fail.
         may_pad = self._nu[alike[0]] in MARKOV_SMOOTHNESS
         for size in np.unique(sizes)[::-1]:
@@ -247,7 +249,7 @@ class AxisFactors:
         return 0.5 * math.log(2 * self._nu[axes[0]]) - self._log_lengthscale[axes]
 
     def _factorise(self, axes: NDArray[np.int64]) -> AxisGroup:
-        nu, nodes = float(self._nu[axes[0]]), self._nodes(axes[0], self.head_tops[axes[0]])
+        nu, nodes = float(self._nu[axes[0]]), self._nodes(axes[0], self.dense_tops[axes[0]])
         if nu in MARKOV_SMOOTHNESS:
             return MarkovAxes(nodes, int(nu), self._log_rate(axes), self._resolution[axes])
         try:
@@ -318,7 +320,7 @@ class AxisFactors:
         """Per batch, (A, levels + 1, n): Dᵢ in the row of node i's level, or after the top."""
         weights = []
         for members, group in zip(self._members, self.groups):
-            tops, size = self.head_tops[members], group.log_pivots.shape[1]
+            tops, size = self.dense_tops[members], group.log_pivots.shape[1]
             level = np.searchsorted(self._sizes[members[0]], np.arange(size), side="right")
             row = np.minimum(level, tops[:, None] + 1)
             mask = row[:, None] == np.arange(tops[0] + 2)[:, None]
@@ -331,7 +333,7 @@ class AxisFactors:
         """Per axis, stack what each level explains and, last, what remains after the top level."""
         increments = {}
         for members, parts, rest in zip(self._members, explained, remaining):
-            tops = self.head_tops[members]
+            tops = self.dense_tops[members]
             index = tuple(torch.as_tensor(a) for a in (np.arange(len(members)), tops + 1))
             parts = parts.index_put(index, rest, accumulate=True)
             for axis, top, part in zip(members, tops, parts.unbind()):
@@ -371,7 +373,7 @@ class AxisFactors:
         means = {}
         for members, head in zip(self._members, heads):
             for axis, mean in zip(members, head):
-                means[axis] = mean[: self._sizes[axis, self.head_tops[axis]]]
+                means[axis] = mean[: self._sizes[axis, self.dense_tops[axis]]]
         fine = []
         for (axis, _), level in self.fine.items():
             tail, rest = level.integrals()
@@ -386,11 +388,11 @@ class AxisFactors:
     @cached_property
     def first_stages(self) -> NDArray[np.int64]:
         """(d,) the stage of each axis's dense levels. Those of its fine levels follow it."""
-        counts = 1 + self._layout.tops - self.head_tops
+        counts = 1 + self._layout.tops - self.dense_tops
         return np.cumsum(counts) - counts
 
     def _stage(self, axis: int, level: int) -> int:
-        return self.first_stages[axis] + max(level - self.head_tops[axis], 0)
+        return self.first_stages[axis] + max(level - self.dense_tops[axis], 0)
 
     def _markov_groups(self) -> list[tuple[NDArray[np.int64], MarkovAxes]]:
         assert self.can_compile
@@ -415,7 +417,7 @@ class AxisFactors:
 
     def level_states(self, axis: int, level: int, surpluses: Tensor) -> tuple[int, Tensor]:
         """A level's stage, and the states there of C sums Σ surplusᵢ φᵢ, given (new nodes, C)."""
-        if level > self.head_tops[axis]:
+        if level > self.dense_tops[axis]:
             return self._stage(axis, level), self.fine[axis, level].states(surpluses)
         batch, position = self.places[axis]
         basis, end = (

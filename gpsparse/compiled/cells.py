@@ -1,8 +1,13 @@
-"""`axes.cells` for `LANES` points at once: the weights of the two states around each point.
+"""The compiled form of `axes.cells`: evaluating one axis between its nodes, `LANES` points at once.
 
-A *stage* is a set of sorted nodes: an axis's dense levels, or one of its fine levels. Its n nodes
-bound n + 1 cells, of which the outer two are unbounded. Matrices lie in one flat array, `numbers`,
-and a stage holds their offsets.
+A *stage* is a set of sorted nodes: either all the dense levels of an axis, or the nodes up to one
+of its fine levels. Its n nodes bound n + 1 cells, of which the outer two are unbounded. Every
+matrix lies in one flat array, `numbers`, and a `STAGE` record holds the offsets of its own.
+
+`locate` finds each point's cell and the weights of the states at the cell's ends, and `interpolate`
+applies those weights. `correlate` replaces both on an axis with a single node. Helpers cannot
+allocate, so they pass their results to each other in named rows of a table, `work`. The symbols are
+those of `axes.matern`.
 """
 
 from typing import Any, NamedTuple
@@ -12,7 +17,7 @@ from numpy.typing import NDArray
 
 from gpsparse.compiled.lanes import (
     LANES,
-    RUN,
+    SEGMENT,
     Lanes,
     adjacent,
     at_least,
@@ -40,34 +45,41 @@ STAGE = np.dtype(
     [
         ("order", "i8"),  # q
         ("size", "i8"),  # n
-        ("unit", "f8"),  # The length, in the axis's coordinate, in which all others are measured.
+        ("unit", "f8"),  # The unit of every other length here, in the axis's coordinate.
         ("rate", "f8"),  # c
         ("intensity", "f8"),  # σ²
-        ("resolution", "f8"),
+        ("resolution", "f8"),  # A point this close to a node counts as on it.
         ("gap", "f8"),  # Between all neighbours, or zero if the nodes are not evenly spaced.
-        ("nodes", "i8"),  # (n,), or the first alone if they are even.
-        ("precision", "i8"),  # Q(gap)⁻¹: (n + 1, q + 1, q + 1), or one matrix if they are even.
-        ("reflection", "i8"),  # (q + 1, q + 1)
+        ("nodes", "i8"),  # The offset of the n nodes, or of the first alone if evenly spaced.
+        ("precision", "i8"),  # The offset of Q(gap)⁻¹ for each cell, or once if evenly spaced.
+        ("reflection", "i8"),  # The offset of `axes.matern.reflection`, (q + 1, q + 1).
     ]
 )
 
-#: The most components of a state.
+#: The largest size of a state, q + 1.
 STATE = 5
-# The rows of the table `work`. Those from REACH on are repeated for slopes, SLOPES rows further.
-_POINT, CELL, _GAP, SIDE, _RUNS = range(5)
-_TERMS, _ONWARD, _ACROSS, _REFLECTED, _MOMENTS = (_RUNS + LANES + STATE * i for i in range(5))
-REACH, FAR, SPREAD, ROW, _NEAR, WEIGHTS = (_MOMENTS + STATE * i for i in range(2, 8))
+# The rows of the table `work`. Those that other modules read are:
+#     CELL: the index of the point's cell.
+#     SIDE: ±1 / unit, negative where the nearest node is on the right and time is reversed.
+#     ROW: the first row of Φ(δ), for the distance δ from the nearest node.
+#     OWN_COV, FAR_COV, FAR: `own_covariance`, `far_covariance` and `far` of `axes.cells.Location`.
+#     WEIGHTS: the weights of the cell's left state, followed by those of its right state.
+# The rows from FAR_COV on are repeated SLOPES rows further down, for their derivatives in x.
+_POINT, CELL, _GAP, SIDE, _PARTIAL = range(5)
+_TERMS, _ONWARD, _ACROSS, _REFLECTED, _MOMENTS = (_PARTIAL + LANES + STATE * i for i in range(5))
+FAR_COV, FAR, OWN_COV, ROW, _NEAR, WEIGHTS = (_MOMENTS + STATE * i for i in range(2, 8))
 SLOPES = 7 * STATE
-WORK_ROWS = REACH + 2 * SLOPES
+WORK_ROWS = FAR_COV + 2 * SLOPES
 
 #: Beyond this value of c·δ, e^(−cδ) is zero in float64.
 FORGETTING_DISTANCE = 800.0
-#: Above this argument the moments' forward recurrence is stable; below it their series is short.
+#: Above this x, the forward recurrence for the moments Eₙ(x) is stable. Below it, the backward
+#: recurrence needs few steps.
 SERIES_LIMIT = 8.0
 
 
 class Scratch(NamedTuple):
-    """One thread's working memory: a table of `WORK_ROWS` rows, and (LANES,) offsets."""
+    """One thread's working memory: the table `work`, and an offset into `numbers` for each lane."""
 
     work: Floats
     starts: Integers
@@ -96,158 +108,10 @@ def write_lanes(table: Floats, row: int, out: Floats) -> None:
 
 
 @helper
-def dot(work: Floats, first: int, second: int, count: int, step: int) -> Lanes:
-    """Σₖ work[first + k] work[second + k step]."""
-    total = full(0.0, work)
-    for k in range(count):
-        total = fma(load(work, first + k), load(work, second + k * step), total)
-    return total
-
-
-@helper
-def combine(
-    numbers: Floats, stride: int, weights: int, count: int, out: Floats, scratch: Scratch
-) -> None:
-    """out[j] = Σₖ work[weights + k] numbers[starts + k stride + j], where each lane has its start.
-
-    A lane's numbers are adjacent in j, so they are summed along j and then transposed: `LANES`
-    columns of one lane at a time while more than half would be used, and then `RUN` of several.
-    """
-    work, starts, done = scratch.work, scratch.starts, 0
-    if out.ndim == 1:
-        for j in range(len(out)):
-            number = 0.0
-            for k in range(count):
-                entry = numbers[np.uint64(starts[0] + k * stride + j)]
-                number = fma(entry, load(work, weights + k), number)
-            out[j] = number
-        return
-    while len(out) - done > LANES // 2:
-        for lane in range(LANES):
-            total = full(0.0, work)
-            for k in range(count):
-                values = adjacent(numbers, starts[lane] + k * stride + done)
-                total = fma(values, work[np.uint64(weights + k), lane], total)
-            store(work, _RUNS + lane, total)
-        for j in range(min(LANES, len(out) - done)):
-            store(out, done + j, strided(work, _RUNS * LANES + j, LANES))
-        done += LANES
-    for column in range(done, len(out), RUN):
-        for part in range(RUN):
-            lane, total = part * (LANES // RUN), full(0.0, work)
-            for k in range(count):
-                values = runs(numbers, starts, lane, k * stride + column)
-                total = fma(values, repeated(work, (weights + k) * LANES + lane), total)
-            store(work, _RUNS + part, total)
-        for j in range(min(RUN, len(out) - column)):
-            store(out, column + j, strided(work, _RUNS * LANES + j, RUN))
-
-
-@helper
-def select_cells(offset: int, size: int, scratch: Scratch) -> None:
-    """Point `starts` at each lane's own among blocks of `size` numbers, one for each cell."""
-    store_integers(scratch.starts, fma(load(scratch.work, CELL), float(size), float(offset)))
-
-
-@helper
-def _multiply(numbers: Floats, matrix: int, size: int, work: Floats, rows: int, out: int) -> None:
-    """work[out + j] = Σₖ work[rows + k] matrix[k, j]."""
-    for j in range(size):
-        total = full(0.0, work)
-        for k in range(size):
-            total = fma(load(work, rows + k), numbers[np.uint64(matrix + k * size + j)], total)
-        store(work, out + j, total)
-
-
-@helper
-def _taylor(work: Floats, out: int, size: int, distance: Lanes, term: Lanes) -> None:
-    """work[out + k] = term δᵏ/k!."""
-    store(work, out, term)
-    for k in range(1, size):
-        term = term * (distance * (1 / k))
-        store(work, out + k, term)
-
-
-@helper
-def series_start(top: int, x: float) -> int:
-    """The n from which Eₙ₋₁ = (x Eₙ + e^(−x)) / n forgets its starting value by n = `top`."""
-    start, damping = top + 1, 1.0
-    while damping > 1e-17:
-        damping *= x / start
-        start += 1
-    return start
-
-
-@helper
-def _moments(work: Floats, top: int, x: Lanes, falling: Lanes) -> None:
-    """work[_MOMENTS + n] = ∫₀¹ sⁿ e^(−xs) ds for n = 0..top, where `falling` is e^(−x)."""
-    reach = largest(x)
-    moment, small = full(0.0, work), at_most(x, SERIES_LIMIT)
-    for n in range(series_start(top, min(SERIES_LIMIT, reach)), 0, -1):
-        moment = fma(small, moment, falling) * (1 / n)
-        if n <= top + 1:
-            store(work, _MOMENTS + n - 1, moment)
-    if reach > SERIES_LIMIT:
-        inverse, boundary = 1.0 / at_least(x, SERIES_LIMIT), full(1.0, work)
-        for n in range(top + 1):
-            moment = (boundary - falling) * inverse
-            row = _MOMENTS + n
-            store(work, row, if_less(SERIES_LIMIT, x, moment, load(work, row)))
-            boundary = moment * (n + 1.0)
-
-
-@helper
-def _nearest(nodes: Floats, point: float) -> tuple[float, float, float]:
-    """The nearest node, the point's offset from it, and the gap that the point is in."""
-    below, count = 0, len(nodes)
-    while count > 1:
-        half = count >> 1
-        below += half * (nodes[np.uint64(below + half)] <= point)
-        count -= half
-    above = min(below + 1, len(nodes) - 1)
-    left, right = nodes[np.uint64(below)], nodes[np.uint64(above)]
-    is_above = point >= (left + right) / 2
-    return float(above if is_above else below), point - (right if is_above else left), right - left
-
-
-@helper
-def _search(nodes: Floats, point: Lanes, work: Floats) -> tuple[Lanes, Lanes, Lanes]:
-    """`_nearest`, lane by lane."""
-    if work.ndim == 1:
-        return _nearest(nodes, point)
-    store(work, _POINT, point)
-    for lane in range(LANES):
-        work[CELL, lane], work[_POINT, lane], work[_GAP, lane] = _nearest(nodes, work[_POINT, lane])
-    return load(work, CELL), load(work, _POINT), load(work, _GAP)
-
-
-@helper
-def _weigh(stage: Any, numbers: Floats, shift: int, scratch: Scratch) -> None:
-    """From the ROW and SPREAD of f(x), or of its slope `shift` rows on, to its WEIGHTS."""
-    work, size = scratch.work, stage.order + 1
-    reach, far, near, weights = REACH + shift, FAR + shift, _NEAR + shift, WEIGHTS + shift
-    for k in range(size):
-        store(work, reach + k, dot(work, _ONWARD, SPREAD + shift + k, size - k, 1))
-    if stage.gap:
-        _multiply(numbers, stage.precision, size, work, reach, far)
-    else:
-        select_cells(stage.precision, size * size, scratch)
-        combine(numbers, size, reach, size, work[far : far + size], scratch)
-    for k in range(size):
-        store(work, near + k, load(work, ROW + shift + k) - dot(work, _ACROSS, far + k, k + 1, -1))
-    # Where time is reversed, the far node is the left one.
-    for side, (ahead, behind) in enumerate(((near, far), (far, near))):
-        _multiply(numbers, stage.reflection, size, work, behind, _REFLECTED)
-        for k in range(size):
-            pair = load(work, _REFLECTED + k), load(work, ahead + k)
-            store(work, weights + side * size + k, if_less(load(work, SIDE), 0.0, *pair))
-
-
-@helper
 def locate(stage: Any, numbers: Floats, point: Lanes, slopes: bool, scratch: Scratch) -> None:
-    """Find each point's cell, and the WEIGHTS of that cell's left and right states in E f(x).
+    """Find each point's CELL, and the WEIGHTS of that cell's left and right states in E f(x).
 
-    With `slopes`, also those in its derivative. The names are those of `axes.cells.Location`.
+    With `slopes`, also find their weights in E f′(x). This mirrors `axes.cells.Cells.locate`.
     """
     work, order, rate, size = scratch.work, stage.order, stage.rate, stage.order + 1
     if stage.unit != 1:
@@ -267,17 +131,19 @@ def locate(stage: Any, numbers: Floats, point: Lanes, slopes: bool, scratch: Scr
     distance = if_less(stage.resolution, distance, distance, 0.0)
     remaining = at_least(gap - distance, 0.0)
     distance = at_most(distance, FORGETTING_DISTANCE / rate)
-    falling, onward = decay(distance * rate), decay(remaining * rate) * bounded
+    near_decay, far_decay = decay(distance * rate), decay(remaining * rate) * bounded
+    # The first rows of Φ from the point onward to the far node, and across the whole cell, go in
+    # _ONWARD and _ACROSS. Both are zero in an unbounded cell.
     _taylor(work, _TERMS, size, distance, full(1.0, work))
-    _taylor(work, _ONWARD, size, remaining, onward)
-    _taylor(work, _ACROSS, size, gap, onward * falling)
-    _moments(work, 2 * order, distance * (2 * rate), falling * falling)
+    _taylor(work, _ONWARD, size, remaining, far_decay)
+    _taylor(work, _ACROSS, size, gap, far_decay * near_decay)
+    _moments(work, 2 * order, distance * (2 * rate), near_decay * near_decay)
 
     for k in range(size):
         column = load(work, _TERMS + order - k) * distance
-        spread = column * load(work, _TERMS + order) * load(work, _MOMENTS + 2 * order - k)
-        row = load(work, _TERMS + k) * falling
-        store(work, SPREAD + k, spread)
+        covariance = column * load(work, _TERMS + order) * load(work, _MOMENTS + 2 * order - k)
+        row = load(work, _TERMS + k) * near_decay
+        store(work, OWN_COV + k, covariance)
         store(work, ROW + k, row)
         if slopes:
             # f′ = z₁ − c z₀. For q = 0, a second column of ones gives the bridge's one-sided slope.
@@ -286,17 +152,32 @@ def locate(stage: Any, numbers: Floats, point: Lanes, slopes: bool, scratch: Scr
                 moment = load(work, _MOMENTS + 2 * order - k - 1)
                 second = column * load(work, _TERMS + order - 1) * moment
             earlier = load(work, ROW + k - 1) if k else full(0.0, work)
-            store(work, SLOPES + SPREAD + k, fma(spread, -rate, second) * load(work, SIDE))
+            store(work, SLOPES + OWN_COV + k, fma(covariance, -rate, second) * load(work, SIDE))
             store(work, SLOPES + ROW + k, fma(row, -rate, earlier) * load(work, SIDE))
     for shift in range(0, SLOPES + slopes, SLOPES):
         _weigh(stage, numbers, shift, scratch)
 
 
 @helper
-def correlate(stage: Any, numbers: Floats, point: Lanes, more: bool, work: Floats) -> Lanes:
+def interpolate(
+    stage: Any, numbers: Floats, states: int, stride: int, shift: int, out: Floats, scratch: Scratch
+) -> None:
+    """Evaluate len(out) functions at the points last located; with `shift`, their slopes.
+
+    The functions' states are the first columns of a matrix ((n + 2) (q + 1), stride), at the offset
+    `states`. That matrix has an extra node of zeros at each end, which closes the unbounded cells.
+    """
+    size = stage.order + 1
+    select_cells(states, size * stride, scratch)
+    combine(numbers, stride, WEIGHTS + shift, 2 * size, out, scratch)
+
+
+@helper
+def correlate(stage: Any, numbers: Floats, point: Lanes, extras: bool, work: Floats) -> Lanes:
     """The kernel k between points and a stage's only node, at a fraction of the cost of `locate`.
 
-    With `more`, work[ROW] = k′ and work[SPREAD] = 1 − k, each from terms of one sign.
+    With `extras`, also set work[ROW] = k′ and work[OWN_COV] = 1 − k. Each is summed from terms of
+    one sign, so it keeps its relative accuracy near the node.
     """
     order, offset = stage.order, point - numbers[stage.nodes]
     distance = magnitude(offset)
@@ -305,9 +186,9 @@ def correlate(stage: Any, numbers: Floats, point: Lanes, more: bool, work: Float
     )
     term = decay(r)
     value = term
-    if more:
+    if extras:
         _moments(work, order, r, term)
-        store(work, SPREAD, load(work, _MOMENTS + order) * r)
+        store(work, OWN_COV, load(work, _MOMENTS + order) * r)
         store(work, _TERMS, 0.0)
         store(work, ROW, term * (0.0 if order else 1.0))
     # k = Σ aₚ rᵖ e^(−r) / p!, and 1 = Σ rᵖ e^(−r) / p! + r^(q+1) E_q(r) / q!, for p = 0..q.
@@ -316,25 +197,164 @@ def correlate(stage: Any, numbers: Floats, point: Lanes, more: bool, work: Float
         coefficient *= 2 * (order - p + 1) / (2 * order - p + 1)
         term = term * (r * (1 / p))
         value = fma(term, coefficient, value)
-        if more:
-            store(work, SPREAD, load(work, SPREAD) * (r * (1 / p)))
+        if extras:
+            store(work, OWN_COV, load(work, OWN_COV) * (r * (1 / p)))
             store(work, _TERMS, fma(term, 1 - coefficient, load(work, _TERMS)))
             store(work, ROW, fma(term, coefficient * p / (2 * order - p), load(work, ROW)))
-    if more:
-        store(work, SPREAD, load(work, SPREAD) + load(work, _TERMS))
+    if extras:
+        store(work, OWN_COV, load(work, OWN_COV) + load(work, _TERMS))
         store(work, ROW, load(work, ROW) * if_less(offset, 0.0, stage.rate, -stage.rate))
     return value
 
 
 @helper
-def interpolate(
-    stage: Any, numbers: Floats, states: int, stride: int, shift: int, out: Floats, scratch: Scratch
-) -> None:
-    """Evaluate len(out) functions, or with `shift` their slopes, at the points last located.
+def _search(nodes: Floats, point: Lanes, work: Floats) -> tuple[Lanes, Lanes, Lanes]:
+    """`_nearest`, lane by lane."""
+    if work.ndim == 1:
+        return _nearest(nodes, point)
+    store(work, _POINT, point)
+    for lane in range(LANES):
+        work[CELL, lane], work[_POINT, lane], work[_GAP, lane] = _nearest(nodes, work[_POINT, lane])
+    return load(work, CELL), load(work, _POINT), load(work, _GAP)
 
-    Their states are the first columns of a matrix ((n + 2) (q + 1), stride), in which a node of
-    zeros closes each unbounded cell.
+
+@helper
+def _nearest(nodes: Floats, point: float) -> tuple[float, float, float]:
+    """The nearest node, the point's offset from it, and the gap that the point is in."""
+    below, count = 0, len(nodes)
+    while count > 1:
+        half = count >> 1
+        below += half * (nodes[np.uint64(below + half)] <= point)
+        count -= half
+    above = min(below + 1, len(nodes) - 1)
+    left, right = nodes[np.uint64(below)], nodes[np.uint64(above)]
+    is_above = point >= (left + right) / 2
+    return float(above if is_above else below), point - (right if is_above else left), right - left
+
+
+@helper
+def _weigh(stage: Any, numbers: Floats, shift: int, scratch: Scratch) -> None:
+    """Compute the rows FAR_COV, FAR and WEIGHTS from ROW and OWN_COV.
+
+    `shift` is 0 for f(x), and `SLOPES` for its derivative.
     """
-    size = stage.order + 1
-    select_cells(states, size * stride, scratch)
-    combine(numbers, stride, WEIGHTS + shift, 2 * size, out, scratch)
+    work, size = scratch.work, stage.order + 1
+    far_cov, far, near, weights = FAR_COV + shift, FAR + shift, _NEAR + shift, WEIGHTS + shift
+    for k in range(size):
+        store(work, far_cov + k, dot(work, _ONWARD, OWN_COV + shift + k, size - k, 1))
+    if stage.gap:
+        _multiply(numbers, stage.precision, size, work, far_cov, far)
+    else:
+        select_cells(stage.precision, size * size, scratch)
+        combine(numbers, size, far_cov, size, work[far : far + size], scratch)
+    for k in range(size):
+        store(work, near + k, load(work, ROW + shift + k) - dot(work, _ACROSS, far + k, k + 1, -1))
+    # Where time is reversed, the far node is the left one.
+    for side, (ahead, behind) in enumerate(((near, far), (far, near))):
+        _multiply(numbers, stage.reflection, size, work, behind, _REFLECTED)
+        for k in range(size):
+            pair = load(work, _REFLECTED + k), load(work, ahead + k)
+            store(work, weights + side * size + k, if_less(load(work, SIDE), 0.0, *pair))
+
+
+@helper
+def _taylor(work: Floats, out: int, size: int, distance: Lanes, term: Lanes) -> None:
+    """work[out + k] = term δᵏ/k!."""
+    store(work, out, term)
+    for k in range(1, size):
+        term = term * (distance * (1 / k))
+        store(work, out + k, term)
+
+
+@helper
+def _moments(work: Floats, top: int, x: Lanes, exp_x: Lanes) -> None:
+    """work[_MOMENTS + n] = ∫₀¹ sⁿ e^(−xs) ds for n = 0..top, where `exp_x` is e^(−x)."""
+    largest_x = largest(x)
+    moment, small = full(0.0, work), at_most(x, SERIES_LIMIT)
+    for n in range(series_start(top, min(SERIES_LIMIT, largest_x)), 0, -1):
+        moment = fma(small, moment, exp_x) * (1 / n)
+        if n <= top + 1:
+            store(work, _MOMENTS + n - 1, moment)
+    if largest_x > SERIES_LIMIT:
+        inverse, boundary = 1.0 / at_least(x, SERIES_LIMIT), full(1.0, work)
+        for n in range(top + 1):
+            moment = (boundary - exp_x) * inverse
+            row = _MOMENTS + n
+            store(work, row, if_less(SERIES_LIMIT, x, moment, load(work, row)))
+            boundary = moment * (n + 1.0)
+
+
+@helper
+def series_start(top: int, x: float) -> int:
+    """The n from which Eₙ₋₁ = (x Eₙ + e^(−x)) / n damps any starting error away by n = `top`."""
+    start, damping = top + 1, 1.0
+    while damping > 1e-17:
+        damping *= x / start
+        start += 1
+    return start
+
+
+@helper
+def select_cells(offset: int, size: int, scratch: Scratch) -> None:
+    """Set each lane's start to its cell's data, given `size` numbers per cell from `offset` on."""
+    store_integers(scratch.starts, fma(load(scratch.work, CELL), float(size), float(offset)))
+
+
+@helper
+def combine(
+    numbers: Floats, stride: int, weights: int, count: int, out: Floats, scratch: Scratch
+) -> None:
+    """out[j] = Σₖ work[weights + k] numbers[starts + k stride + j], with one start for each lane.
+
+    The numbers that one lane needs are adjacent in j, but those of different lanes are far apart.
+    So the sums are formed in vectors that run along j, and then transposed. While more than `LANES`
+    / 2 columns remain, a vector holds `LANES` columns of one lane. After that, it holds `SEGMENT`
+    columns of several lanes.
+    """
+    work, starts, done = scratch.work, scratch.starts, 0
+    if out.ndim == 1:
+        for j in range(len(out)):
+            number = 0.0
+            for k in range(count):
+                entry = numbers[np.uint64(starts[0] + k * stride + j)]
+                number = fma(entry, load(work, weights + k), number)
+            out[j] = number
+        return
+    while len(out) - done > LANES // 2:
+        for lane in range(LANES):
+            total = full(0.0, work)
+            for k in range(count):
+                values = adjacent(numbers, starts[lane] + k * stride + done)
+                total = fma(values, work[np.uint64(weights + k), lane], total)
+            store(work, _PARTIAL + lane, total)
+        for j in range(min(LANES, len(out) - done)):
+            store(out, done + j, strided(work, _PARTIAL * LANES + j, LANES))
+        done += LANES
+    for column in range(done, len(out), SEGMENT):
+        for part in range(SEGMENT):
+            lane, total = part * (LANES // SEGMENT), full(0.0, work)
+            for k in range(count):
+                values = runs(numbers, starts, lane, k * stride + column)
+                total = fma(values, repeated(work, (weights + k) * LANES + lane), total)
+            store(work, _PARTIAL + part, total)
+        for j in range(min(SEGMENT, len(out) - column)):
+            store(out, column + j, strided(work, _PARTIAL * LANES + j, SEGMENT))
+
+
+@helper
+def dot(work: Floats, first: int, second: int, count: int, step: int) -> Lanes:
+    """Σₖ work[first + k] work[second + k step]."""
+    total = full(0.0, work)
+    for k in range(count):
+        total = fma(load(work, first + k), load(work, second + k * step), total)
+    return total
+
+
+@helper
+def _multiply(numbers: Floats, matrix: int, size: int, work: Floats, rows: int, out: int) -> None:
+    """work[out + j] = Σₖ work[rows + k] matrix[k, j]."""
+    for j in range(size):
+        total = full(0.0, work)
+        for k in range(size):
+            total = fma(load(work, rows + k), numbers[np.uint64(matrix + k * size + j)], total)
+        store(work, out + j, total)

@@ -1,12 +1,13 @@
-"""`axes.chain` on banded matrices, for a complex rate c.
+"""Compiled loops for one axis's factor: building it, and applying it along fibres.
 
-Nothing is conjugated, so every result is an analytic function of c, and its values off the real
-line give its derivatives. Slot s of a band's row i belongs to node i + s + 1 − (band width).
+The first half is the algebra of `axes.chain.BandedChain`, in the symbols of `axes.chain.Chain`. Its
+matrices are banded, and slot s of a band's row i belongs to node i + s + 1 − (bandwidth). The rate
+c may be complex. Nothing is conjugated, so every result is an analytic function of c, and its
+values off the real line give its derivatives. In shapes, A counts the axes of a batch.
 
-One axis of `core.sweeps.sweep`, for a dense triangular matrix, and its derivative.
-
-`rows` and `shapes`, (S, 2), are those of the axis's `Fibres`. The lanes are pairs of a fibre and a
-column, so that one column is swept as fast as many.
+The second half, from `sweep_axis` on, is one axis of `core.sweeps.sweep` for a dense triangular
+matrix, with its derivative. Each lane holds one pair of a fibre and a column, so the lanes are full
+even when there is a single column.
 """
 
 import cmath
@@ -19,21 +20,8 @@ from gpsparse.compiled.lanes import LANES, fma, full, helper, kernel, load, stor
 
 Complexes = NDArray[np.complex128]
 
+# Stands for an optional table that is absent, so that a kernel is compiled for one signature only.
 NO_TABLE = np.empty((0, LANES))
-
-
-@helper
-def _moments(x: complex, moments: Complexes) -> None:
-    """moments[n] = ∫₀¹ sⁿ e^(−xs) ds."""
-    falling, top = cmath.exp(-x), len(moments) - 1
-    if x.real > SERIES_LIMIT:
-        for n in range(top + 1):
-            moments[n] = ((n * moments[n - 1] if n else 1) - falling) / x
-    else:
-        moment = 0j
-        for n in range(series_start(top, x.real), 0, -1):
-            moment = (x * moment + falling) * (1 / n)
-            moments[min(n - 1, top)] = moment
 
 
 @kernel
@@ -65,65 +53,34 @@ def noise_roots(rates: Complexes, gaps: Floats, moments: Complexes, roots: Compl
                 scale *= length * (1 / (order - i + 1))
 
 
+@helper
+def _moments(x: complex, moments: Complexes) -> None:
+    """moments[n] = ∫₀¹ sⁿ e^(−xs) ds."""
+    exp_x, top = cmath.exp(-x), len(moments) - 1
+    if x.real > SERIES_LIMIT:
+        for n in range(top + 1):
+            moments[n] = ((n * moments[n - 1] if n else 1) - exp_x) / x
+    else:
+        moment = 0j
+        for n in range(series_start(top, x.real), 0, -1):
+            moment = (x * moment + exp_x) * (1 / n)
+            moments[min(n - 1, top)] = moment
+
+
 @kernel
 def gram_cholesky(loadings: Complexes, factor: Complexes) -> None:
     """Fill zeros (A, n, w) with the band of C, where CCᵀ = BBᵀ for a band B, (A, n, w, q + 1)."""
-    count, size, width, state = loadings.shape
+    count, size, bandwidth, state = loadings.shape
     for a in range(count):
         for i in range(size):
-            for lag in range(min(i, width - 1), -1, -1):
-                rest, slot = 0j, width - 1 - lag
+            for lag in range(min(i, bandwidth - 1), -1, -1):
+                rest, slot = 0j, bandwidth - 1 - lag
                 for s in range(slot + 1):
                     for p in range(state):
                         rest += loadings[a, i, s, p] * loadings[a, i - lag, s + lag, p]
                 for s in range(slot):
                     rest -= factor[a, i, s] * factor[a, i - lag, s + lag]
                 factor[a, i, slot] = rest / factor[a, i - lag, -1] if lag else cmath.sqrt(rest)
-
-
-@helper
-def _subtract_rows(table: Floats, target: int, weights: Complexes, first: int, shift: int) -> None:
-    """table[target] −= Σₖ weights[k] table[first + k]. Imaginary parts, if any, are `shift` on."""
-    for part in range(2 if shift else 1):
-        own, other = part * shift, shift - part * shift
-        total = load(table, target + own)
-        for k in range(len(weights)):
-            total = fma(load(table, first + own + k), -weights[k].real, total)
-        for k in range(len(weights) if shift else 0):
-            total = fma(load(table, first + other + k), (1 - 2 * part) * weights[k].imag, total)
-        store(table, target + own, total)
-
-
-@helper
-def _add_multiples(table: Floats, first: int, weights: Complexes, source: int, shift: int) -> None:
-    """table[first + k] += weights[k] table[source], likewise."""
-    for part in range(2 if shift else 1):
-        own, other = part * shift, shift - part * shift
-        for term in range(2 if shift else 1):
-            row = load(table, source + (other if term else own))
-            for k in range(len(weights)):
-                weight = (2 * part - 1) * weights[k].imag if term else weights[k].real
-                store(table, first + own + k, fma(row, weight, load(table, first + own + k)))
-
-
-@helper
-def _reflector(table: Floats, start: int, lane: int, shift: int, vector: Complexes) -> complex:
-    """Make I − vvᵀ zero this lane below row `start`, and return what that row becomes."""
-    largest, total = 0.0, 0j
-    for k in range(len(vector)):
-        vector[k] = complex(table[start + k, lane], table[start + shift + k, lane] * (shift > 0))
-        largest = max(largest, abs(vector[k].real))
-    # The squares themselves could underflow.
-    for k in range(len(vector)):
-        vector[k] *= 1 / largest
-        total += vector[k] * vector[k]
-    norm = cmath.sqrt(total)
-    norm = -norm if (norm * vector[0].conjugate()).real < 0 else norm
-    vector[0] += norm
-    scale = 1 / cmath.sqrt(norm * vector[0])
-    for k in range(len(vector)):
-        vector[k] *= scale
-    return -norm * largest
 
 
 @kernel
@@ -137,7 +94,7 @@ def innovations(
     rows: Complexes,
     pivots: Complexes,
 ) -> None:
-    """Householder QR of W = C⁻¹A, its rows reversed and its columns in reversed `sequence`.
+    """Householder QR of W = C⁻¹A, with its rows reversed and its columns in reversed `sequence`.
 
     Each block of `LANES` columns is formed, reflected and read out while it is in the cache.
 
@@ -145,10 +102,11 @@ def innovations(
         weights, factor: (A, n, w) the bands of A and C.
         shift: n + 1, or 0 to skip the imaginary parts, which must then be zero.
         table, reflectors: Working memory, (n + 1 + shift, LANES) and (count, n + w).
-        rows, pivots: Zeros (A, count, n) and (A, count), for the first rows of R over their
-            diagonal entries, and for those. Both are filled in reverse, as `Chain` returns them.
+        rows: Zeros (A, count, n). Receives the first rows of R, each divided by its diagonal entry.
+        pivots: Zeros (A, count). Receives those diagonal entries. Both arrays are filled in
+            reverse, which is the order that `Chain` returns.
     """
-    (batch, size, width), count = weights.shape, rows.shape[1]
+    (batch, size, bandwidth), count = weights.shape, rows.shape[1]
     for a in range(batch):
         for first in range(0, size, LANES):
             lanes, band = min(LANES, size - first), reflectors[0, size:]
@@ -156,14 +114,14 @@ def innovations(
                 store(table, row, 0.0)
             for lane in range(lanes):
                 node = sequence[size - 1 - first - lane]
-                for i in range(node, min(node + width, size)):
-                    entry = weights[a, i, width - 1 - i + node] / factor[a, i, -1]
+                for i in range(node, min(node + bandwidth, size)):
+                    entry = weights[a, i, bandwidth - 1 - i + node] / factor[a, i, -1]
                     table[size - 1 - i + shift, lane] = entry.imag
                     table[size - 1 - i, lane] = entry.real
             for i in range(size):
-                lags = min(i, width - 1)
+                lags = min(i, bandwidth - 1)
                 for lag in range(lags):
-                    band[lag] = factor[a, i, width - 2 - lag] / factor[a, i, -1]
+                    band[lag] = factor[a, i, bandwidth - 2 - lag] / factor[a, i, -1]
                 _subtract_rows(table, size - 1 - i, band[:lags], size - i, shift)
 
             for k in range(min(count, first + lanes)):
@@ -183,31 +141,76 @@ def innovations(
 
 
 @helper
-def _add(target: Floats, weight: float, source: Floats) -> None:
-    for i in range(len(target)):
-        target[i] += weight * source[i]
+def _reflector(table: Floats, start: int, lane: int, shift: int, vector: Complexes) -> complex:
+    """Set `vector` to the v for which I − vvᵀ zeroes one lane below row `start`.
+
+    Returns the value that the reflection leaves in row `start`.
+    """
+    largest, total = 0.0, 0j
+    for k in range(len(vector)):
+        vector[k] = complex(table[start + k, lane], table[start + shift + k, lane] * (shift > 0))
+        largest = max(largest, abs(vector[k].real))
+    # Dividing by the largest entry keeps the squares from underflowing.
+    for k in range(len(vector)):
+        vector[k] *= 1 / largest
+        total += vector[k] * vector[k]
+    norm = cmath.sqrt(total)
+    norm = -norm if (norm * vector[0].conjugate()).real < 0 else norm
+    vector[0] += norm
+    scale = 1 / cmath.sqrt(norm * vector[0])
+    for k in range(len(vector)):
+        vector[k] *= scale
+    return -norm * largest
+
+
+@helper
+def _subtract_rows(table: Floats, target: int, weights: Complexes, first: int, shift: int) -> None:
+    """table[target] −= Σₖ weights[k] table[first + k].
+
+    The imaginary part of row i is row i + `shift`. If `shift` is zero, the table is real.
+    """
+    for part in range(2 if shift else 1):
+        own, other = part * shift, shift - part * shift
+        total = load(table, target + own)
+        for k in range(len(weights)):
+            total = fma(load(table, first + own + k), -weights[k].real, total)
+        for k in range(len(weights) if shift else 0):
+            total = fma(load(table, first + other + k), (1 - 2 * part) * weights[k].imag, total)
+        store(table, target + own, total)
+
+
+@helper
+def _add_multiples(table: Floats, first: int, weights: Complexes, source: int, shift: int) -> None:
+    """table[first + k] += weights[k] table[source], with `shift` as in `_subtract_rows`."""
+    for part in range(2 if shift else 1):
+        own, other = part * shift, shift - part * shift
+        for term in range(2 if shift else 1):
+            row = load(table, source + (other if term else own))
+            for k in range(len(weights)):
+                weight = (2 * part - 1) * weights[k].imag if term else weights[k].real
+                store(table, first + own + k, fma(row, weight, load(table, first + own + k)))
 
 
 @kernel
 def condition(
     weights: Floats, loadings: Floats, factor: Floats, gains: Floats, means: Floats, errors: Floats
 ) -> None:
-    """Improve R estimates by what the divided differences say of their errors. All is real.
+    """Condition R local estimates on the divided differences, by a Kalman update, for a real c.
 
     Args:
         weights, loadings, factor: The bands of A, B and C.
-        gains: Zeros (A, n, R), as working memory.
+        gains: Zeros (A, n, R), as working memory for the Kalman gains.
         means, errors: The estimates' weights on the values, (A, n, R), and their errors' loadings
             on white noise, (A, n, q + 1, R). Both are updated.
     """
-    batch, size, width, state = loadings.shape
+    batch, size, bandwidth, state = loadings.shape
     for a in range(batch):
         for i in range(size):
             gain = gains[a, i]
-            for lag in range(min(i + 1, width)):
+            for lag in range(min(i + 1, bandwidth)):
                 for p in range(state):
                     _add(gain, loadings[a, i, -1 - lag, p], errors[a, i - lag, p])
-            for lag in range(1, min(i + 1, width)):
+            for lag in range(1, min(i + 1, bandwidth)):
                 _add(gain, -factor[a, i, -1 - lag], gains[a, i - lag])
             for r in range(len(gain)):
                 gain[r] /= factor[a, i, -1]
@@ -215,12 +218,70 @@ def condition(
             gain = gains[a, i]
             for r in range(len(gain)):
                 gain[r] /= factor[a, i, -1]
-            for lag in range(min(i + 1, width)):
+            for lag in range(min(i + 1, bandwidth)):
                 if lag:
                     _add(gains[a, i - lag], -factor[a, i, -1 - lag], gain)
                 _add(means[a, i - lag], weights[a, i, -1 - lag], gain)
                 for p in range(state):
                     _add(errors[a, i - lag, p], -loadings[a, i, -1 - lag, p], gain)
+
+
+@helper
+def _add(target: Floats, weight: float, source: Floats) -> None:
+    for i in range(len(target)):
+        target[i] += weight * source[i]
+
+
+@kernel
+def sweep_axis(
+    values: Floats,
+    start: int,
+    stop: int,
+    rows: Integers,
+    shapes: Integers,
+    matrix: Floats,
+    transposed: bool,
+    saved: Floats,
+    gradient: Floats,
+    work: Floats,
+    pairs: Integers,
+) -> None:
+    """Multiply the fibres in columns `start:stop` of `values`, (N, C), by T or Tᵀ, in place.
+
+    Fibres are copied `LANES` at a time into a *tile*, (length, LANES), multiplied, and copied back.
+
+    Args:
+        rows, shapes: Those of the axis's `Fibres`. `shapes`, (S, 2), holds each length of fibre and
+            how many fibres have it.
+        matrix: T, of which a fibre uses the leading lower triangle.
+        saved: Empty, or a table that receives every tile before it is multiplied.
+        gradient: Empty, unless this is a backward pass. `saved` is then read instead of written,
+            and the derivative in T is added here.
+        work, pairs: From `sweep_memory`.
+    """
+    offset, done = 0, 0
+    for shape in range(len(shapes)):
+        length, count = shapes[shape, 0], shapes[shape, 1]
+        own, out = rows[offset : offset + length * count], work[length : 2 * length]
+        offset += length * count
+        fibre, column = 0, start
+        for first in range(0, count * (stop - start), LANES):
+            lanes = min(LANES, count * (stop - start) - first)
+            for lane in range(lanes):
+                pairs[lane, 0], pairs[lane, 1] = fibre, column
+                fibre, column = (fibre, column + 1) if column + 1 < stop else (fibre + 1, start)
+            saved_tile = saved[done : done + length]
+            done += length
+            tile = saved_tile if len(saved_tile) and not len(gradient) else work[:length]
+            for node in range(length if lanes < LANES else 0):
+                store(tile, node, 0.0)
+            _move(values, own, count, pairs[:lanes], tile, np.bool_(False))
+            if len(gradient):
+                # A backward pass multiplies by the transpose of the forward pass's matrix.
+                left, right = (tile, saved_tile) if transposed else (saved_tile, tile)
+                _accumulate(left, right, gradient)
+            _multiply(matrix, transposed, tile, out)
+            _move(values, own, count, pairs[:lanes], out, np.bool_(True))
 
 
 def sweep_memory(longest: int) -> tuple[Floats, Integers]:
@@ -259,64 +320,20 @@ def _multiply(matrix: Floats, transposed: bool, tile: Floats, out: Floats) -> No
 
 @helper
 def _accumulate(left: Floats, right: Floats, gradient: Floats) -> None:
-    """Add the lower triangle of left rightᵀ."""
+    """Add the lower triangle of left rightᵀ to `gradient`."""
     for i in range(len(left)):
         for j in range(i + 1):
             gradient[i, j] += total(load(left, i) * load(right, j))
 
 
 @kernel
-def sweep_axis(
-    values: Floats,
-    start: int,
-    stop: int,
-    rows: Integers,
-    shapes: Integers,
-    matrix: Floats,
-    transposed: bool,
-    saved: Floats,
-    gradient: Floats,
-    work: Floats,
-    pairs: Integers,
-) -> None:
-    """Multiply the fibres in columns `start:stop` of `values`, (N, C), by T or Tᵀ, in place.
-
-    Args:
-        saved: Empty, or a table that receives every tile before it is multiplied.
-        gradient: Empty, unless this is a backward pass. `saved` is then read instead, and the
-            derivative in T is added here.
-        work, pairs: From `sweep_memory`.
-    """
-    offset, done = 0, 0
-    for shape in range(len(shapes)):
-        length, count = shapes[shape, 0], shapes[shape, 1]
-        own, out = rows[offset : offset + length * count], work[length : 2 * length]
-        offset += length * count
-        fibre, column = 0, start
-        for first in range(0, count * (stop - start), LANES):
-            lanes = min(LANES, count * (stop - start) - first)
-            for lane in range(lanes):
-                pairs[lane, 0], pairs[lane, 1] = fibre, column
-                fibre, column = (fibre, column + 1) if column + 1 < stop else (fibre + 1, start)
-            kept = saved[done : done + length]
-            done += length
-            tile = kept if len(kept) and not len(gradient) else work[:length]
-            for node in range(length if lanes < LANES else 0):
-                store(tile, node, 0.0)
-            _move(values, own, count, pairs[:lanes], tile, np.bool_(False))
-            if len(gradient):
-                # The forward pass had the other orientation.
-                left, right = (tile, kept) if transposed else (kept, tile)
-                _accumulate(left, right, gradient)
-            _multiply(matrix, transposed, tile, out)
-            _move(values, own, count, pairs[:lanes], out, np.bool_(True))
-
-
-@kernel
 def add_along_axis(
     per_row: Floats, rows: Integers, shapes: Integers, per_node: Floats, transposed: bool
 ) -> None:
-    """Add each node's number to those of its rows, (N,), or, if `transposed`, theirs to its."""
+    """Add to each entry of `per_row`, (N,), the entry of `per_node` for that row's node.
+
+    If `transposed`, add to each node's entry the entries of all its rows instead.
+    """
     offset = 0
     for shape in range(len(shapes)):
         for node in range(shapes[shape, 0]):

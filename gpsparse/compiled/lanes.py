@@ -1,9 +1,14 @@
 """`Lanes`: one number for each of `LANES` points, as a numba type that lives in SIMD registers.
 
 Arithmetic on it is elementwise, and a scalar operand is broadcast. LLVM splits it into whatever
-vectors the processor has, so speed does not rest on a loop being vectorised. A *table* is a
-C-contiguous array (rows, LANES). Given tables of shape (rows,), the same code is compiled for one
-point, with floats for lanes. Under NUMBA_BOUNDSCHECK=1, every access here is checked too.
+vectors the processor has, so speed does not depend on the compiler vectorising a loop.
+
+A *table* is a C-contiguous array (rows, LANES), whose rows are read by `load` and written by
+`store`. Given tables of shape (rows,), the same code is compiled for a single point, with floats in
+place of `Lanes`. Under NUMBA_BOUNDSCHECK=1, every access here is checked too.
+
+The decorators `kernel` and `helper` come first. Then `_instruction` turns a few lines of LLVM into
+a function that compiled code can call, and the rest of the file defines those functions.
 """
 
 import hashlib
@@ -24,8 +29,8 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 #: Eight AVX2 registers: as many independent sums as keep two multiply-add units busy.
 LANES = 32
-#: `runs` reads this many adjacent numbers for each point: one AVX2 register.
-RUN = 4
+#: `segments` reads this many adjacent numbers for each point, which fill one AVX2 register.
+SEGMENT = 4
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(64)
@@ -78,11 +83,13 @@ def _shuffle(builder: Any, first: Any, second: Any, indices: list[int]) -> Any:
 
 
 def _splat(builder: Any, scalar: Any, count: int) -> Any:
+    """A vector of `count` copies of a scalar."""
     one = builder.insert_element(ir.VectorType(scalar.type, 1)(ir.Undefined), scalar, _INDEX(0))
     return _shuffle(builder, one, one, [0] * count)
 
 
 def _join(builder: Any, parts: list[Any]) -> Any:
+    """Concatenate vectors of one length, whose number is a power of two."""
     while len(parts) > 1:
         both = list(range(2 * parts[0].type.count))
         parts = [_shuffle(builder, a, b, both) for a, b in zip(parts[::2], parts[1::2])]
@@ -90,7 +97,7 @@ def _join(builder: Any, parts: list[Any]) -> Any:
 
 
 class _Memory:
-    """An array's numbers, in C order, during code generation."""
+    """Emits reads and writes of an array, which it indexes as if flattened in C order."""
 
     def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
         self.lanes = LANES if kind.ndim > 1 else 1
@@ -122,8 +129,9 @@ def _instruction(
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Make `emit(builder, *arguments)` a function that compiled code can call.
 
-    It receives arrays as `_Memory`, integers as 64-bit ones, and floats broadcast to vectors.
-    Those have one lane unless it `gathers`, or an argument is `Lanes` or a table of them.
+    `emit` receives arrays as `_Memory`, integers as 64-bit values, and floats broadcast to vectors.
+    The vectors have `LANES` lanes if `gathers` is set or if any argument is `Lanes` or a table of
+    them. Otherwise they have one lane, which is how the code for a single point arises.
     """
 
     def lanes(kinds: Any) -> int:
@@ -166,6 +174,7 @@ def _llvm(builder: Any, name: str, *vectors: Any) -> Any:
 
 
 def _define(operations: tuple[Any, ...], name: str) -> None:
+    """Overload Python's `operations` on `Lanes` with the LLVM instruction `name`."""
     apply = _instruction(_lanes)(lambda builder, a, b: getattr(builder, name)(a, b))
 
     def choose(a: Any, b: Any) -> Any:
@@ -186,7 +195,7 @@ _define((operator.truediv,), "fdiv")
 
 @_instruction(_lanes)
 def full(builder: Any, value: Any, like: Any) -> Any:
-    """A float in every lane of a table or value `like` this."""
+    """`value` in every lane. `like` is a table or `Lanes`, and only gives the number of lanes."""
     return value
 
 
@@ -216,17 +225,17 @@ def strided(builder: Any, array: _Memory, start: Any, step: Any) -> Any:
 
 
 @_instruction(_lanes, gathers=True)
-def runs(builder: Any, array: _Memory, starts: _Memory, first: Any, shift: Any) -> Any:
-    """`array[s + shift :][:RUN]` for each s in `starts[first:][: LANES // RUN]`, joined."""
-    indices = (starts.scalar(builder.add(first, _INDEX(i))) for i in range(LANES // RUN))
-    return _join(builder, [array.read(builder.add(index, shift), RUN) for index in indices])
+def segments(builder: Any, array: _Memory, starts: _Memory, first: Any, shift: Any) -> Any:
+    """`array[s + shift :][:SEGMENT]` for each s in `starts[first:][: LANES // SEGMENT]`, joined."""
+    indices = (starts.scalar(builder.add(first, _INDEX(i))) for i in range(LANES // SEGMENT))
+    return _join(builder, [array.read(builder.add(index, shift), SEGMENT) for index in indices])
 
 
 @_instruction(_lanes, gathers=True)
 def repeated(builder: Any, array: _Memory, start: Any) -> Any:
-    """`array.flat[start:][: LANES // RUN]`, each `RUN` times."""
-    scalars = (array.scalar(builder.add(start, _INDEX(i))) for i in range(LANES // RUN))
-    return _join(builder, [_splat(builder, scalar, RUN) for scalar in scalars])
+    """`array.flat[start:][: LANES // SEGMENT]`, each `SEGMENT` times."""
+    scalars = (array.scalar(builder.add(start, _INDEX(i))) for i in range(LANES // SEGMENT))
+    return _join(builder, [_splat(builder, scalar, SEGMENT) for scalar in scalars])
 
 
 @_instruction(_lanes)
@@ -260,6 +269,7 @@ def at_least(builder: Any, a: Any, bound: Any) -> Any:
 
 
 def _fold(builder: Any, a: Any, merge: Callable[[Any, Any], Any]) -> Any:
+    """Reduce a vector to a scalar, by merging its two halves again and again."""
     while (half := a.type.count // 2) > 0:
         a = merge(*(_shuffle(builder, a, a, list(range(s, s + half))) for s in (0, half)))
     return builder.extract_element(a, _INDEX(0))
@@ -277,7 +287,8 @@ def total(builder: Any, a: Any) -> Any:
     return _fold(builder, a, builder.fadd)
 
 
-# Adding this to a small number rounds it to an integer, which the last bits of the sum then hold.
+# Adding this constant to a number below 2⁵¹ rounds it to an integer, which can then be read from
+# the last bits of the sum.
 _ROUNDER = 1.5 * 2.0**52
 
 
@@ -307,17 +318,18 @@ def _power_of_two(builder: Any, exponent: Any) -> Any:
     return builder.bitcast(bits, exponent.type)
 
 
-# log 2 in two parts, of which the first has so few digits that its multiples are exact.
+# log 2 as a sum of two parts. The first has so few digits that its integer multiples are exact.
 _LOG_2 = 6.93147180369123816490e-01, 1.90821492927058770002e-10
-# Taylor's series, highest power first. On |r| ≤ ½ log 2, the next term is below 5e-18.
+# The Taylor series of e^r, highest power first. On |r| ≤ ½ log 2, the next term is below 5e-18.
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
-# So it is for this series, below this argument. Most axes of a wide design never exceed it.
+# For x < 0.01, seven Taylor terms reach float64 precision. With many inputs, most axes have such
+# long lengthscales that x never exceeds that.
 _SHORT_SERIES, _SMALL = _EXP_SERIES[-7:], 0.01
 
 
 @helper
 def decay(x: Lanes) -> Lanes:
-    """e^(−x) for x ≥ 0, to two roundings; zero where that is below 1e-307."""
+    """e^(−x) for x ≥ 0, with at most two rounding errors. Results below 1e-307 become zero."""
     if largest(x) < _SMALL:
         series, rest = full(0.0, x), x * -1.0
         for coefficient in _SHORT_SERIES:

@@ -1,4 +1,10 @@
-"""The noise-free variance Σ over m ∉ I of ∏ⱼ Δⱼ(mⱼ), and its gradient: see `core.sweeps`."""
+"""The noise-free posterior variance, Σ over m ∉ I of ∏ⱼ Δⱼ(mⱼ), and its gradient.
+
+Δⱼ(m) is the variance that level m removes along axis j, and I is the index set. For `LANES` points
+at a time, `_increments` evaluates one axis's Δⱼ, as `AxisFactors.variance_increments` does.
+`_recurse` folds them into the sum over one layer of the index set's decision diagram, as
+`core.sweeps.excluded_sum` does. For the gradient, `_descend` walks the diagram the other way.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,11 +14,11 @@ from numpy.typing import NDArray
 from gpsparse.compiled.cells import (
     CELL,
     FAR,
-    REACH,
+    FAR_COV,
+    OWN_COV,
     ROW,
     SIDE,
     SLOPES,
-    SPREAD,
     WEIGHTS,
     WORK_ROWS,
     Floats,
@@ -31,14 +37,14 @@ from gpsparse.compiled.lanes import LANES, at_least, at_most, fma, full, helper,
 
 AXIS = np.dtype(
     [
-        ("stage", "i8"),  # That of the dense levels. The fine ones follow it.
-        ("head_top", "i8"),
-        ("top", "i8"),
-        ("states", "i8"),  # Of the dense basis, for `interpolate`.
-        ("pivots", "i8"),  # D, for the dense nodes.
+        ("stage", "i8"),  # The stage of the dense levels. Those of the fine levels follow it.
+        ("dense_top", "i8"),  # The last dense level.
+        ("top", "i8"),  # The last level.
+        ("states", "i8"),  # The offset of the dense basis functions' states, for `interpolate`.
+        ("pivots", "i8"),  # The offset of D, for the dense nodes.
         ("children", "i8"),  # Where its (count, top + 2) table of the diagram starts.
-        ("count", "i8"),
-        ("sums", "i8"),  # The counts of all earlier axes.
+        ("count", "i8"),  # The number of the diagram's vertices at this axis.
+        ("sums", "i8"),  # The sum of `count` over all earlier axes.
     ]
 )
 
@@ -47,12 +53,14 @@ class VarianceTables(NamedTuple):
     """All that `variances` reads.
 
     Attributes:
-        covariances: (stages, 2) the offset and number of a stage's (2q, 2q) blocks: for each cell,
-            the covariance of z₁..z_q at its ends. If there are fewer blocks than cells, the middle
-            one stands for all the interior.
-        axis_sizes: (d, levels) the nodes up to each level.
+        stages, numbers: The `STAGE` records, and the flat array that they point into.
+        axes: (d,) `AXIS` records.
+        covariances: (stages, 2) the offset and number of a stage's (2q, 2q) matrices. Each is the
+            covariance of z₁..z_q at the two ends of a cell. If there are fewer matrices than cells,
+            the middle one stands for all the interior cells.
+        axis_sizes: (d, levels) the number of nodes up to each level.
         children: The decision diagram, flattened.
-        most_nodes, most_states: The largest dense stage, and the largest `count`.
+        most_nodes, most_vertices: The size of the largest dense stage, and the largest `count`.
     """
 
     stages: NDArray[Any]
@@ -62,36 +70,52 @@ class VarianceTables(NamedTuple):
     axis_sizes: Integers
     children: NDArray[np.uint32]
     most_nodes: int
-    most_states: int
+    most_vertices: int
 
 
-@helper
-def _remainder(
-    tables: VarianceTables, index: int, out: Floats, row: int, slope: int, scratch: Scratch
-) -> None:
-    """out[row] = the variance given a stage's nodes, and out[row + slope] its slope, if any."""
-    stage, work = tables.stages[index], scratch.work
-    order, blocks = stage.order, tables.covariances[index, 1]
-    # The weights of z₀, which is known, are dropped, and their rows then hold the product.
-    for shift in range(0, SLOPES + (slope > 0), SLOPES):
-        for k in range(2 * order):
-            store(work, WEIGHTS + shift + k, load(work, WEIGHTS + shift + k + 1 + (k >= order)))
-    bridge = load(work, SPREAD) - dot(work, REACH, FAR, order + 1, 1)
-    last = load(work, ROW + order)
-    bridge_slope = full(0.0, out)
-    if slope:
-        explained = dot(work, SLOPES + REACH, FAR, order + 1, 1)
-        bridge_slope = fma(explained, -2.0, last * last * load(work, SIDE))
+@kernel
+def variances(x: Floats, box: Floats, values: Floats, gradients: Floats, *parts: Any) -> None:
+    """Fill `values`, (M, 1), and `gradients`, (M, 1, d) or (M, 1, 0), for points (M, d).
 
-    cell = load(work, CELL)
-    skipped = at_most(at_least(cell - float(blocks // 2), 0.0), stage.size + 1.0 - blocks)
-    store(work, CELL, cell - skipped)
-    select_cells(tables.covariances[index, 0], 4 * order * order, scratch)
-    combine(tables.numbers, 2 * order, WEIGHTS, 2 * order, work[REACH : REACH + 2 * order], scratch)
-    store(out, row, fma(bridge, stage.intensity, dot(work, WEIGHTS, REACH, 2 * order, 1)))
-    if slope:
-        through_states = dot(work, SLOPES + WEIGHTS, REACH, 2 * order, 1) * 2.0
-        store(out, row + slope, fma(bridge_slope, stage.intensity, through_states))
+    `box`, (2, d), holds the centres and widths, and `parts` are the `VarianceTables`. Any further
+    columns of `values`, Σⱼ (topⱼ + 2) of them, receive each axis's Δⱼ in turn.
+    """
+    tables, dim, with_slopes = VarianceTables(*parts), x.shape[1], gradients.shape[2] > 0
+    axes, levels = tables.axes, tables.axis_sizes.shape[1] + 1
+    scratch = Scratch(np.empty((WORK_ROWS, LANES)), np.empty(LANES, np.int64))
+    basis, most = np.empty((2 * tables.most_nodes, LANES)), tables.most_vertices
+    # The gradient needs every axis's increments again, and the slope of every vertex's sum.
+    increments = np.empty((2 * levels * (dim if with_slopes else 1), LANES))
+    slopes = np.empty(((axes[dim - 1].sums + most) * with_slopes, LANES))
+    sums, later = np.empty((most, LANES)), np.empty((most, LANES))
+    for first in range(0, len(x), LANES):
+        column = values.shape[1]
+        store(sums, 0, 1.0)
+        store(sums, 1, 0.0)
+        for j in range(dim - 1, -1, -1):
+            start, size = 2 * levels * j * with_slopes, axes[j].top + 2
+            own = increments[start : start + size * (1 + with_slopes)]
+            point = (read_axis(x, first, j, scratch.work) - box[0, j]) / box[1, j]
+            _increments(tables, j, point, basis, own, scratch)
+            for level in range(size - 1 if column > 1 else -1, -1, -1):
+                column -= 1
+                write_lanes(own, level, values[first:, column])
+            sums, later = later, sums
+            _recurse(tables, j, own, later, sums)
+            if with_slopes:
+                _recurse(tables, j, own[size:], later, slopes[axes[j].sums :])
+        write_lanes(sums, 1, values[first:, 0])
+
+        for vertex in range(most):
+            store(sums, vertex, 1.0 if vertex == 1 else 0.0)
+        for j in range(dim * with_slopes):
+            total = full(0.0, sums)
+            for vertex in range(axes[j].count):
+                total = fma(load(sums, vertex), load(slopes, axes[j].sums + vertex), total)
+            store(basis, 0, total / box[1, j])
+            write_lanes(basis, 0, gradients[first:, 0, j])
+            _descend(tables, j, increments[2 * levels * j :], sums, later)
+            sums, later = later, sums
 
 
 @helper
@@ -105,24 +129,25 @@ def _increments(
         work = scratch.work
         value = correlate(tables.stages[axis.stage], numbers, point, np.bool_(True), work)
         store(out, 0, value * value)
-        store(out, 1, (value + 1.0) * load(work, SPREAD))
+        store(out, 1, (value + 1.0) * load(work, OWN_COV))
         for level in range(slope):
             store(out, 2 + level, value * load(work, ROW) * (2.0 - 4 * level))
         return
-    for level in range(axis.head_top, axis.top + 1):
-        index = axis.stage + level - axis.head_top
+    for level in range(axis.dense_top, axis.top + 1):
+        index = axis.stage + level - axis.dense_top
         stage = tables.stages[index]
         locate(stage, numbers, point, slope > 0, scratch)
-        if level == axis.head_top:
+        if level == axis.dense_top:
             for i in range(1 + (slope > 0)):
                 rows = basis[i * size : (i + 1) * size]
                 interpolate(stage, numbers, axis.states, size, i * SLOPES, rows, scratch)
         _remainder(tables, index, out, level + 1, slope, scratch)
     for i in range(1 + (slope > 0)):
-        # A short axis may be factorised with more nodes than it has: they count as excluded.
+        # A short axis may have been factorised in a batch with more nodes than it has. What those
+        # nodes would explain belongs to the variance that is left.
         node, first = 0, i * slope
-        for level in range(axis.head_top + 2):
-            is_dense = level <= axis.head_top
+        for level in range(axis.dense_top + 2):
+            is_dense = level <= axis.dense_top
             total = full(0.0, out) if is_dense else load(out, first + level)
             end = tables.axis_sizes[j, level] if is_dense else size
             for k in range(node, end):
@@ -130,80 +155,73 @@ def _increments(
                 total = fma(weighted, load(basis, i * size + k), total)
             store(out, first + level, total)
             node = end
-        for row in range(first + axis.head_top + 1, first + axis.top + 1):
+        for row in range(first + axis.dense_top + 1, first + axis.top + 1):
             store(out, row, load(out, row) - load(out, row + 1))
+
+
+@helper
+def _remainder(
+    tables: VarianceTables, index: int, out: Floats, row: int, slope: int, scratch: Scratch
+) -> None:
+    """out[row] = the variance at the points last located, given the nodes of stage `index`.
+
+    Unless `slope` is zero, out[row + slope] = its derivative. This mirrors `Cells.variance`.
+    """
+    stage, work = tables.stages[index], scratch.work
+    order, blocks = stage.order, tables.covariances[index, 1]
+    # z₀ = f is known at the nodes and adds no variance, so its weights are dropped and the others
+    # are moved up in their place.
+    for shift in range(0, SLOPES + (slope > 0), SLOPES):
+        for k in range(2 * order):
+            store(work, WEIGHTS + shift + k, load(work, WEIGHTS + shift + k + 1 + (k >= order)))
+    bridge = load(work, OWN_COV) - dot(work, FAR_COV, FAR, order + 1, 1)
+    last = load(work, ROW + order)
+    bridge_slope = full(0.0, out)
+    if slope:
+        explained = dot(work, SLOPES + FAR_COV, FAR, order + 1, 1)
+        bridge_slope = fma(explained, -2.0, last * last * load(work, SIDE))
+
+    cell = load(work, CELL)
+    skipped = at_most(at_least(cell - float(blocks // 2), 0.0), stage.size + 1.0 - blocks)
+    store(work, CELL, cell - skipped)
+    select_cells(tables.covariances[index, 0], 4 * order * order, scratch)
+    combine(
+        tables.numbers, 2 * order, WEIGHTS, 2 * order, work[FAR_COV : FAR_COV + 2 * order], scratch
+    )
+    store(out, row, fma(bridge, stage.intensity, dot(work, WEIGHTS, FAR_COV, 2 * order, 1)))
+    if slope:
+        through_states = dot(work, SLOPES + WEIGHTS, FAR_COV, 2 * order, 1) * 2.0
+        store(out, row + slope, fma(bridge_slope, stage.intensity, through_states))
 
 
 @helper
 def _recurse(
     tables: VarianceTables, j: int, increments: Floats, later: Floats, sums: Floats
 ) -> None:
-    """sums[s] = Σₘ Δⱼ(m) later[child of s at m]."""
+    """For each vertex v of axis j, sums[v] = Σₘ Δⱼ(m) later[child of v at level m]."""
     axis = tables.axes[j]
-    for state in range(axis.count):
-        children, total = tables.children[axis.children + state * (axis.top + 2) :], full(0.0, sums)
+    for vertex in range(axis.count):
+        children, total = (
+            tables.children[axis.children + vertex * (axis.top + 2) :],
+            full(0.0, sums),
+        )
         for level in range(axis.top + 2):
             total = fma(load(increments, level), load(later, children[level]), total)
-        store(sums, state, total)
+        store(sums, vertex, total)
 
 
 @helper
 def _descend(
     tables: VarianceTables, j: int, increments: Floats, reached: Floats, onward: Floats
 ) -> None:
-    """The transpose of `_recurse`: the weight with which each of the next states is reached."""
+    """The transpose of `_recurse`: the weight with which each next vertex is reached."""
     axis = tables.axes[j]
-    for state in range(len(onward)):
-        store(onward, state, 0.0)
-    for state in range(axis.count):
-        children = tables.children[axis.children + state * (axis.top + 2) :]
+    for vertex in range(len(onward)):
+        store(onward, vertex, 0.0)
+    for vertex in range(axis.count):
+        children = tables.children[axis.children + vertex * (axis.top + 2) :]
         for level in range(axis.top + 2):
             weight = load(onward, children[level])
             store(
-                onward, children[level], fma(load(increments, level), load(reached, state), weight)
+                onward, children[level], fma(load(increments, level), load(reached, vertex), weight)
             )
-
-
-@kernel
-def variances(x: Floats, box: Floats, values: Floats, gradients: Floats, *parts: Any) -> None:
-    """Fill `values`, (M, 1), and `gradients`, (M, 1, d) or (M, 1, 0), for points (M, d).
-
-    `box`, (2, d), holds the centres and widths, and `parts` are the `VarianceTables`. Any further
-    columns of `values`, Σⱼ (topⱼ + 2) of them, receive each axis's Δⱼ in turn.
-    """
-    tables, dim, wanted = VarianceTables(*parts), x.shape[1], gradients.shape[2] > 0
-    axes, levels = tables.axes, tables.axis_sizes.shape[1] + 1
-    scratch = Scratch(np.empty((WORK_ROWS, LANES)), np.empty(LANES, np.int64))
-    basis, most = np.empty((2 * tables.most_nodes, LANES)), tables.most_states
-    # The gradient needs every axis's increments again, and the slopes of every state's sum.
-    increments = np.empty((2 * levels * (dim if wanted else 1), LANES))
-    slopes = np.empty(((axes[dim - 1].sums + most) * wanted, LANES))
-    sums, later = np.empty((most, LANES)), np.empty((most, LANES))
-    for first in range(0, len(x), LANES):
-        column = values.shape[1]
-        store(sums, 0, 1.0)
-        store(sums, 1, 0.0)
-        for j in range(dim - 1, -1, -1):
-            start, size = 2 * levels * j * wanted, axes[j].top + 2
-            own = increments[start : start + size * (1 + wanted)]
-            point = (read_axis(x, first, j, scratch.work) - box[0, j]) / box[1, j]
-            _increments(tables, j, point, basis, own, scratch)
-            for level in range(size - 1 if column > 1 else -1, -1, -1):
-                column -= 1
-                write_lanes(own, level, values[first:, column])
-            sums, later = later, sums
-            _recurse(tables, j, own, later, sums)
-            if wanted:
-                _recurse(tables, j, own[size:], later, slopes[axes[j].sums :])
-        write_lanes(sums, 1, values[first:, 0])
-
-        for state in range(most):
-            store(sums, state, 1.0 if state == 1 else 0.0)
-        for j in range(dim * wanted):
-            total = full(0.0, sums)
-            for state in range(axes[j].count):
-                total = fma(load(sums, state), load(slopes, axes[j].sums + state), total)
-            store(basis, 0, total / box[1, j])
-            write_lanes(basis, 0, gradients[first:, 0, j])
-            _descend(tables, j, increments[2 * levels * j :], sums, later)
-            sums, later = later, sums

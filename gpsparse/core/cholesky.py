@@ -112,7 +112,7 @@ class GridFactor:
     def __init__(self, layout: Layout, nu: Sequence[float], lengthscale: Tensor) -> None:
         self.layout, self.index_set = layout, layout.index_set
         self.axes = AxisFactors(layout, nu, lengthscale)
-        self._is_dense = self.axes.head_tops == layout.tops
+        self._is_dense = self.axes.dense_tops == layout.tops
 
     @cached_property
     def _dense(self) -> DenseSweeps:
@@ -197,9 +197,9 @@ class GridFactor:
         ratios = {}
         for axis, _, _ in self.index_set.fibres:
             start, factor = self.axes.table_offsets[axis], self.axes.factors[axis]
-            levels = range(self.axes.head_tops[axis] + 1, self.index_set.tops[axis] + 1)
+            levels = range(self.axes.dense_tops[axis] + 1, self.index_set.tops[axis] + 1)
             fine = [f.basis(sites.fine[axis, m]) / first[axis] for f, m in zip(factor.fine, levels)]
-            ratios[axis] = torch.cat([table[start : start + factor.head_size], *fine])
+            ratios[axis] = torch.cat([table[start : start + factor.dense_size], *fine])
 
         def multiply(axis: int, x: Tensor) -> Tensor:
             return x.view(len(x), -1, count) * ratios[axis][: len(x), None]
@@ -242,7 +242,7 @@ class GridFactor:
         pool, index_set, axes = Pool(), self.index_set, np.zeros(self.layout.dim, AXIS)
         stages = self.axes.stages(pool)
         sizes = stages["size"][self.axes.first_stages]
-        axes["stage"], axes["head_top"] = self.axes.first_stages, self.axes.head_tops
+        axes["stage"], axes["dense_top"] = self.axes.first_stages, self.axes.dense_tops
         axes["top"], axes["count"] = index_set.tops, [len(table) for table in index_set.diagram]
         axes["states"] = self.axes.basis_states(pool, sizes)[0]
         axes["pivots"], covariances = self.axes.variance_parts(pool)

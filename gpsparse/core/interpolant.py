@@ -59,7 +59,7 @@ class Interpolant:
         self._factor, self._surpluses = factor, surpluses
         self.compiled: CompiledFunction | None = None
         if factor.axes.can_compile and can_read(surpluses) and not surpluses.requires_grad:
-            terms = plan_for(Terms, factor.index_set, factor.axes.head_tops)
+            terms = plan_for(Terms, factor.index_set, factor.axes.dense_tops)
             tables = terms.tables(factor.axes, surpluses.numpy(), factor.floor)
             self.compiled = CompiledFunction(factor.layout.inputs, tables, surpluses.shape[1])
             self.memory = (1 + 2 * factor.layout.dim) * surpluses.shape[1] + 1
@@ -93,7 +93,7 @@ class _TiledSum:
         axes = factor.axes
         self._factor = factor
         self._plan = plan_for(
-            Tiling, factor.index_set, axes.head_tops, axes.table_offsets, axes.table_rows
+            Tiling, factor.index_set, axes.dense_tops, axes.table_offsets, axes.table_rows
         )
         plan, device = self._plan, surpluses.device
         self._columns = columns = surpluses.shape[1]
@@ -246,7 +246,7 @@ class Tiling:
     """The plan for one index set. Building it costs O(N).
 
     Args:
-        head_tops: (d,) the last level of each axis whose basis is tabulated.
+        dense_tops: (d,) the last level of each axis whose basis is tabulated.
         table_offsets: (d,) where each axis's nodes start in that table, of `memory` rows.
 
     Attributes:
@@ -257,12 +257,12 @@ class Tiling:
     """
 
     def __init__(
-        self, index_set: IndexSet, head_tops: Integers, table_offsets: Integers, width: int
+        self, index_set: IndexSet, dense_tops: Integers, table_offsets: Integers, width: int
     ) -> None:
         axes, levels, added = index_set.refined_axes, index_set.refined_levels, index_set.added
         self._first_row = table_offsets[:, None] + index_set.axis_sizes - added
 
-        fine_levels = np.where(levels > head_tops[axes], levels, 0)
+        fine_levels = np.where(levels > dense_tops[axes], levels, 0)
         finest = np.arange(levels.shape[1]) == fine_levels.argmax(1)[:, None]
         others = (fine_levels > 0) & ~finest
         self.extra_levels = sorted(set(zip(axes[others].tolist(), levels[others].tolist())))
@@ -349,14 +349,14 @@ class Terms:
     """The plan for one index set. Building it costs O(N).
 
     Args:
-        head_tops: (d,) the last level of each axis that is held densely.
+        dense_tops: (d,) the last level of each axis that is held densely.
     """
 
-    def __init__(self, index_set: IndexSet, head_tops: Integers) -> None:
+    def __init__(self, index_set: IndexSet, dense_tops: Integers) -> None:
         axes, levels, added = index_set.refined_axes, index_set.refined_levels, index_set.added
         sizes, every_axis = index_set.axis_sizes, np.arange(index_set.dim)
-        is_fine = np.arange(added.shape[1]) > head_tops[:, None]
-        head_sizes = sizes[every_axis, head_tops][:, None]
+        is_fine = np.arange(added.shape[1]) > dense_tops[:, None]
+        head_sizes = sizes[every_axis, dense_tops][:, None]
         is_local = is_fine | (added >= np.maximum(_LOCAL_NODES, head_sizes / _LOCAL_GROWTH))
         rank = (is_local[axes, levels] * added.shape[1] + levels) * index_set.dim + axes
         in_tail = np.arange(levels.shape[1]) == rank.argmax(1)[:, None]
@@ -369,7 +369,7 @@ class Terms:
         np.maximum.at(tabulated, axes, levels * ~(in_tail & local[:, None]))
         columns = sizes[every_axis, tabulated]
         self._first_row = (np.cumsum(columns) - columns)[:, None] + sizes - added
-        self._head_columns = sizes[every_axis, np.minimum(tabulated, head_tops)]
+        self._head_columns = sizes[every_axis, np.minimum(tabulated, dense_tops)]
         self._tabulated, self._shared_rows = tabulated, int(columns.sum())
 
         # Dense blocks are sorted by prefix and local ones by tail, so that each set is one run.
