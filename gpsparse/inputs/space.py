@@ -21,6 +21,7 @@ from gpsparse.inputs.distributions import (
     NormalScore,
     Score,
 )
+from gpsparse.inputs.labels import by_label, labels_of
 
 # A bounded distribution counts as unbounded if its normal scores ±REACH span less than this share
 # of its support.
@@ -244,18 +245,9 @@ class Inputs:
             f"{axis!r}."
         )
 
-    def in_order(self, x: Any) -> Any:
-        """A user's points, with the columns of a table that has the inputs' names put in order."""
-        labels = list(getattr(x, "columns", x.keys() if hasattr(x, "iloc") else ()))
-        if set(self.names) <= set(labels):
-            return x[list(self.names)]
-        if any(label in self.names and label != name for label, name in zip(labels, self.names)):
-            lacking = next(name for name in self.names if name not in labels)
-            raise ValueError(
-                f"A table whose columns are out of order needs every input's name; got none called "
-                f"{lacking!r}. Rename its columns, or pass an array in the order of `grid.names`."
-            )
-        return x
+    def in_order(self, x: Any, argument: str = "x") -> Any:
+        """A user's points, with the columns of labelled data put in the inputs' order."""
+        return by_label(x, self.names, argument)
 
     def read(self, x: Any) -> Tensor:
         """A user's array, tensor or table as float64 points (..., n, d). One point may be (d,)."""
@@ -375,8 +367,8 @@ class Box(Inputs):
     def coordinate_distributions(self) -> tuple[None, ...]:
         return (None,) * self.dim
 
-    def in_order(self, x: Any) -> Any:
-        return x
+    def in_order(self, x: Any, argument: str = "x") -> Any:
+        return x if labels_of(x) is None else by_label(x, self.names, argument, named=False)
 
     @cached_property
     def _scores(self) -> list[tuple[int, Score, float]]:

@@ -213,7 +213,7 @@ def test_names_reach_tables_plots_and_data_frames(model):
     result = fit(copy.deepcopy(model))
     assert model.grid.names == result.names == tuple(INPUTS) and "stiffness" in repr(result)
     for grid in (result.next_grid(max_points=30), result.optimal_grid(max_points=30)):
-        assert grid.layout.inputs.spec == refine(model, 110).layout.inputs.spec
+        assert grid.layout.inputs.state() == refine(model, 110).layout.inputs.state()
     ax = plot.slice(model, "load", ax=Figure().subplots())
     assert ax.get_xlabel() == "load"
     assert ax.lines[0].get_xdata()[-1] == pytest.approx(LAWS[0].ppf(0.9995))
@@ -222,7 +222,7 @@ def test_names_reach_tables_plots_and_data_frames(model):
     assert model(shuffled).mean.equal(model(X[:4]).mean)
     assert model.predictor()(shuffled.iloc[0]) == model.predictor()(X[0])
     with pytest.raises(ValueError, match="none called 'gap'"):
-        model(table.iloc[:, ::-1].rename(columns={"gap": "Gap"}))
+        model(table.iloc[:, ::-1].rename(columns={"gap": "width"}))
     lines = [
         plot.slice(model, "load", through=point, ax=Figure().subplots()).lines[0].get_ydata()
         for point in (X[0], table.iloc[0, ::-1])
