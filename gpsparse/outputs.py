@@ -96,6 +96,15 @@ class Outputs:
             raise ValueError(f"`outputs` needs at least one of {self._listed()}; got none.")
         return [self.index(output) for output in chosen]
 
+    def selection(self, outputs: Any) -> int | list[int] | None:
+        """`predict`'s `outputs` as an index of the last dimension, or None for all of them."""
+        if outputs is None:
+            return None
+        several = isinstance(outputs, slice) or (
+            np.iterable(outputs) and not isinstance(outputs, str)
+        )
+        return self.indices(outputs) if several else self.index(outputs)
+
     def subset(self, indices: Sequence[int]) -> Self:
         """These outputs alone. They keep their names."""
         if self.coordinates is not None:

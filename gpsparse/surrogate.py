@@ -79,6 +79,20 @@ class Prediction:
         """The value below which the output lies with probability q. Several q come first."""
         return self.mean + self.normal_scores(q) * self.stddev
 
+    def select(self, chosen: int | list[int] | None, has_outputs: bool) -> "Prediction":
+        """The normal distribution of some outputs, or this one if None are `chosen`.
+
+        Args:
+            has_outputs: Whether the tensors have a last dimension for the outputs.
+        """
+        if chosen is None:
+            return self
+
+        def columns(values: Tensor) -> Tensor:
+            return (values if has_outputs else values[..., None])[..., chosen]
+
+        return Prediction(columns(self.mean), lambda: columns(self.variance))
+
     def normal_scores(self, q: Any) -> Tensor:
         """Φ⁻¹(q), with trailing dimensions that broadcast against `mean`."""
         levels = as_float64(q, "q").to(self.mean.device)
@@ -102,7 +116,7 @@ class Surrogate(Protocol):
 
     The rest is optional:
 
-    - `outputs` holds their labels, and `select(outputs)` gives a surrogate of only some of them.
+    - `outputs` holds their labels, and `predict(x, outputs=...)` predicts only some of them.
     - `closed_forms()` gives exact `Moments` or raises `NoClosedForm`. Without them, analysis uses
       quasi-Monte Carlo.
     - `cross_validation()` gives each run's residual when predicted without that run, and the

@@ -122,6 +122,24 @@ class Posterior:
         structure = replace(self.problems.structure, iterative=iterative)
         return replace(self, problems=Problems(structure, self.problems.batch, memo))
 
+    def select(self, outputs: list[int]) -> Self:
+        """Some outputs alone: entries of the last batch dimension."""
+        batch = self.batch_shape
+
+        def chosen(tensor: Tensor, event_dims: int) -> Tensor:
+            rest = (slice(None),) * event_dims
+            whole = tensor.expand(*batch, *tensor.shape[tensor.ndim - event_dims :])
+            if whole.stride(len(batch) - 1) == 0:
+                # A copy would hide that the outputs share this tensor, and so one factorisation.
+                first = whole[(..., slice(1), *rest)]
+                return first.expand(*batch[:-1], len(outputs), *[-1] * event_dims)
+            return whole[(..., outputs, *rest)]
+
+        problem = Problem(*(chosen(part, 2) for part in self.problems.batch))
+        data = (chosen(part, 1) for part in (self.targets, self.prior_mean, self.residuals))
+        problems = Problems(self.problems.structure, problem, self.problems.memo)
+        return type(self)(problems, chosen(self.scale, 2), *data, self.outputs_last)
+
     def mean(self, x: Tensor) -> Tensor:
         """The posterior mean, less the prior's, at points (..., M, d): (..., M). O(N) a point."""
         return posterior_mean(self.problems, self.residuals, x)

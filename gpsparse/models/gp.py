@@ -21,6 +21,7 @@ from gpytorch.likelihoods import (
 from gpytorch.means import ConstantMean, Mean
 from gpytorch.models import ExactGP
 from gpytorch.utils.warnings import GPInputWarning
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from gpsparse._checks import as_float64, as_points, require_finite
@@ -242,16 +243,38 @@ class SparseGridGP(ExactGP):
         return self.train_inputs[0], self.train_targets
 
     @eager
-    def predict(self, x: Any) -> Prediction:
+    def predict(self, x: Any, *, outputs: Any = None) -> Prediction:
         """What a run at each point, (n, d), would give: `mean`, `variance` and `quantile(q)`.
 
         They are differentiable in x, include any noise, and do not depend on the model's mode.
+
+        Args:
+            outputs: The name or number of one output, for results (n,); or a list or slice of
+                them, for (n, that many). The others are not computed.
         """
-        x = self._checked_points(x)
+        x, chosen = self._checked_points(x), self.outputs.selection(outputs)
         if not self._is_structured():
-            return OwnModel(self).predict(x)
+            return OwnModel(self).predict(x).select(chosen, bool(self._outputs))
         with torch.set_grad_enabled(torch.is_grad_enabled() and x.requires_grad):
-            return _with_noise(self._posterior_at(x), self.likelihood)
+            if chosen is None or not self._outputs:
+                return _with_noise(self._posterior_at(x), self.likelihood).select(chosen, False)
+            if isinstance(chosen, int):
+                return self._prediction_of([chosen], x).select(0, True)
+            return self._prediction_of(chosen, x)
+
+    def _prediction_of(self, chosen: list[int], x: Tensor) -> Prediction:
+        x, posterior = self._with_output_axis(x), self._conditioned().select(chosen)
+        mean, covariance = predict(posterior, x, self._strategy().memo)
+        prior = self.mean_module(x).expand(*mean.shape[:-2], *self._outputs, -1)[..., chosen, :]
+
+        def variance() -> Tensor:
+            # The noise is what the likelihood adds to an output that is known exactly.
+            zeros = x.new_zeros(*self._outputs, 1)
+            known = self._distribution(zeros, DiagLinearOperator(zeros))
+            noise = _with_noise(known, self.likelihood).variance
+            return covariance.diagonal().mT + noise[..., chosen]
+
+        return Prediction((prior + mean).mT, variance)
 
     def closed_forms(self) -> Moments:
         """As for any `Surrogate`."""
