@@ -32,7 +32,7 @@ from gpsparse.compiled.lanes import (
     magnitude,
     repeated,
     rounded,
-    runs,
+    segments,
     store,
     store_integers,
     strided,
@@ -334,7 +334,7 @@ def combine(
         for part in range(SEGMENT):
             lane, total = part * (LANES // SEGMENT), full(0.0, work)
             for k in range(count):
-                values = runs(numbers, starts, lane, k * stride + column)
+                values = segments(numbers, starts, lane, k * stride + column)
                 total = fma(values, repeated(work, (weights + k) * LANES + lane), total)
             store(work, _PARTIAL + part, total)
         for j in range(min(SEGMENT, len(out) - column)):
