@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from gpsparse.emulation.emulate import emulate
     from gpsparse.fitting.fit import fit
     from gpsparse.grids.grid import SparseGrid
+    from gpsparse.inputs.distributions import Categorical
     from gpsparse.inputs.space import Inputs
     from gpsparse.models.gp import SparseGridGP
     from gpsparse.models.kernel import SparseGridKernel
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Campaign",
+    "Categorical",
     "Inputs",
     "KroneckerCombinationLinearOperator",
     "NoiselessLikelihood",
@@ -46,6 +48,7 @@ __all__ = [
 # Where each public class and function is defined. Public modules need no entry.
 _MODULE_OF = {
     "Campaign": "emulation.campaign",
+    "Categorical": "inputs.distributions",
     "Inputs": "inputs.space",
     "KroneckerCombinationLinearOperator": "operators.kronecker",
     "NoiselessLikelihood": "models.likelihood",

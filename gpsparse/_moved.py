@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gpsparse.grids.grid import SparseGrid
     from gpsparse.grids.matching import Matcher
-    from gpsparse.inputs.space import Inputs, Marginal
+    from gpsparse.inputs.distributions import Marginal
+from gpsparse.inputs.space import Inputs
 
 #: By old module: each name's new module, followed by ":name" if the name has changed too.
 MOVED: dict[str, dict[str, str]] = {
@@ -25,7 +26,7 @@ MOVED: dict[str, dict[str, str]] = {
     "fitting.noise": {"NoiseDetector": "_moved:_Attributes"},
     "fitting.scan": {"Scan": "analysis.diagnostics", "scan_penalties": "analysis.diagnostics"},
     "fitting.uncertainty": {"Uncertainty": "fitting.result"},
-    "grids.inputs": {"Input": "inputs.space:Marginal"},
+    "grids.inputs": {"Input": "inputs.distributions:Marginal"},
     "grids.laws": {
         "BoundedLaw": "inputs.distributions:BoundedCoordinate",
         "NormalLaw": "inputs.distributions:NormalCoordinate",

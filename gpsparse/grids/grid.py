@@ -20,6 +20,7 @@ from gpsparse.grids.index_set import (
 from gpsparse.grids.layout import Layout
 from gpsparse.grids.matching import infer_layout
 from gpsparse.grids.rules import Rule, RuleLike, as_rule, rule_for
+from gpsparse.inputs.labels import listed
 from gpsparse.inputs.space import Inputs, InputsLike, checked_inputs
 
 
@@ -267,6 +268,14 @@ class SparseGrid:
 
 
 def _rules(rule: Rule, inputs: Inputs) -> list[Rule]:
+    """The nodes of each axis, which follow its input's distribution."""
+    if not inputs.suits_sparse_grid:
+        choices = [inputs.names[axis] for axis in inputs.categories]
+        found = f"the categorical {listed(choices)}" if choices else "correlated ones"
+        raise ValueError(
+            f"A sparse grid needs independent, continuous inputs; got {found}. Use `emulate` or "
+            '`Campaign` with method="learned", or `fit_runs` for runs that exist.'
+        )
     return [rule_for(rule, distribution) for distribution in inputs.coordinate_distributions]
 
 

@@ -5,7 +5,7 @@ No table library is imported. Each kind of data is recognised by the attributes 
 
 import inspect
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,9 @@ import numpy as np
 import torch
 
 from gpsparse._checks import as_float64
+
+#: By name, the functions that turn columns of other things into numbers.
+Readers = Mapping[str, Callable[[Any], Any]]
 
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -32,7 +35,14 @@ def labels_of(data: Any) -> list[Any] | None:
     return labels if any(isinstance(label, str) for label in labels) else None
 
 
-def by_label(data: Any, names: Sequence[str], argument: str, *, named: bool = True) -> Any:
+def by_label(
+    data: Any,
+    names: Sequence[Any],
+    argument: str,
+    *,
+    named: bool = True,
+    readers: Readers | None = None,
+) -> Any:
     """The columns of `data` that are called `names`, in that order. Other columns are dropped.
 
     Case and stray spaces are ignored, unless they are all that tells two labels apart. Data without
@@ -43,6 +53,7 @@ def by_label(data: Any, names: Sequence[str], argument: str, *, named: bool = Tr
         data: Anything that `labels_of` knows. The values of a mapping are broadcast together.
         argument: What messages call the data, such as "x".
         named: False if the names are only defaults, which a table is not expected to have.
+        readers: Applied to the columns of those names. With them, position is never trusted.
 
     Returns:
         Something that converts to an array (..., len(names)). Tensors keep their graph.
@@ -53,11 +64,17 @@ def by_label(data: Any, names: Sequence[str], argument: str, *, named: bool = Tr
     if (labels := labels_of(data)) is None:
         return data
     if _is_list_of_rows(data):
-        return [by_label(row, names, argument, named=named) for row in data]
+        return [by_label(row, names, argument, named=named, readers=readers) for row in data]
     positions = positions_of(names, labels, argument)
     if None not in positions:
-        return _columns(data, [labels[at] for at in positions if at is not None])
-    has_order = not isinstance(data, Mapping) and not _field_names(data)
+        found = [labels[at] for at in positions if at is not None]
+        if hasattr(data, "iloc") and not readers:
+            return data[found]
+        columns = {name: _column(data, label) for name, label in zip(names, found)}
+        return _stacked(
+            columns | {name: read(columns[name]) for name, read in (readers or {}).items()}
+        )
+    has_order = not (isinstance(data, Mapping) or _field_names(data) or readers)
     unrelated = set(positions) == {None}
     if has_order and (not named or (unrelated and np.ndim(data) == 1 and len(names) == 1)):
         return data  # With one name, the labels of a Series belong to its rows.
@@ -84,11 +101,11 @@ def positions_of(names: Sequence[Any], labels: Sequence[Any], argument: str) -> 
         if label in wanted:
             exact.setdefault(label, []).append(at)
         else:
-            loose.setdefault(_folded(label), []).append(at)
+            loose.setdefault(folded(label), []).append(at)
     positions: list[int | None] = []
     claimed: dict[int, Any] = {}
     for name in names:
-        found = exact.get(name) or loose.get(_folded(name), [])
+        found = exact.get(name) or loose.get(folded(name), [])
         if len(found) > 1:
             raise ValueError(
                 f"`{argument}` needs one column called {name!r}; got "
@@ -116,7 +133,7 @@ def warn_caller(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-def _folded(label: Any) -> Any:
+def folded(label: Any) -> Any:
     """A label without its case, its stray spaces, or the byte-order mark that begins some files."""
     if not isinstance(label, str):
         return label
@@ -147,25 +164,26 @@ def _keys(data: Any) -> Any:
     return ()
 
 
-def _columns(data: Any, labels: list[Any]) -> Any:
-    """The columns with exactly these labels, side by side."""
-    if hasattr(data, "iloc"):
-        return data[labels]
+def _column(data: Any, label: Any) -> Any:
     if isinstance(data, tuple):
-        return [getattr(data, label) for label in labels]
-    if hasattr(data, "dims") and not isinstance(data, Mapping):
-        return data.sel({data.dims[-1]: labels})
-    columns = [data[label] for label in labels]
-    shapes = [tuple(np.shape(column)) for column in columns]
+        return getattr(data, label)
+    if hasattr(type(data), "sel") and not isinstance(data, Mapping):
+        return data.sel({data.dims[-1]: label})
+    return data[label]
+
+
+def _stacked(columns: dict[str, Any]) -> Any:
+    """Columns side by side. One that is a single value is repeated."""
+    shapes = [tuple(np.shape(column)) for column in columns.values()]
     if len(set(shapes) - {()}) > 1:
         raise ValueError(
-            f"The columns {listed(labels)} need one length; got shapes {listed(shapes)}. Give each "
-            "a value for every row, or one value for all rows."
+            f"The columns {listed(list(columns))} need one length; got shapes {listed(shapes)}. "
+            "Give each a value for every row, or one value for all rows."
         )
-    if any(isinstance(column, torch.Tensor) for column in columns):
-        tensors = (as_float64(column, label) for column, label in zip(columns, labels))
+    if any(isinstance(column, torch.Tensor) for column in columns.values()):
+        tensors = (as_float64(column, name) for name, column in columns.items())
         return torch.stack(torch.broadcast_tensors(*tensors), -1)
-    return np.stack(np.broadcast_arrays(*map(_as_array, columns)), -1)
+    return np.stack(np.broadcast_arrays(*map(_as_array, columns.values())), -1)
 
 
 def _as_array(column: Any) -> Any:

@@ -1,149 +1,53 @@
-"""`Inputs`: the names, bounds and distributions of a simulator's inputs."""
+"""`Inputs`: the names and the joint distribution of a simulator's inputs.
+
+`Inputs` reads a user's points, draws points from the distribution, and maps points to what models
+see: *coordinates* for a sparse grid, and *features* for a learned model. `Box` is the plain case of
+unnamed, uniform inputs.
+"""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import scipy
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsparse._checks import as_float64, as_points, per_axis, positive_integer
+from gpsparse._checks import as_float64, as_points, per_axis, positive_integer, require_finite
 from gpsparse.inputs.distributions import (
+    EXAMPLE,
+    LEAST_TAIL,
     REACH,
-    BoundedCoordinate,
+    Categorical,
     CoordinateDistribution,
     Floats,
-    LogScore,
-    NormalCoordinate,
-    NormalScore,
+    Marginal,
     Score,
+    spec_of,
 )
-from gpsparse.inputs.labels import by_label, labels_of
+from gpsparse.inputs.labels import by_label, labels_of, listed, positions_of
 
-# A bounded distribution counts as unbounded if its normal scores ±REACH span less than this share
-# of its support.
-_LEAST_SHARE = 0.25
-# The score of the outermost node may be this far off after rounding the node to float64.
-_SCORE_ERROR = 0.05
-_EXAMPLE = 'For example: {"load": scipy.stats.norm(9, 2), "gap": (0.1, 0.3)}.'
+Points = TypeVar("Points", Tensor, Floats)
+
+# A correlation matrix may be this far from symmetric, and from 1 on its diagonal, as it is after
+# being held in float32.
+_CORRELATION_ROUNDING = 1e-6
 
 
-class Marginal:
-    """One input, from plain data: {"name", "family", "parameters"}.
+class _FeatureTable(NamedTuple):
+    """How each of p features is made: (value − centre) / scale. All four arrays are (p,).
 
-    The family is a continuous one of `scipy.stats`, or None for the parameters "lower" and "upper".
-
-    Attributes:
-        given: The frozen distribution, or the pair.
-        support: The ends of the support.
-        lower, upper: The values at coordinates ∓1/2: the support if that is bounded, and
-            otherwise those of the normal scores ∓`REACH`.
-        coordinate: The distribution of its coordinate (see `Inputs`); None if that is uniform.
-        score: The map to 2 `REACH` times that coordinate; None if it is linear in the input.
+    The value is the coordinate of input `axes[i]` or, where `levels[i]` is not −1, is 1 if that
+    input is at that level and 0 if not.
     """
 
-    def __init__(self, spec: dict[str, Any]) -> None:
-        self.spec, self.name = spec, spec["name"]
-        family, parameters = spec["family"], spec["parameters"]
-        self.coordinate: CoordinateDistribution | None = None
-        self.support: tuple[float, ...]
-        self.score: Score | None = None
-        if family is None:
-            self.given: Any = (parameters["lower"], parameters["upper"])
-            self.lower, self.upper = self.support = self.given
-            if not -math.inf < self.lower < self.upper < math.inf:
-                raise self._invalid(f"finite ends with lower < upper; got {self.given}")
-            return
-        if not isinstance(getattr(scipy.stats, family, None), scipy.stats.rv_continuous):
-            raise self._invalid(f"a continuous family of scipy.stats; got {family!r}")
-        self.given = getattr(scipy.stats, family)(**parameters)
-        normal = NormalScore(self.given)
-        with np.errstate(all="ignore"):
-            self.support = tuple(map(float, self.given.support()))
-            self.lower, self.upper = normal.values(np.array([-REACH, REACH])).tolist()
-        if not (-math.inf < self.lower < self.upper < math.inf and self.support[0] < math.inf):
-            raise self._invalid(f"valid parameters for scipy.stats.{family}; got {parameters}")
-        if family in ("loguniform", "reciprocal"):
-            self.coordinate, (self.lower, self.upper) = (
-                BoundedCoordinate("uniform", ()),
-                self.support,
-            )
-            self.score = LogScore(self.lower, self.upper, parameters["loc"])
-            return
-        if self.upper - self.lower >= _LEAST_SHARE * (self.support[1] - self.support[0]):
-            shapes = tuple(parameters[key] for key in _shape_names(self.given.dist))
-            self.coordinate, (self.lower, self.upper) = (
-                BoundedCoordinate(family, shapes),
-                self.support,
-            )
-            return
-        self.coordinate, self.score = (
-            NormalCoordinate(),
-            None if family == "norm" else normal,
-        )
-        ends = normal(np.array([self.lower, self.upper]))
-        if not np.allclose(ends, [-REACH, REACH], rtol=0, atol=_SCORE_ERROR):
-            raise self._invalid(
-                f"tails that float64 can resolve; those of {family} with {parameters} are too "
-                "short for their distance from 0. Leave out `loc`, and add it inside `f`"
-            )
-
-    def _invalid(self, need: str) -> ValueError:
-        return ValueError(f"Input {self.name!r} needs {need}.")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Marginal, (self.spec,)
-
-    def quantiles(self, fractions: Floats) -> Floats:
-        """The values below which these fractions of the probability lie."""
-        if self.coordinate is None:
-            return self.lower + (self.upper - self.lower) * fractions
-        return self.given.ppf(fractions.clip(2**-53, 1 - 2**-53))
-
-
-def _shape_names(family: Any) -> list[str]:
-    return (family.shapes or "").replace(",", " ").split()
-
-
-def _spec(name: Any, given: Any) -> dict[str, Any]:
-    """Plain data that is the same however the arguments were spelled."""
-
-    def refusal(need: str, found: str, remedy: str = _EXAMPLE) -> ValueError:
-        return ValueError(f"Input {name!r} needs {need}; got {found}. {remedy}")
-
-    def numbers(values: Any, count: int, need: str) -> list[float]:
-        try:
-            return as_float64(values, name).reshape(count).tolist()
-        except (ValueError, RuntimeError):
-            raise refusal(need, repr(values)) from None
-
-    if not isinstance(name, str):
-        raise refusal("a string as its name", f"a {type(name).__name__}")
-    name = str(name)
-    family: Any = getattr(given, "dist", given)
-    if isinstance(family, scipy.stats.rv_discrete):
-        remedy = "Make one model for each of its values."
-        raise refusal("a continuous distribution", f"the discrete {family.name}", remedy)
-    if family is None or not isinstance(family, scipy.stats.rv_continuous):
-        need = "a frozen univariate distribution of scipy.stats, or a (lower, upper) pair"
-        ends = dict(zip(("lower", "upper"), numbers(given, 2, need)))
-        return {"name": name, "family": None, "parameters": ends}
-    known: Any = getattr(scipy.stats, family.name, None)
-    if type(family) is not type(known):
-        remedy = "Fit one of those, or take a normal input and transform it inside `f`."
-        need = "one of the families that scipy.stats names, so that it can be stored as data"
-        raise refusal(need, f"a {type(family).__name__}", remedy)
-    if family is given:
-        raise refusal("a frozen distribution", f"the family {family.name} without parameters")
-    keys = [*_shape_names(family), "loc", "scale"]
-    values = {"loc": 0, "scale": 1} | dict(zip(keys, given.args)) | given.kwds
-    parameters = {key: numbers(values[key], 1, f"one number as `{key}`")[0] for key in keys}
-    if family.name == "uniform":
-        return _spec(name, (parameters["loc"], parameters["loc"] + parameters["scale"]))
-    return {"name": name, "family": family.name, "parameters": parameters}
+    axes: NDArray[np.int64]
+    levels: Floats
+    centres: Floats
+    scales: Floats
 
 
 class Inputs:
@@ -154,35 +58,51 @@ class Inputs:
     Φ⁻¹(F(x)) of an unbounded one. (Using F(x) itself would make a simulator singular at the ends.)
 
     Args:
-        inputs: A mapping from names to frozen continuous `scipy.stats` distributions, or to
-            (lower, upper) pairs, which are uniform.
+        inputs: A mapping from names to frozen continuous `scipy.stats` distributions, to
+            (lower, upper) pairs, which are uniform, or to `Categorical`s.
+        correlation: The correlation matrix of the inputs' normal scores, (d, d), which makes their
+            distribution a Gaussian copula. A labelled one is matched by label, and may leave out
+            inputs that are independent. By default, all are.
+
+    Attributes:
+        lower, upper: (d,) the values at the coordinates ∓1/2.
+        correlation: (d, d), or None if the inputs are independent.
     """
 
     lower: Floats
     upper: Floats
+    correlation: Floats | None = None
 
-    def __init__(self, inputs: Mapping[str, Any]) -> None:
+    def __init__(self, inputs: Mapping[str, Any], *, correlation: Any = None) -> None:
         if not isinstance(inputs, Mapping) or not inputs:
             raise ValueError(
                 "`inputs` needs a mapping from names to distributions or (lower, upper) pairs; got "
-                f"{inputs!r}. {_EXAMPLE}"
+                f"{inputs!r}. {EXAMPLE}"
             )
         self._marginals = tuple(
-            given if isinstance(given, Marginal) else Marginal(_spec(name, given))
+            given if isinstance(given, Marginal) else Marginal(spec_of(name, given))
             for name, given in inputs.items()
         )
         self.lower, self.upper = np.array([(each.lower, each.upper) for each in self._marginals]).T
+        if correlation is not None:
+            matrix = _checked_correlation(correlation, self.names, self.categories)
+            matrix.flags.writeable = False
+            self.correlation = matrix if np.count_nonzero(matrix) > self.dim else None
 
     def state(self) -> dict[str, Any]:
         """Plain data, from which `from_state` rebuilds these inputs. Stored files hold it."""
-        return {"inputs": [each.spec for each in self._marginals]}
+        state: dict[str, Any] = {"inputs": [each.spec for each in self._marginals]}
+        if self.correlation is not None:
+            state["correlation"] = self.correlation.tolist()
+        return state
 
     @staticmethod
     def from_state(state: Mapping[str, Any]) -> "Inputs":
         """The inverse of `state`. Other keys are ignored."""
         if "inputs" not in state:
             return Box(*as_float64(state["bounds"], "bounds").numpy(force=True))
-        return Inputs({spec["name"]: Marginal(spec) for spec in state["inputs"]})
+        marginals = {spec["name"]: Marginal(spec) for spec in state["inputs"]}
+        return Inputs(marginals, correlation=state.get("correlation"))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Inputs.from_state, (self.state(),)
@@ -191,14 +111,15 @@ class Inputs:
         return self
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({_listed(self.names)})"
+        correlated = ", correlated" * (self.correlation is not None)
+        return f"{type(self).__name__}({listed(self.names)}{correlated})"
 
     @property
     def dim(self) -> int:
         """The number of inputs, d."""
         return len(self.lower)
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         """What tables, plots and errors call the inputs."""
         return tuple(each.name for each in self._marginals)
@@ -213,6 +134,23 @@ class Inputs:
         """The distributions and pairs by name, as they were given. None for a plain box."""
         return {each.name: each.given for each in self._marginals}
 
+    @cached_property
+    def categories(self) -> dict[int, Categorical]:
+        """The categorical inputs, by position."""
+        given = enumerate((self.distributions or {}).values())
+        return {axis: each for axis, each in given if isinstance(each, Categorical)}
+
+    @property
+    def suits_sparse_grid(self) -> bool:
+        """Whether a sparse grid can serve these inputs. It needs independent, continuous ones."""
+        return self.correlation is None and not self.categories
+
+    @property
+    def distinct_points(self) -> float:
+        """How many different points there are: infinitely many, unless all inputs are choices."""
+        counts = [len(each.levels) for each in self.categories.values()]
+        return math.prod(counts) if len(counts) == self.dim else math.inf
+
     @property
     def arguments(self) -> dict[str, Any]:
         """The keywords that give a `SparseGrid` these inputs."""
@@ -225,7 +163,7 @@ class Inputs:
 
     @property
     def resolution(self) -> Floats:
-        """(d,) the differences of coordinates that are mere rounding in the user's units."""
+        """(d,) how far a coordinate can move when its input is rounded to float64."""
         size = np.maximum(np.abs(self.lower), np.abs(self.upper))
         return 2 * np.finfo(np.float64).eps * size / self.width
 
@@ -236,32 +174,116 @@ class Inputs:
 
     def index(self, axis: int | str) -> int:
         """An input's position, from its name or from a number that may count from the end."""
-        if isinstance(axis, str) and axis in self.names:
-            return self.names.index(axis)
+        if (
+            isinstance(axis, str)
+            and (at := positions_of([axis], self.names, "axis")[0]) is not None
+        ):
+            return at
         if isinstance(axis, int | np.integer) and -self.dim <= axis < self.dim:
             return int(axis) % self.dim
         raise ValueError(
-            f"`axis` needs a number from 0 to {self.dim - 1}, or one of {_listed(self.names)}; got "
+            f"`axis` needs a number from 0 to {self.dim - 1}, or one of {listed(self.names)}; got "
             f"{axis!r}."
         )
 
+    # Reading a user's points, and writing them back.
+
     def in_order(self, x: Any, argument: str = "x") -> Any:
-        """A user's points, with the columns of labelled data put in the inputs' order."""
-        return by_label(x, self.names, argument)
+        """A user's points, with labelled columns in the inputs' order and levels as indices."""
+        if isinstance(x, Tensor):
+            return x
+        if not self.categories:
+            return by_label(x, self.names, argument, named=self.distributions is not None)
+        in_table = labels_of(x) is not None
+        readers = {
+            self.names[axis]: partial(each.indices, name=self.names[axis], in_table=in_table)
+            for axis, each in self.categories.items()
+        }
+        if in_table:
+            return by_label(x, self.names, argument, readers=readers)
+        if isinstance(x, np.ndarray) and x.dtype.kind in "biuf":
+            return x
+        cells = np.array(x, dtype=object)
+        rows = cells[:, None] if cells.ndim == self.dim == 1 else cells
+        if rows.shape[-1:] == (self.dim,):
+            for axis in self.categories:
+                rows[..., axis] = readers[self.names[axis]](rows[..., axis])
+        return cells
 
     def read(self, x: Any) -> Tensor:
         """A user's array, tensor or table as float64 points (..., n, d). One point may be (d,)."""
         return as_points(self.in_order(x), self.dim)
 
+    def labelled(self, x: Any) -> dict[str, NDArray[Any]]:
+        """Points as columns by name, with levels in place of their indices: a table's contents."""
+        points = self.read(x).numpy(force=True)
+        self._require_levels(points)
+        columns = list(np.moveaxis(points, -1, 0).copy())
+        for axis, each in self.categories.items():
+            columns[axis] = np.array(each.levels, dtype=object)[columns[axis].astype(int)]
+        return dict(zip(self.names, columns))
+
+    def _require_levels(self, x: Floats) -> None:
+        for axis, each in self.categories.items():
+            each.indices(np.unique(x[..., axis]), self.names[axis], in_table=False)
+
+    # Drawing from the distribution.
+
+    def from_uniform(self, u: Tensor) -> Tensor:
+        """Points that follow the joint distribution, from independent uniform numbers (..., d)."""
+        if self.correlation is None:
+            return self.quantiles(u)
+        return self.from_normal(torch.special.ndtri(u.double().clamp(LEAST_TAIL, 1 - LEAST_TAIL)))
+
+    def from_normal(self, z: Tensor) -> Tensor:
+        """The same from independent standard normal numbers, which reach further into the tails."""
+        if self.correlation is not None:
+            z = z @ z.new_tensor(np.linalg.cholesky(self.correlation)).T
+        return self.at_scores(z)
+
+    def holding(self, x: Tensor, axis: int, value: Tensor | float) -> Tensor:
+        """Draws x of the joint distribution, turned into draws given that one input has a value.
+
+        Correlated inputs move with it: the normal scores z become z + Cⱼ (z* − zⱼ), where Cⱼ is
+        that input's row of `correlation` and z* is the value's score.
+        """
+        held = x.clone()
+        held[..., axis] = value
+        if self.correlation is None:
+            return held
+        z = self.normal_scores(x)
+        change = self.normal_scores(held)[..., axis] - z[..., axis]
+        row = z.new_tensor(self.correlation[axis].copy())
+        moves = (row != 0) & (torch.arange(self.dim) != axis)
+        return torch.where(moves, self.at_scores(z + change[..., None] * row), held)
+
+    def quantiles(self, fractions: Tensor) -> Tensor:
+        """Each input's own quantile function, on (..., d). This ignores any correlation."""
+        return self._by_input(Marginal.quantiles, fractions)
+
+    def at_scores(self, z: Tensor) -> Tensor:
+        """The points whose normal scores are z, (..., d)."""
+        return self._by_input(Marginal.at_scores, z)
+
+    def normal_scores(self, x: Tensor) -> Tensor:
+        """Φ⁻¹(F(x)) for each input of points (..., d). Their correlation is `correlation`."""
+        return self._by_input(Marginal.normal_scores, x)
+
+    def _by_input(self, function: Callable[[Marginal, Floats], Floats], x: Tensor) -> Tensor:
+        columns = zip(self._marginals, np.moveaxis(x.numpy(force=True), -1, 0))
+        return x.new_tensor(np.stack([function(each, column) for each, column in columns], -1))
+
+    # Coordinates, which a sparse grid sees.
+
     @cached_property
     def _scores(self) -> list[tuple[int, Score, float]]:
-        """Each axis that has a score, that score, and the warped length of one unit of it."""
+        """For each input that `warp` changes: its axis, its score, and width / (2 `REACH`)."""
         units = enumerate(zip(self._marginals, self.width / (2 * REACH)))
         return [(axis, each.score, unit) for axis, (each, unit) in units if each.score]
 
     @cached_property
     def _limits(self) -> Floats:
-        """The support, (2, d), with room for an end that has been through float32."""
+        """The support, (2, d), widened so that an end rounded to float32 is still inside."""
         support = np.array([each.support for each in self._marginals]).T
         room = 2**-23 * np.abs(support) + 2**-50 * self.width
         return support + np.array([[-1], [1]]) * room
@@ -272,6 +294,7 @@ class Inputs:
         Raises:
             ValueError: If a point is outside the support of a named input.
         """
+        self._require_levels(x)
         outside = (x < self._limits[0]) | (x > self._limits[1])
         if outside.any():
             at = np.unravel_index(outside.argmax(), outside.shape)
@@ -279,12 +302,18 @@ class Inputs:
             raise ValueError(
                 f"Input {each.name!r} needs values within its support, from {each.support[0]:g} to "
                 f"{each.support[1]:g}; got {x[at]:.9g}. Check the units, and that the columns are "
-                f"in the order {_listed(self.names)}."
+                f"in the order {listed(self.names)}."
             )
-        x = x.astype(np.float64)
+        warped = x.astype(np.float64)
         for axis, score, unit in self._scores:
-            x[..., axis] = (self.lower[axis] + self.upper[axis]) / 2 + unit * score(x[..., axis])
-        return x
+            z = score(warped[..., axis])
+            if np.isnan(z).any():
+                raise ValueError(
+                    f"Input {self.names[axis]!r} needs values at which SciPy can evaluate its "
+                    f"distribution; got {x[..., axis][np.isnan(z)][0]:.9g}. Remove those points."
+                )
+            warped[..., axis] = (self.lower[axis] + self.upper[axis]) / 2 + unit * z
+        return warped
 
     def warp_slopes(self, x: Floats) -> Floats:
         """The derivative of `warp`, elementwise."""
@@ -323,10 +352,56 @@ class Inputs:
         inside = ((lower + upper) / 2 + (upper - lower) * nodes).clip(lower, upper)
         return np.where(nodes == -0.5, lower, np.where(nodes == 0.5, upper, inside))
 
-    def quantiles(self, fractions: Tensor) -> Tensor:
-        """The points below which these fractions, (..., d), of each input's probability lie."""
-        columns = zip(self._marginals, np.moveaxis(fractions.numpy(force=True), -1, 0))
-        return fractions.new_tensor(np.stack([each.quantiles(u) for each, u in columns], -1))
+    # Features, which a learned model sees.
+
+    def features(self, x: Points) -> Points:
+        """Points (..., d) as features (..., p). A tensor gives a tensor, differentiable in x.
+
+        A continuous input gives its coordinate, standardised to mean 0 and variance 1. A
+        categorical one gives an indicator of each level, less the level's probability. Any two
+        levels are then √2 apart, as two draws of a continuous input are in root mean square.
+
+        Correlated inputs are not mixed: a simulator depends on each as it is, and often not at all.
+        """
+        table: Any = self._feature_table
+        if isinstance(x, Tensor):
+            require_finite(x, "x", "Remove those points.")
+            x, where = x.double(), torch.where
+            table = _FeatureTable(*(torch.from_numpy(part).to(x.device) for part in table))
+            coordinates = self.coordinates(x)
+        else:
+            if not np.isfinite(x).all():
+                require_finite(torch.tensor(x), "x", "Remove those points.")
+            where, coordinates = (
+                np.where,
+                (self.warp(x) - (self.lower + self.upper) / 2) / self.width,
+            )
+        if self.categories:
+            at_level = x[..., table.axes] == table.levels
+            coordinates = where(table.levels < 0, coordinates[..., table.axes], at_level)
+        return (coordinates - table.centres) / table.scales
+
+    def feature_slopes(self, x: Floats) -> Floats:
+        """The derivative of each feature, (..., p), in its own input. An indicator's is 0."""
+        axes, levels, _, scales = self._feature_table
+        return (self.warp_slopes(x) / self.width)[..., axes] * (levels < 0) / scales
+
+    @property
+    def feature_axes(self) -> NDArray[np.int64]:
+        """(p,) the input that each feature comes from, in increasing order."""
+        return self._feature_table.axes
+
+    @cached_property
+    def _feature_table(self) -> _FeatureTable:
+        rows: list[tuple[float, ...]] = []
+        for axis, distribution in enumerate(self.coordinate_distributions):
+            if axis in self.categories:
+                chances = enumerate(self.categories[axis].probabilities)
+                rows += [(axis, level, chance, 1) for level, chance in chances]
+            else:
+                rows.append((axis, -1, *(distribution.moments if distribution else (0, 12**-0.5))))
+        axes, *rest = np.array(rows, dtype=np.float64).T.copy()
+        return _FeatureTable(axes.astype(np.int64), *rest)
 
 
 class Box(Inputs):
@@ -351,7 +426,7 @@ class Box(Inputs):
     def state(self) -> dict[str, Any]:
         return {"bounds": self.bounds.tolist()}
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(f"x{axis}" for axis in range(self.dim))
 
@@ -367,9 +442,6 @@ class Box(Inputs):
     def coordinate_distributions(self) -> tuple[None, ...]:
         return (None,) * self.dim
 
-    def in_order(self, x: Any, argument: str = "x") -> Any:
-        return x if labels_of(x) is None else by_label(x, self.names, argument, named=False)
-
     @cached_property
     def _scores(self) -> list[tuple[int, Score, float]]:
         return []
@@ -383,13 +455,15 @@ class Box(Inputs):
     def quantiles(self, fractions: Tensor) -> Tensor:
         return fractions.new_tensor(self.lower) + fractions.new_tensor(self.width) * fractions
 
+    def at_scores(self, z: Tensor) -> Tensor:
+        return self.quantiles(torch.special.ndtr(z))
 
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:20]) + ", ..." * (len(names) > 20)
+    def normal_scores(self, x: Tensor) -> Tensor:
+        return torch.special.ndtri((self.coordinates(x) + 0.5).clamp(LEAST_TAIL, 1 - LEAST_TAIL))
 
 
 class _Elementwise(torch.autograd.Function):
-    """A NumPy function, given with as many of its derivatives as are known."""
+    """Lets autograd through an elementwise NumPy function, given with its first derivatives."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, *functions: Callable[[Floats], Floats]) -> Tensor:
@@ -408,13 +482,90 @@ class _Elementwise(torch.autograd.Function):
         return grad * slope, None, *[None] * len(ctx.derivatives)
 
 
+def _checked_correlation(given: Any, names: tuple[str, ...], choices: Mapping[int, Any]) -> Floats:
+    """A user's correlation matrix, (d, d), or an error that says why it is not one."""
+
+    def refusal(need: str, row: int, column: int, remedy: str) -> ValueError:
+        return ValueError(
+            f"`correlation` needs {need}; got {matrix[row, column]:g} between {names[row]!r} and "
+            f"{names[column]!r}. {remedy}"
+        )
+
+    matrix = _in_input_order(given, names)
+    if matrix.shape != (len(names),) * 2:
+        raise ValueError(
+            f"`correlation` needs shape ({len(names)}, {len(names)}), a row and a column for each "
+            f"of {listed(names)}; got {matrix.shape}. An independent input has 0 off the diagonal."
+        )
+    diagonal, is_choice = np.eye(len(names), dtype=bool), np.isin(range(len(names)), list(choices))
+    for faults, need, remedy in [
+        (~np.isfinite(matrix), "finite entries", "Replace it with a number."),
+        (
+            diagonal & (np.abs(matrix - 1) > _CORRELATION_ROUNDING),
+            "1 on its diagonal",
+            "If this is a covariance matrix, divide each entry by its two standard deviations.",
+        ),
+        (
+            np.abs(matrix - matrix.T) > _CORRELATION_ROUNDING,
+            "to be symmetric",
+            "Give the same value on the other side of the diagonal.",
+        ),
+        (
+            ~diagonal & (np.abs(matrix) >= 1),
+            "entries strictly between -1 and 1",
+            "If one input fixes another, leave that one out and compute it inside `f`.",
+        ),
+        (
+            ~diagonal & is_choice & (matrix != 0),
+            "0 for a categorical input, whose levels have no order",
+            "Let `f` shift the other input according to the level.",
+        ),
+    ]:
+        if faults.any():
+            raise refusal(need, *np.argwhere(faults)[0], remedy)
+    matrix = np.where(diagonal, 1.0, (matrix + matrix.T) / 2)
+    (least,), vector = scipy.linalg.eigh(matrix, subset_by_index=[0, 0])
+    if least <= len(names) ** 2 * np.finfo(np.float64).eps:
+        sizes = np.abs(vector[:, 0])
+        involved = [name for name, size in zip(names, sizes) if size > sizes.max() / 10]
+        raise ValueError(
+            f"`correlation` needs to be positive definite; got the eigenvalue {least:.2g}. The "
+            f"correlations among {listed(involved)} contradict one another, or leave one of those "
+            "inputs fixed by the rest. Weaken them."
+        )
+    return matrix
+
+
+def _in_input_order(correlation: Any, names: tuple[str, ...]) -> Floats:
+    """A matrix as an array. Inputs that a labelled one leaves out get rows of the identity."""
+    if (labels := labels_of(correlation)) is None:
+        return as_float64(correlation, "correlation").numpy(force=True)
+    axes = positions_of(labels, names, "correlation")
+    if None in axes:
+        raise ValueError(
+            f"`correlation` needs labels among {listed(names)}; got {labels[axes.index(None)]!r}. "
+            "Rename it, or pass an array in the inputs' order."
+        )
+    if hasattr(correlation, "iloc"):
+        rows = by_label(correlation.T, labels, "correlation")
+    elif isinstance(correlation, Mapping):
+        rows = [by_label(correlation[label], labels, "correlation") for label in labels]
+    else:
+        rows = by_label(correlation, labels, "correlation")
+    if (block := as_float64(rows, "correlation").numpy(force=True)).shape != (len(axes),) * 2:
+        return block
+    matrix = np.eye(len(names))
+    matrix[np.ix_(np.array(axes), np.array(axes))] = block
+    return matrix
+
+
 def checked_inputs(dim: Any, lower: Any, upper: Any, inputs: Any) -> Inputs:
-    """From a user's arguments, None where not given. `dim` is needed unless there are `inputs`."""
+    """The inputs that a user's arguments describe: `inputs`, or else a box of `dim` axes."""
     if inputs is None:
         ends = -0.5 if lower is None else lower, 0.5 if upper is None else upper
         return Box.checked(*ends, positive_integer(dim, "dim"))
     inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
-    names = ", ".join(map(repr, inputs.names[:20]))
+    names = listed(inputs.names)
     if lower is not None or upper is not None:
         raise ValueError(
             f"`inputs` takes the place of `lower` and `upper`; got both for {names}. Give a "
