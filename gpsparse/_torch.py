@@ -11,9 +11,11 @@ Elementwise functions that stay on one thread for short tensors, in backward pas
 While another process holds a core, each call then waits milliseconds for it.
 """
 
+import contextlib
 import math
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from functools import cached_property, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -135,11 +137,34 @@ def in_threads(task: Callable[[slice], None], count: int, cost: float, multiple:
         finally:
             list(starts)  # After an error, the others stop too.
 
-    with ThreadPoolExecutor(threads) as pool:
-        others = [pool.submit(work) for _ in range(min(threads, -(-count // size)) - 1)]
+    with contextlib.ExitStack() as others:
+        # If the system has no more threads to give, those that did start do all the work.
+        with contextlib.suppress(RuntimeError):
+            for _ in range(min(threads, -(-count // size)) - 1):
+                others.callback(start_thread(work))
         work()
-        for other in others:
-            other.result()
+
+
+def start_thread(task: Callable[[], T]) -> Callable[[], T]:
+    """Start `task` in a new thread. The function returned waits for its result, or its error.
+
+    A `ThreadPoolExecutor` would refuse the task once the program's main thread has ended.
+    """
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(task())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    def finish() -> T:
+        thread.join()
+        return outcome.result()
+
+    thread = threading.Thread(target=run)
+    thread.start()
+    return finish
 
 
 def backward_pass_needs(node: Any) -> bool:

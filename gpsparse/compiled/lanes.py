@@ -11,9 +11,11 @@ The decorators `kernel` and `helper` come first. Then `_instruction` turns a few
 a function that compiled code can call, and the rest of the file defines those functions.
 """
 
+import contextlib
 import hashlib
 import math
 import operator
+import pickle
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -21,7 +23,8 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, serialize
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
 # No fast-math: sums keep the order in which they are written.
@@ -47,14 +50,45 @@ def source_digest(folder: Path) -> str:
 _DIGEST = source_digest(Path(__file__).parent)
 
 
+class _CheckedCache(FunctionCache):
+    """Keeps each compiled signature in a file of its own, which starts with a checksum.
+
+    Numba's own files have none, so it would raise on a truncated one and run a corrupted one. Here
+    a file that is damaged, or cannot be read or written, only means compiling again.
+    """
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        # Numba's key covers the function alone, and would miss a change in a helper's file.
+        key = repr((_DIGEST, numba.__version__, self._index_key(signature, codegen)))
+        name = f"{self._impl.filename_base}.{hashlib.sha256(key.encode()).hexdigest()[:16]}.nbc"
+        return Path(self.cache_path, name)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        with contextlib.suppress(Exception):
+            stored = self._path(signature, context.codegen()).read_bytes()
+            checksum, code = stored[:32], stored[32:]
+            if hashlib.sha256(code).digest() == checksum:
+                return self._impl.rebuild(context, pickle.loads(code))
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if self._impl.check_cachable(compiled):
+            code = serialize.dumps(self._impl.reduce(compiled))
+            path = self._path(signature, compiled.codegen)
+            with contextlib.suppress(OSError):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.unlink(missing_ok=True)  # A damaged file may be another user's.
+                path.write_bytes(hashlib.sha256(code).digest() + code)
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile at the first call, to code that releases the GIL and is cached on disk."""
-    # Numba names a cache after its function, and would miss a change in a helper's file.
-    function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
-    except RuntimeError:  # Neither this folder nor the user's cache can be written.
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    # Numba raises this if neither the package's folder nor the user's cache can be written.
+    with contextlib.suppress(RuntimeError):
+        compiled._cache = _CheckedCache(function)  # noqa: SLF001
+    return compiled
 
 
 #: For what kernels call. A helper cannot allocate, and so counts no references to its arrays.

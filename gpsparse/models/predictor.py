@@ -5,7 +5,6 @@ import math
 import os
 import pickle
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from gpsparse._checks import as_float64, renaming, require_finite
+from gpsparse._torch import start_thread
 from gpsparse.compiled.lanes import source_digest
 from gpsparse.core.cholesky import CompiledFunction
 from gpsparse.core.interpolant import WORKING_NUMBERS, Interpolant
@@ -121,9 +121,9 @@ def _in_torch(function: Callable[..., Any], *arguments: Any) -> Any:
 
     if os.getpid() == _IMPORTING_PROCESS:
         return call()
-    # A forked thread would wait for ever for its OpenMP team. A new thread gets a new team.
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(call).result()
+    # After a fork, this thread would wait for ever for OpenMP threads that only the parent has.
+    # A new thread starts its own.
+    return start_thread(call)()
 
 
 class _Compiled(NamedTuple):

@@ -1,5 +1,6 @@
 """Threads, forks, the cache on disk, and the bounds of arrays."""
 
+import errno
 import multiprocessing
 import os
 import pickle
@@ -9,7 +10,9 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import Mock
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -19,6 +22,7 @@ from numpy.testing import assert_array_equal
 import gpsparse
 from gpsparse import SparseGrid, SparseGridGP
 from gpsparse._torch import in_threads
+from gpsparse.compiled.lanes import kernel
 from gpsparse.models import predictor
 
 GRID = SparseGrid(4, 5)
@@ -130,6 +134,38 @@ def test_code_is_compiled_on_first_use_and_cached_where_it_can_be(tmp_path):
         return at_call == "True"
 
     assert [compiles(home) for home in ("nowhere", "home", "home")] == [True, True, False]
+
+
+def doubled(x):
+    return 2 * x
+
+
+def test_a_damaged_or_full_cache_costs_only_a_compilation(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def compiles():
+        function = kernel(doubled)
+        assert function(1.5) == 3
+        return not function.stats.cache_hits
+
+    assert [compiles(), compiles()] == [True, False]
+    (file,) = tmp_path.rglob("*.nb?")
+    whole = file.read_bytes()
+    for damaged in (b"", whole[:-1], whole[:999] + bytes([whole[999] ^ 1]) + whole[1000:]):
+        file.write_bytes(damaged)
+        assert [compiles(), compiles()] == [True, False]
+    file.unlink()
+    monkeypatch.setattr(Path, "write_bytes", Mock(side_effect=OSError(errno.ENOSPC, "full")))
+    assert compiles()
+
+
+@pytest.mark.parametrize("refusing", [(ThreadPoolExecutor, "submit"), (threading.Thread, "start")])
+def test_work_is_done_while_the_interpreter_shuts_down(refusing, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr(*refusing, Mock(side_effect=RuntimeError("interpreter shutdown")))
+    done = np.zeros(1000)
+    in_threads(lambda rows: done[rows].fill(1), len(done), cost=1e6)
+    assert done.all()
 
 
 def test_no_access_is_out_of_bounds(tmp_path):
