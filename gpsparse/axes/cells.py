@@ -1,4 +1,14 @@
-"""The process between nodes, given its states at the nodes on either side."""
+"""The Markov process between nodes, given its states at the nodes.
+
+A *cell* is the interval between two neighbouring nodes, or beyond the outermost. Given the states
+at a cell's two ends, the process inside is independent of everything outside. Its mean is a
+weighted sum of those two states, and what remains is a *bridge*: a process of mean zero that
+vanishes at both ends.
+
+`Cells.locate` computes the weights for some points, as a `Location`. The other methods of `Cells`
+turn a `Location` into values, variances, covariances and integrals. `compiled.cells` mirrors them,
+and reads the matrices that a `Packer` has laid out. The symbols are those of `axes.matern`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -16,56 +26,32 @@ from gpsparse.compiled.cells import FORGETTING_DISTANCE, STAGE
 from gpsparse.compiled.lanes import LANES
 
 
-class Pool:
-    """Collects matrices, and says where each will lie."""
-
-    def __init__(self) -> None:
-        self._parts: list[tuple[int, int, NDArray[np.float64]]] = []
-        self._size = 0
-
-    def add(self, batch: Tensor | NDArray[np.float64], margin: int = 0) -> NDArray[np.int64]:
-        """The offsets, (A,), of matrices (A, rows, ...), each between `margin` rows of zeros."""
-        array = batch.detach().numpy() if isinstance(batch, Tensor) else batch
-        start, size = self._size, (array.shape[1] + 2 * margin) * math.prod(array.shape[2:])
-        self._parts.append((start, margin, array))
-        self._size += len(array) * size
-        return start + size * np.arange(len(array))
-
-    def numbers(self) -> NDArray[np.float64]:
-        """Everything added, and room for a last vector to be read past its end."""
-        numbers = np.zeros(self._size + LANES)
-        for start, margin, array in self._parts:
-            count, rows, *rest = array.shape
-            shape = count, rows + 2 * margin, *rest
-            padded = numbers[start : start + math.prod(shape)].reshape(shape)
-            padded[:, margin : margin + rows] = array
-        return numbers
-
-
 @dataclass
 class Location:
-    """Where points x, (A, ...), lie among the nodes. Vectors of q + 1 components stack in front.
+    """Where points x, (A, ...), lie among the nodes.
 
     Everything is measured from the nearest node, with time reversed where that node is on the
-    right. Quantities that vanish at a node therefore keep their relative accuracy close to it.
+    right. Quantities that vanish at a node therefore keep their relative accuracy close to it. The
+    *near* state is at that node, and the *far* state at the cell's other end.
 
     Attributes:
         half: The half-cell: 2i just left of node i, and 2i + 1 just right of it.
         direction: −1 where time is reversed, and 1 elsewhere.
         distance: δ ≥ 0, from the nearest node.
-        spread: Cov(z(x), f(x) | near state) / σ².
-        reach: Cov(far state, f(x) | near state) / σ².
-        near, far: Weights of the two states in E[f(x) | both], in the direction of travel.
-        nodes: (2, A, ...) the near and far nodes.
-        weights: (2, q + 1, A, ...) `near` and `far` as weights on the forward-time states.
+        own_covariance: (q + 1, A, ...) Cov(z(x), f(x) | near state) / σ².
+        far_covariance: (q + 1, A, ...) Cov(far state, f(x) | near state) / σ².
+        near, far: (q + 1, A, ...) the weights of the two states in E[f(x) | both], with time
+            running from near to far.
+        nodes: (2, A, ...) the indices of the near and far nodes.
+        weights: (2, q + 1, A, ...) `near` and `far`, as weights on the states in forward time.
     """
 
     x: Tensor
     half: Tensor
     direction: Tensor
     distance: Tensor
-    spread: Tensor
-    reach: Tensor
+    own_covariance: Tensor
+    far_covariance: Tensor
     near: Tensor
     far: Tensor
     nodes: Tensor
@@ -73,13 +59,13 @@ class Location:
 
 
 class Cells:
-    """The gaps between n sorted nodes, for a batch of A processes. O(q²) per point.
+    """The cells of n sorted nodes, for a batch of A processes. O(q²) per point.
 
     Args:
         nodes: (n,) increasing positions.
         order: q.
         log_rate: (A,) log c.
-        resolution: (A,) distances that are mere rounding: a point so near a node is on it.
+        resolution: (A,) a point this close to a node counts as on it.
     """
 
     def __init__(
@@ -94,7 +80,8 @@ class Cells:
         edges = np.empty(2 * len(nodes) - 1)
         edges[::2], edges[1::2] = nodes, (nodes[1:] + nodes[:-1]) / 2
         self._edges = log_rate.new_tensor(edges)
-        # Equal gaps share a precision. The last kind of gap is unbounded, and has no far state.
+        # Cells of equal length are of one kind, and share a precision Q(gap)⁻¹. The last kind is
+        # the unbounded cell, which has no far state and so a precision of zero.
         gaps, kinds = np.unique(np.diff(nodes), return_inverse=True)
         kinds = np.concatenate([[len(gaps)], kinds.repeat(2), [len(gaps)]])
         self._kinds = torch.as_tensor(kinds, device=log_rate.device)
@@ -105,8 +92,8 @@ class Cells:
         precision = torch.nn.functional.pad(inverse.mT @ inverse, (0, 0, 0, 0, 0, 1))
         self._precision = precision.permute(2, 3, 0, 1).contiguous()
 
-    def stages(self, pool: Pool) -> NDArray[Any]:
-        """The A processes as compiled code reads them."""
+    def stages(self, packer: "Packer") -> NDArray[Any]:
+        """The A processes as `STAGE` records for compiled code, whose matrices go to `packer`."""
         nodes, stages = self.nodes.numpy(), np.zeros(len(self._rate), STAGE)
         gap = nodes[1] - nodes[0] if len(nodes) > 1 else 1
         is_even = len(self._gaps) <= 2 and (nodes == nodes[0] + gap * np.arange(len(nodes))).all()
@@ -114,12 +101,13 @@ class Cells:
         stages["order"], stages["size"], stages["unit"] = self.order, len(nodes), 1
         stages["rate"], stages["intensity"] = self._rate.numpy(), self._intensity.numpy()
         stages["resolution"], stages["gap"] = self._resolution.numpy(), gap * is_even
-        stages["nodes"] = pool.add(nodes[None, :1] if is_even else nodes[None])
-        stages["precision"] = pool.add(self._precision.numpy().transpose(2, 3, 0, 1)[:, kinds])
-        stages["reflection"] = pool.add(self._reflection)
+        stages["nodes"] = packer.add(nodes[None, :1] if is_even else nodes[None])
+        stages["precision"] = packer.add(self._precision.numpy().transpose(2, 3, 0, 1)[:, kinds])
+        stages["reflection"] = packer.add(self._reflection)
         return stages
 
     def _transition_row(self, rate: Tensor, distance: Tensor) -> Tensor:
+        """The first row of Φ(distance), (q + 1, ...)."""
         return matern.taylor_terms(self.order, distance) * torch.exp(-rate * distance)
 
     def _reflect(self, weights: Tensor) -> Tensor:
@@ -127,31 +115,36 @@ class Cells:
         return torch.einsum("akl,ka...->la...", self._reflection, weights)
 
     def locate(self, x: Tensor) -> Location:
-        """Place points of shape (A, ...)."""
+        """Find the cells of points (A, ...), and the weights of the states at their ends."""
         size = self.order + 1
         rate = _along_batch(self._rate, x)
         half = torch.searchsorted(self._edges, x.detach().contiguous(), right=True)
         node, step = half >> 1, 2 * (half & 1) - 1
         direction = step.to(x.dtype)
         offset = direction * (x - self.nodes[node])
+        # A point that is on a node up to rounding gets a distance of zero, but keeps its gradient.
         offset = offset - offset.detach() * (offset <= _along_batch(self._resolution, x))
         distance = torch.minimum(offset, FORGETTING_DISTANCE / rate.detach())
 
         kind = self._kinds[half]
         gap = self._gaps[kind]
         terms = matern.taylor_terms(self.order, distance)
-        spread = matern.noise_column(self.order, rate, distance, terms)
+        own_covariance = matern.noise_column(self.order, rate, distance, terms)
         remaining = (gap - offset).clamp_min(0)
-        reach = matern.advance(self._transition_row(rate, remaining), spread) * (gap > 0)
+        far_covariance = matern.advance(self._transition_row(rate, remaining), own_covariance) * (
+            gap > 0
+        )
         precision = self._precision.gather(3, kind.flatten(1).expand(size, size, -1, -1))
-        far = (precision.view(size, size, *x.shape) * reach).sum(1)
+        far = (precision.view(size, size, *x.shape) * far_covariance).sum(1)
         carried = matern.advance(self._transition_row(rate, gap), far.flip(0)).flip(0)
         near = terms * torch.exp(-rate * distance) - carried
 
         local = torch.stack([near, far], dim=2)
         weights = torch.where((step < 0)[:, None], self._reflect(local), local).movedim(2, 0)
         nodes = torch.stack([node, (node + step).clamp(0, len(self.nodes) - 1)])
-        return Location(x, half, direction, distance, spread, reach, near, far, nodes, weights)
+        return Location(
+            x, half, direction, distance, own_covariance, far_covariance, near, far, nodes, weights
+        )
 
     def interpolate(self, at: Location, states: Tensor) -> Tensor:
         """Evaluate C functions per process from their states, (A, n (q + 1), C): (A, ..., C)."""
@@ -163,7 +156,7 @@ class Cells:
         table = states.flatten(0, 1)
         has_graph = torch.is_grad_enabled() and (table.requires_grad or weights.requires_grad)
         if has_graph or is_watched(table, weights):
-            # The fused kernel below has no second derivative, and no forward mode.
+            # `embedding_bag` is faster, but has no second derivative, and no forward mode.
             values = (table[rows] * weights[..., None]).sum(1)
         else:
             values = torch.nn.functional.embedding_bag(
@@ -174,19 +167,21 @@ class Cells:
             )
         return values.view(*at.x.shape, states.shape[-1])
 
-    def spread_weights(self, at: Location) -> Tensor:
-        """The weights on the states of all nodes: (A, ..., n, q + 1)."""
+    def weights_on_all_nodes(self, at: Location) -> Tensor:
+        """`at.weights` as a dense tensor, (A, ..., n, q + 1), which is zero at the other nodes."""
         weights = at.weights.movedim((0, 1), (-2, -1))
         index = at.nodes.movedim(0, -1)[..., None].expand_as(weights)
         dense = weights.new_zeros(*at.x.shape, len(self.nodes), self.order + 1)
         return dense.scatter_add(-2, index, weights)
 
     def variance(self, at: Location, state_covariance: Tensor) -> Tensor:
-        """Var f(x), (A, ...), when z₁..z_q at the nodes have covariance (A, n q, n q).
+        """Var f(x), (A, ...), when z₁..z_q at the nodes have the covariance (A, n q, n q).
 
-        If that matrix is smaller, it is a template whose middle stands for all interior nodes.
+        A smaller matrix is taken as a template, whose middle stands for all the interior nodes.
         """
-        bridge = (at.spread[0] - (at.reach * at.far).sum(0)) * _along_batch(self._intensity, at.x)
+        bridge = (at.own_covariance[0] - (at.far_covariance * at.far).sum(0)) * _along_batch(
+            self._intensity, at.x
+        )
         if self.order == 0:
             return bridge
         q, count = self.order, state_covariance.shape[1] // self.order
@@ -211,8 +206,8 @@ class Cells:
         index = at.nodes.transpose(0, 1).flatten(1)[..., None].expand_as(terms)
         total = terms.new_zeros(batch, len(self.nodes), self.order + 1).scatter_add(1, index, terms)
 
-        # The bridge has a kink on the diagonal, so each cell is integrated as two triangles.
-        # Interior cells of equal width give equal integrals.
+        # The bridge's covariance has a kink on the diagonal, so it is integrated over the triangle
+        # below that, and doubled. Interior cells of equal length give equal integrals.
         kinds = np.diff(edges)
         kinds[0], kinds[-1] = -1, -2
         _, cells, repeats = np.unique(kinds, return_index=True, return_counts=True)
@@ -230,23 +225,23 @@ class Cells:
     def bridge_covariance(self, left: Location, right: Location) -> Tensor:
         """Cov(f(x), f(x′) | all states) for points (A, B, M₁) and (A, B, M₂): (A, B, M₁, M₂)."""
         same_cell = (left.half[..., None] + 1) >> 1 == (right.half[..., None, :] + 1) >> 1
-        left_leads = left.distance[..., None] <= right.distance[..., None, :]
+        left_is_nearer = left.distance[..., None] <= right.distance[..., None, :]
         covariance = torch.where(
-            left_leads, self._led_by(left, right), self._led_by(right, left).mT
+            left_is_nearer, self._ordered_bridge(left, right), self._ordered_bridge(right, left).mT
         )
         return covariance * same_cell * _along_batch(self._intensity, covariance)
 
-    def _led_by(self, first: Location, second: Location) -> Tensor:
+    def _ordered_bridge(self, first: Location, second: Location) -> Tensor:
         """The bridge covariance / σ², valid where `first` is the nearer to an end of their cell."""
         ahead = first.direction[..., None] * (second.x[..., None, :] - first.x[..., None])
         rate = _along_batch(self._rate, ahead)
         ahead = torch.minimum(ahead.clamp_min(0), FORGETTING_DISTANCE / rate.detach())
-        prior = (first.spread[..., None] * self._transition_row(rate, ahead)).sum(0)
-        reach = first.reach.movedim(0, -1)
+        prior = (first.own_covariance[..., None] * self._transition_row(rate, ahead)).sum(0)
+        far_covariance = first.far_covariance.movedim(0, -1)
         explained = torch.where(
             first.half[..., None] == second.half[..., None, :],
-            reach @ second.far.movedim(0, -2),
-            reach @ self._reflect(second.near).movedim(0, -2),
+            far_covariance @ second.far.movedim(0, -2),
+            far_covariance @ self._reflect(second.near).movedim(0, -2),
         )
         return prior - explained
 
@@ -254,3 +249,32 @@ class Cells:
 def _along_batch(values: Tensor, like: Tensor) -> Tensor:
     """Shape (A,) values so that they broadcast along the first dimension of `like`."""
     return values.view(-1, *[1] * (like.ndim - 1))
+
+
+class Packer:
+    """Lays matrices out in the one flat array, `numbers`, that compiled code reads."""
+
+    def __init__(self) -> None:
+        self._parts: list[tuple[int, int, NDArray[np.float64]]] = []
+        self._size = 0
+
+    def add(self, batch: Tensor | NDArray[np.float64], margin: int = 0) -> NDArray[np.int64]:
+        """Append A matrices (A, rows, ...), and return their offsets, (A,).
+
+        Each gets `margin` rows of zeros above it and below it.
+        """
+        array = batch.detach().numpy() if isinstance(batch, Tensor) else batch
+        start, size = self._size, (array.shape[1] + 2 * margin) * math.prod(array.shape[2:])
+        self._parts.append((start, margin, array))
+        self._size += len(array) * size
+        return start + size * np.arange(len(array))
+
+    def numbers(self) -> NDArray[np.float64]:
+        """The flat array. It ends in `LANES` zeros, because a vector load may overrun a matrix."""
+        numbers = np.zeros(self._size + LANES)
+        for start, margin, array in self._parts:
+            count, rows, *rest = array.shape
+            shape = count, rows + 2 * margin, *rest
+            padded = numbers[start : start + math.prod(shape)].reshape(shape)
+            padded[:, margin : margin + rows] = array
+        return numbers

@@ -1,4 +1,13 @@
-"""The factors Kⱼ = Hⱼ Dⱼ Hⱼᵀ of all axes of a design, and their basis functions."""
+"""The factors Kⱼ = Hⱼ Dⱼ Hⱼᵀ of all axes of a design, and their basis functions.
+
+This is all that `core` sees of the axes. `AxisFactors` decides which levels of each axis are dense
+and which are fine (see `axes.levels`), and factorises similar axes in batches. It then gives each
+axis's factor as an `AxisFactor`, for sweeps; the basis functions and variances at some `Sites`; and
+the tables from which compiled code computes the same.
+
+An axis's *variance increments* are Δ(0), ..., Δ(top), the variance that each level removes,
+followed by the variance that is left after its top level.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,7 +21,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsparse._torch import can_read, lazy
-from gpsparse.axes.cells import Location, Pool
+from gpsparse.axes.cells import Location, Packer
 from gpsparse.axes.levels import (
     AccuracyLost,
     AxisGroup,
@@ -29,109 +38,36 @@ from gpsparse.compiled.cells import STAGE
 from gpsparse.grids.layout import Layout
 from gpsparse.grids.rules import Rule
 
-# Dense factors cost O(n³).
+# The most nodes that an axis's dense levels may have, since their factor costs O(n³).
 MAX_DENSE_NODES = 2049
 # Up to this size, one dense factor is cheaper than a template per level.
 _ALWAYS_DENSE_NODES = 129
-# Short axes join a longer one's batch while that wastes less than a batch's overhead.
+# Short axes are padded to join a batch of longer ones, if that adds no more nodes than this.
+# Another batch would cost about as much.
 _MAX_PADDING = 256
+# A basis function this much smaller than the largest at the same point is only rounding error.
 _ROUNDING = 2.0**-56
 
 _Found = tuple[list[Basis], dict[tuple[int, int], Location]]
 
 
-class AxisFactor:
-    """K = H D Hᵀ on one axis: a dense head, then any number of fine levels.
-
-    Every method takes fibres as the columns of x, (length, count), where length is the axis's size
-    at some level, and applies the leading block of that size.
-
-    Args:
-        hierarchizer: The head of H⁻¹.
-        dehierarchizer: Gives the head of H, which the likelihood never needs.
-        log_pivots: The head of log D.
-        fine: The levels after the head.
-    """
-
-    def __init__(
-        self,
-        hierarchizer: Tensor,
-        dehierarchizer: Callable[[], Tensor],
-        log_pivots: Tensor,
-        fine: list[FineLevel],
-    ) -> None:
-        self._hierarchizer, self._dehierarchizer, self.fine = hierarchizer, dehierarchizer, fine
-        self.dense_size = fine[0].old if fine else len(log_pivots)
-        if fine:
-            tail = [level.log_pivots for level in fine]
-            log_pivots = torch.cat([log_pivots[: self.dense_size], *tail])
-        self.log_pivots = log_pivots
-
-    def _split(self, matrix: Tensor, x: Tensor) -> tuple[Tensor, list[FineLevel]]:
-        size = min(len(x), self.dense_size)
-        return matrix[:size, :size], [level for level in self.fine if level.size <= len(x)]
-
-    def hierarchize(self, x: Tensor, squared: bool = False) -> Tensor:
-        """H⁻¹x, optionally with every entry of H⁻¹ squared."""
-        head, fine = self._split(self._hierarchizer, x)
-        head = head.square() if squared else head
-        if not fine:
-            return head @ x
-        tail = []
-        for level in fine:
-            rows = level.hierarchizer.square() if squared else level.hierarchizer
-            tail.append(rows @ x.index_select(0, level.by_position))
-        return torch.cat([head @ x[: len(head)], *tail])
-
-    def dehierarchize(self, x: Tensor) -> Tensor:
-        """Hx."""
-        head, fine = self._split(self._dehierarchizer(), x)
-        values = head @ x[: len(head)]
-        for level in fine:
-            mixed = torch.cat([values, x[level.old : level.size]])
-            values = torch.cat([values, level.dehierarchizer @ mixed[level.by_position]])
-        return values
-
-    def hierarchize_transposed(self, x: Tensor, squared: bool = False) -> Tensor:
-        """H⁻ᵀx, optionally with every entry of H⁻¹ squared."""
-        head, fine = self._split(self._hierarchizer, x)
-        result = (head.square() if squared else head).T @ x[: len(head)]
-        for level in fine:
-            rows = level.hierarchizer.square() if squared else level.hierarchizer
-            result = torch.nn.functional.pad(result, (0, 0, 0, level.size - level.old))
-            result = _add_transposed(result, level, rows, x[level.old : level.size])
-        return result
-
-    def dehierarchize_transposed(self, x: Tensor) -> Tensor:
-        """Hᵀx."""
-        head, fine = self._split(self._dehierarchizer(), x)
-        tail = []
-        for level in reversed(fine):
-            old = torch.nn.functional.pad(x[: level.old], (0, 0, 0, level.size - level.old))
-            mixed = _add_transposed(old, level, level.dehierarchizer, x[level.old :])
-            x = mixed[: level.old]
-            tail.append(mixed[level.old :])
-        return torch.cat([head.T @ x, *reversed(tail)]) if tail else head.T @ x
-
-
-def _add_transposed(total: Tensor, level: FineLevel, rows: Stretched, x: Tensor) -> Tensor:
-    return total.index_add(0, level.by_position, rows.transpose() @ x)
-
-
 class Sites:
-    """Points x, (..., d), as the axes see them. Compiled code needs only x, so the rest waits."""
+    """Points x, (..., d), and every axis's basis functions and cells there.
+
+    Those are computed on first use, because compiled code needs only x.
+    """
 
     def __init__(self, x: Tensor, find: Callable[[Tensor], _Found]) -> None:
         self.x, self._found = x, cache(partial(find, x))
 
     @property
     def bases(self) -> list[Basis]:
-        """One per batch."""
+        """The basis of the dense levels, for each batch of axes."""
         return self._found()[0]
 
     @property
     def fine(self) -> dict[tuple[int, int], Location]:
-        """One per fine (axis, level)."""
+        """The points' cells, for each fine (axis, level)."""
         return self._found()[1]
 
 
@@ -144,10 +80,12 @@ class AxisFactors:
 
     Attributes:
         relative_lengthscale: (d,) λ / width.
-        groups, places: The batches of dense levels, and (d, 2) each axis's batch and position.
+        groups: The dense levels, as one `AxisGroup` for each batch of axes.
+        places: (d, 2) each axis's batch, and its position in that batch.
         dense_tops: (d,) the last level of each axis that is held densely.
         fine: The levels after those, by (axis, level).
-        can_compile: Whether compiled code can evaluate the axes: Markov ones, with a constant λ.
+        can_compile: Whether compiled code can evaluate the axes. That needs a half-integer ν, and
+            a λ on the CPU that requires no gradient.
     """
 
     def __init__(self, layout: Layout, nu: Sequence[float], lengthscale: Tensor) -> None:
@@ -177,8 +115,8 @@ class AxisFactors:
         )
 
     @lazy
-    def factors(self) -> list[AxisFactor]:
-        """One per axis."""
+    def factors(self) -> "list[AxisFactor]":
+        """Each axis's factor."""
         tops = self._layout.tops
         factors = {}
         for members, group in zip(self._members, self.groups):
@@ -214,6 +152,7 @@ class AxisFactors:
         return self._layout.nodes[axis][: self._sizes[axis, level]]
 
     def _last_dense_level(self, axes: NDArray[np.int64]) -> int:
+        """For axes that share ν and a rule, the last level that is not held as a template."""
         axis = int(axes[self._layout.tops[axes].argmax()])
         nu, level, sizes = self._nu[axis], int(self._layout.tops[axis]), self._sizes[axis]
         if nu in MARKOV_SMOOTHNESS:
@@ -231,10 +170,13 @@ class AxisFactors:
         return level
 
     def _batches(self, alike: NDArray[np.int64]) -> list[NDArray[np.int64]]:
-        """Such a set, longest first. A batch is factorised at its first member's size."""
+        """Split axes that share ν and a rule into batches, each with its longest axis first.
+
+        A whole batch is factorised at the size of that first axis.
+        """
         batches: list[NDArray[np.int64]] = []
         sizes, padded = self._sizes[alike, self.dense_tops[alike]], 0
-        # Nodes that an axis does not have must not make its Cholesky factor fail.
+        # Plain Cholesky could fail on the padding, although the axis's own nodes would be fine.
         may_pad = self._nu[alike[0]] in MARKOV_SMOOTHNESS
         for size in np.unique(sizes)[::-1]:
             axes = alike[sizes == size]
@@ -304,7 +246,7 @@ class AxisFactors:
         ratios, firsts = [], []
         for basis in sites.bases:
             first = basis.values[..., 0]
-            # Far below the other φ, φ₀ is rounding error, and its slope would swamp the ratios'.
+            # Where φ₀ is only rounding error, its slope would swamp the slopes of the ratios.
             negligible = first.abs() < _ROUNDING * basis.values.detach().abs().amax(-1)
             first = torch.where(negligible, first.detach(), first)
             first = torch.where(first.abs() < floor, floor, first)
@@ -317,7 +259,11 @@ class AxisFactors:
 
     @lazy
     def _level_weights(self) -> list[Tensor]:
-        """Per batch, (A, levels + 1, n): Dᵢ in the row of node i's level, or after the top."""
+        """Per batch, the matrices (A, levels + 1, n) that sum Dᵢ φᵢ² by level.
+
+        Column i holds Dᵢ in the row of node i's level. Padding nodes go in the row after the axis's
+        top level, since what they would explain belongs to the variance that is left.
+        """
         weights = []
         for members, group in zip(self._members, self.groups):
             tops, size = self.dense_tops[members], group.log_pivots.shape[1]
@@ -330,7 +276,13 @@ class AxisFactors:
     def _increments(
         self, explained: list[Tensor], remaining: list[Tensor], fine: list[Tensor]
     ) -> list[Tensor]:
-        """Per axis, stack what each level explains and, last, what remains after the top level."""
+        """Assemble each axis's variance increments, (top + 2, ...).
+
+        Args:
+            explained: Per batch, (A, levels + 1, ...) the variance that each dense level removes.
+            remaining: Per batch, (A, ...) the variance left after all of the batch's nodes.
+            fine: Per fine level, the variance left after it.
+        """
         increments = {}
         for members, parts, rest in zip(self._members, explained, remaining):
             tops = self.dense_tops[members]
@@ -352,7 +304,10 @@ class AxisFactors:
         )
 
     def covariance_increments(self, left: Sites, right: Sites) -> list[Tensor]:
-        """The same for covariances of points (B, M₁) and (B, M₂): (top + 2, B, M₁, M₂) per axis."""
+        """The increments of the covariance between points (B, M₁) and (B, M₂).
+
+        Each axis's have shape (top + 2, B, M₁, M₂).
+        """
         explained = []
         for weights, first, second in zip(self._level_weights, left.bases, right.bases):
             rows = []
@@ -369,18 +324,19 @@ class AxisFactors:
 
     def integrals(self) -> tuple[list[Tensor], list[Tensor]]:
         """Per axis, ∫φ for every node, and the variance increments of ∫f, (top + 2,)."""
-        heads, remaining = zip(*(group.integrals() for group in self.groups))
+        dense_means, remaining = zip(*(group.integrals() for group in self.groups))
         means = {}
-        for members, head in zip(self._members, heads):
-            for axis, mean in zip(members, head):
+        for members, dense in zip(self._members, dense_means):
+            for axis, mean in zip(members, dense):
                 means[axis] = mean[: self._sizes[axis, self.dense_tops[axis]]]
         fine = []
         for (axis, _), level in self.fine.items():
-            tail, rest = level.integrals()
-            means[axis] = torch.cat([means[axis], tail])
+            fine_means, rest = level.integrals()
+            means[axis] = torch.cat([means[axis], fine_means])
             fine.append(rest)
         explained = [
-            (w * head.square()[:, None]).sum(-1) for w, head in zip(self._level_weights, heads)
+            (w * dense.square()[:, None]).sum(-1)
+            for w, dense in zip(self._level_weights, dense_means)
         ]
         increments = self._increments(explained, list(remaining), fine)
         return [means[axis] for axis in range(self._layout.dim)], increments
@@ -398,25 +354,31 @@ class AxisFactors:
         assert self.can_compile
         return list(zip(self._members, cast(list[MarkovAxes], self.groups)))
 
-    def stages(self, pool: Pool) -> NDArray[Any]:
-        """Every stage, as compiled code reads it."""
+    def stages(self, packer: Packer) -> NDArray[Any]:
+        """The `STAGE` records of all axes, for compiled code. See `compiled.cells`."""
         stages = np.zeros(self._layout.dim + len(self.fine), STAGE)
         for members, group in self._markov_groups():
-            stages[self.first_stages[members]] = group.cells.stages(pool)
+            stages[self.first_stages[members]] = group.cells.stages(packer)
         for key, level in self.fine.items():
-            stages[self._stage(*key)] = level.stages(pool)[0]
+            stages[self._stage(*key)] = level.stages(packer)[0]
         return stages
 
-    def basis_states(self, pool: Pool, columns: NDArray[np.int64]) -> NDArray[np.int64]:
-        """(2, d) the offsets and strides of the states of each axis's first `columns` φ."""
+    def basis_states(self, packer: Packer, columns: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Pack the states of each axis j's first `columns[j]` basis functions.
+
+        Returns their offsets and their strides, (2, d).
+        """
         places = np.zeros((2, self._layout.dim), dtype=np.int64)
         for members, group in self._markov_groups():
             stride = places[1, members] = columns[members].max()
-            places[0, members] = pool.add(group.basis_states[..., :stride], group.cells.order + 1)
+            places[0, members] = packer.add(group.basis_states[..., :stride], group.cells.order + 1)
         return places
 
     def level_states(self, axis: int, level: int, surpluses: Tensor) -> tuple[int, Tensor]:
-        """A level's stage, and the states there of C sums Σ surplusᵢ φᵢ, given (new nodes, C)."""
+        """A level's stage, and the states at its nodes of C sums Σ surplusᵢ φᵢ.
+
+        `surpluses`, (new nodes, C), are those of the nodes that the level adds.
+        """
         if level > self.dense_tops[axis]:
             return self._stage(axis, level), self.fine[axis, level].states(surpluses)
         batch, position = self.places[axis]
@@ -426,18 +388,21 @@ class AxisFactors:
         )
         return self._stage(axis, level), basis[:, end - len(surpluses) : end] @ surpluses
 
-    def variance_parts(self, pool: Pool) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """The offsets of each axis's dense pivots, (d,), and `VarianceTables.covariances`."""
+    def variance_parts(self, packer: Packer) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """Pack what variances need: the offsets of each axis's D, (d,), and of its covariances.
+
+        The second result is `VarianceTables.covariances`.
+        """
         pivots = np.zeros(self._layout.dim, dtype=np.int64)
         covariances = np.zeros((len(pivots) + len(self.fine), 2), dtype=np.int64)
         chains: list[Any] = [(self._stage(*key), level.chain) for key, level in self.fine.items()]
         for members, group in self._markov_groups():
-            pivots[members] = pool.add(np.exp(group.log_pivots.numpy()))
+            pivots[members] = packer.add(np.exp(group.log_pivots.numpy()))
             chains.append((self.first_stages[members], group.chain))
         for stages, chain in chains:
             blocks = chain.cell_covariances()
             covariances[stages, :1], covariances[stages, 1] = (
-                pool.add(blocks)[:, None],
+                packer.add(blocks)[:, None],
                 blocks.shape[1],
             )
         return pivots, covariances
@@ -445,3 +410,81 @@ class AxisFactors:
 
 def _dehierarchizer(group: AxisGroup, index: int) -> Tensor:
     return group.dehierarchizer[index]
+
+
+class AxisFactor:
+    """K = H D Hᵀ on one axis: its dense levels, then any number of fine levels.
+
+    Every method takes fibres as the columns of x, (length, count), where length is the axis's size
+    at some level, and applies the leading block of that size.
+
+    Args:
+        hierarchizer: The dense block of H⁻¹.
+        dehierarchizer: Computes the dense block of H on demand, as the likelihood never needs it.
+        log_pivots: log D for the dense levels.
+        fine: The fine levels.
+    """
+
+    def __init__(
+        self,
+        hierarchizer: Tensor,
+        dehierarchizer: Callable[[], Tensor],
+        log_pivots: Tensor,
+        fine: list[FineLevel],
+    ) -> None:
+        self._hierarchizer, self._dehierarchizer, self.fine = hierarchizer, dehierarchizer, fine
+        self.dense_size = fine[0].old if fine else len(log_pivots)
+        if fine:
+            fine_parts = [level.log_pivots for level in fine]
+            log_pivots = torch.cat([log_pivots[: self.dense_size], *fine_parts])
+        self.log_pivots = log_pivots
+
+    def _split(self, matrix: Tensor, x: Tensor) -> tuple[Tensor, list[FineLevel]]:
+        size = min(len(x), self.dense_size)
+        return matrix[:size, :size], [level for level in self.fine if level.size <= len(x)]
+
+    def hierarchize(self, x: Tensor, squared: bool = False) -> Tensor:
+        """H⁻¹x, optionally with every entry of H⁻¹ squared."""
+        dense, fine = self._split(self._hierarchizer, x)
+        dense = dense.square() if squared else dense
+        if not fine:
+            return dense @ x
+        fine_parts = []
+        for level in fine:
+            rows = level.hierarchizer.square() if squared else level.hierarchizer
+            fine_parts.append(rows @ x.index_select(0, level.by_position))
+        return torch.cat([dense @ x[: len(dense)], *fine_parts])
+
+    def dehierarchize(self, x: Tensor) -> Tensor:
+        """Hx."""
+        dense, fine = self._split(self._dehierarchizer(), x)
+        values = dense @ x[: len(dense)]
+        for level in fine:
+            mixed = torch.cat([values, x[level.old : level.size]])
+            values = torch.cat([values, level.dehierarchizer @ mixed[level.by_position]])
+        return values
+
+    def hierarchize_transposed(self, x: Tensor, squared: bool = False) -> Tensor:
+        """H⁻ᵀx, optionally with every entry of H⁻¹ squared."""
+        dense, fine = self._split(self._hierarchizer, x)
+        result = (dense.square() if squared else dense).T @ x[: len(dense)]
+        for level in fine:
+            rows = level.hierarchizer.square() if squared else level.hierarchizer
+            result = torch.nn.functional.pad(result, (0, 0, 0, level.size - level.old))
+            result = _add_transposed(result, level, rows, x[level.old : level.size])
+        return result
+
+    def dehierarchize_transposed(self, x: Tensor) -> Tensor:
+        """Hᵀx."""
+        dense, fine = self._split(self._dehierarchizer(), x)
+        fine_parts = []
+        for level in reversed(fine):
+            old = torch.nn.functional.pad(x[: level.old], (0, 0, 0, level.size - level.old))
+            mixed = _add_transposed(old, level, level.dehierarchizer, x[level.old :])
+            x = mixed[: level.old]
+            fine_parts.append(mixed[level.old :])
+        return torch.cat([dense.T @ x, *reversed(fine_parts)]) if fine_parts else dense.T @ x
+
+
+def _add_transposed(total: Tensor, level: FineLevel, rows: Stretched, x: Tensor) -> Tensor:
+    return total.index_add(0, level.by_position, rows.transpose() @ x)

@@ -1,4 +1,15 @@
-"""The first levels of a batch of axes, whose factors are held as dense matrices."""
+"""The factor K = H D Hᵀ of one axis and its basis functions, level by level.
+
+An axis's first levels are *dense*: their factor is held as a full matrix. An `AxisGroup` does that
+for a batch of similar axes, as `MarkovAxes` for a half-integer ν and as `CholeskyAxes` for any
+other.
+
+On a long, evenly spaced axis, the later levels are *fine*. Away from the ends, the rows of their
+factor are shifted copies of each other. A `FineLevel` therefore factorises only a short *template*
+of nodes, and `Stretched` applies its matrices at full length, at a cost linear in the nodes.
+
+The symbols are those of `axes.matern`.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -10,22 +21,27 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsparse._torch import lazy
-from gpsparse.axes.cells import Cells, Location, Pool
+from gpsparse.axes.cells import Cells, Location, Packer
 from gpsparse.axes.chain import Chain
 from gpsparse.axes.matern import cell_rule, matern
 
-# Factorising n nodes gives the surpluses of the first k of them with an error of about
-# (n/k)^ν roundings. Earlier nodes get a chain of their own before that passes this factor.
-_STAGE_ERROR_GROWTH = 1e4
+# Factorising n nodes amplifies the rounding in the surpluses of the first k by about (n/k)^ν. Where
+# that would exceed this factor, the earlier nodes are factorised by a `Chain` of their own.
+_MAX_ERROR_GROWTH = 1e4
 # The largest relative error that rounding may cause in a pivot.
 _PIVOT_TOLERANCE = 1e-6
 
-# Periods handled by one row of the matrix product for the interior.
+# `Stretched` multiplies this many periods of the interior at once, as one matrix product.
 _PERIODS_PER_BLOCK = 32
 
 
 class Basis(NamedTuple):
-    """The hierarchical basis φ at some points, (A, ..., n), and what variances there will need."""
+    """The hierarchical basis at some points.
+
+    Attributes:
+        values: (A, ..., n) φ of every node.
+        location: What the `AxisGroup` needs to compute variances at those points.
+    """
 
     values: Tensor
     location: Any
@@ -79,7 +95,7 @@ class MarkovAxes(AxisGroup):
         nodes: (n,) positions, coarse to fine.
         order: q.
         log_rate: (A,) log c = log(√(2ν)/λ).
-        resolution: (A,) distances that are mere rounding.
+        resolution: (A,) a point this close to a node counts as on it.
     """
 
     def __init__(
@@ -90,7 +106,7 @@ class MarkovAxes(AxisGroup):
         rows, log_pivots = [], []
         end = len(nodes)
         while end:
-            start = int(end / _STAGE_ERROR_GROWTH ** (1 / (order + 0.5)))
+            start = int(end / _MAX_ERROR_GROWTH ** (1 / (order + 0.5)))
             chain = Chain(np.sort(nodes[:end]), order, log_rate)
             weights, log_variances = chain.innovations(_ranks(nodes[:end]), end - start)
             rows.append(torch.nn.functional.pad(weights, (0, len(nodes) - end)))
@@ -119,7 +135,8 @@ class MarkovAxes(AxisGroup):
 
     def covariance(self, left: Basis, right: Basis) -> Tensor:
         first, second = (
-            self.cells.spread_weights(at.location)[..., 1:].flatten(-2) for at in (left, right)
+            self.cells.weights_on_all_nodes(at.location)[..., 1:].flatten(-2)
+            for at in (left, right)
         )
         through_states = torch.einsum("abmi,aij->abmj", first, self.chain.state_covariance)
         bridge = self.cells.bridge_covariance(left.location, right.location)
@@ -134,15 +151,8 @@ class MarkovAxes(AxisGroup):
 
 
 def _ranks(nodes: NDArray[np.float64]) -> NDArray[np.int64]:
+    """Each node's index among the sorted nodes."""
     return np.argsort(np.argsort(nodes))
-
-
-class AccuracyLost(ArithmeticError):
-    """Rounding has spoilt the pivot of `node` on the group's axis `member`."""
-
-    def __init__(self, member: int, node: int) -> None:
-        super().__init__(member, node)
-        self.member, self.node = member, node
 
 
 class CholeskyAxes(AxisGroup):
@@ -195,7 +205,8 @@ class CholeskyAxes(AxisGroup):
 
     def variance(self, at: Basis) -> Tensor:
         variance = 1 - (at.values.square() * self._pivots(at.location)).sum(-1)
-        # At a node it may round to below zero, where a clamp would hide its curvature.
+        # At a node, the variance may round to below zero. This raises it to zero but, unlike a
+        # clamp, keeps its derivatives.
         return variance - variance.detach().clamp_max(0)
 
     def covariance(self, left: Basis, right: Basis) -> Tensor:
@@ -209,88 +220,32 @@ class CholeskyAxes(AxisGroup):
             self._nodes.new_tensor(a).flatten() for a in cell_rule(edges, rate, True)
         )
         means = weights @ self.basis(points.expand(len(self.log_pivots), -1)).values
+        # ∫∫ k(x − x′) over the unit square is ∫₀¹ 2 (1 − lag) k(lag) d lag.
         lags = points + 0.5
         prior = self._kernel(lags[None]) @ (2 * weights * (1 - lags))
         return means, (prior - (means.square() * self.log_pivots.exp()).sum(-1)).clamp_min(0)
 
 
-class Stretched:
-    """A template matrix, lengthened by repeating its middle rows `extra` more times.
+class AccuracyLost(ArithmeticError):
+    """Rounding has spoilt the pivot of `node` on the group's axis `member`."""
 
-    One period is `rows` rows by `columns` columns. The template's entries must have decayed below
-    rounding between its middle and its ends; the product is then exact to rounding, and costs
-    O(length × template size).
-    """
-
-    def __init__(self, template: Tensor, rows: int, columns: int, extra: int) -> None:
-        self._template, self._rows, self._columns, self._extra = template, rows, columns, extra
-
-    def transpose(self) -> "Stretched":
-        return Stretched(self._template.T, self._columns, self._rows, self._extra)
-
-    def square(self) -> "Stretched":
-        """Every entry squared."""
-        return Stretched(self._template.square(), self._rows, self._columns, self._extra)
-
-    @property
-    def _split(self) -> int:
-        """The first of the middle rows."""
-        return len(self._template) // (2 * self._rows) * self._rows
-
-    @lazy
-    def _band(self) -> Tensor:
-        """A block of copies of the middle rows, each one period to the right of the one before."""
-        # Padding each copy by one period more than they are then cut to shifts them so.
-        shift = _PERIODS_PER_BLOCK * self._columns
-        middle = self._template[self._split : self._split + self._rows]
-        copies = torch.nn.functional.pad(middle, (0, shift + self._columns))
-        length = _PERIODS_PER_BLOCK * (middle.shape[1] + shift)
-        copies = copies.repeat(1, _PERIODS_PER_BLOCK)[:, :length]
-        return copies.view(self._rows, _PERIODS_PER_BLOCK, -1).transpose(0, 1).flatten(0, 1)
-
-    def __matmul__(self, x: Tensor) -> Tensor:
-        width, shift = self._template.shape[1], _PERIODS_PER_BLOCK * self._columns
-        blocks = -(-self._extra // _PERIODS_PER_BLOCK)
-        padded = torch.nn.functional.pad(x, (0, 0, 0, blocks * shift + width - len(x)))
-        windows = padded.unfold(0, width + shift, shift).reshape(-1, width + shift)
-        interior = (windows @ self._band.T).view(blocks, x.shape[1], -1).mT.flatten(0, 1)
-        return torch.cat(
-            [
-                self._template[: self._split] @ x[:width],
-                interior[: self._extra * self._rows],
-                self._template[self._split :] @ x[-width:],
-            ]
-        )
-
-
-def template_size(order: int) -> int:
-    """Enough nodes that the middle one does not feel the ends.
-
-    Influence falls by at least 0.27, 0.43, 0.54 and 0.61 per two nodes for q = 1..4, the rates of
-    the cardinal splines, and is below 1e-16 after 32 (q + 1) nodes.
-    """
-    return 64 * (order + 1) - 1
-
-
-def bisects_evenly(nodes: NDArray[np.float64], old: int) -> bool:
-    """Whether `nodes` are evenly spaced, and the first `old` alternate with the rest."""
-    order = np.argsort(nodes, kind="stable")  # This sort merges the levels, which are in order.
-    gaps = np.diff(nodes[order])
-    return bool(len(nodes) % 2 and (gaps == gaps[0]).all() and np.diff(order >= old).all())
+    def __init__(self, member: int, node: int) -> None:
+        super().__init__(member, node)
+        self.member, self.node = member, node
 
 
 class FineLevel:
     """The rows that one level adds to H, H⁻¹ and D, for ν = order + 1/2.
 
     Away from the ends every row is a shifted copy of its neighbour, so a short template is
-    factorised and its matrices are `Stretched`. Lengths inside are in units of the spacing.
+    factorised and its matrices are `Stretched`. Internally, the unit of length is the spacing.
 
     Args:
         nodes: (n,) all nodes up to this level, coarse to fine. They must pass `bisects_evenly`.
         old: How many of them belong to earlier levels.
         order: q.
         log_rate: (1,) log c.
-        resolution: (1,) the distance that is mere rounding.
+        resolution: (1,) a point this close to a node counts as on it.
     """
 
     def __init__(
@@ -317,12 +272,13 @@ class FineLevel:
         self.log_pivots = log_variances[0][row - (row - middle).clip(0, self._extra // 2)]
 
     @lazy
-    def hierarchizer(self) -> Stretched:
-        """Values at all nodes, sorted by position, to the new nodes' surpluses."""
+    def hierarchizer(self) -> "Stretched":
+        """The new rows of H⁻¹: from all values, sorted by position, to the new nodes' surpluses."""
         return Stretched(self._surplus_rows, 1, 2, self._extra // 2)
 
     @lazy
     def _value_rows(self) -> Tensor:
+        """The template of `dehierarchizer`."""
         rows = -self._surplus_rows
         rows[:, self._new] = torch.eye(len(self._new)).to(rows)
         return torch.linalg.solve_triangular(
@@ -330,13 +286,16 @@ class FineLevel:
         )
 
     @lazy
-    def dehierarchizer(self) -> Stretched:
-        """Old nodes' values and new nodes' surpluses, sorted by position, to new nodes' values."""
+    def dehierarchizer(self) -> "Stretched":
+        """The map to the new nodes' values, from their surpluses and the old nodes' values.
+
+        Its argument interleaves those two by position.
+        """
         return Stretched(self._value_rows, 1, 2, self._extra // 2)
 
     @lazy
-    def _basis_states(self) -> Stretched:
-        """Surpluses to the states of Σ surplusᵢ φᵢ at all nodes."""
+    def _basis_states(self) -> "Stretched":
+        """The map from the new nodes' surpluses to the states of Σ surplusᵢ φᵢ at all nodes."""
         template = self.chain.states(self._new, self._value_rows[None, :, self._new])[0]
         return Stretched(template, 2 * (self._order + 1), 1, self._extra // 2)
 
@@ -345,16 +304,16 @@ class FineLevel:
         nodes = np.arange(self.size, dtype=np.float64) + self._origin / self._spacing
         return Cells(nodes, self._order, self._log_rate, self._resolution)
 
-    def stages(self, pool: Pool) -> NDArray[Any]:
-        """This level as compiled code reads it, (1,)."""
-        # Even nodes are given by their first gap.
+    def stages(self, packer: Packer) -> NDArray[Any]:
+        """This level as a `STAGE` record for compiled code, (1,)."""
+        # The first two nodes are enough to describe evenly spaced ones.
         nodes = np.arange(2.0) + self._origin / self._spacing
-        stages = Cells(nodes, self._order, self._log_rate, self._resolution).stages(pool)
+        stages = Cells(nodes, self._order, self._log_rate, self._resolution).stages(packer)
         stages["size"], stages["unit"] = self.size, self._spacing
         return stages
 
     def locate(self, x: Tensor) -> Location:
-        """Place points of any shape."""
+        """Find the cells of points of any shape."""
         return self._cells.locate(x[None] / self._spacing)
 
     def states(self, surpluses: Tensor) -> Tensor:
@@ -367,7 +326,7 @@ class FineLevel:
 
     def basis(self, at: Location) -> Tensor:
         """φ of every new node at M points: (new nodes, M)."""
-        return self._basis_states.transpose() @ self._cells.spread_weights(at)[0].flatten(1).T
+        return self._basis_states.transpose() @ self._cells.weights_on_all_nodes(at)[0].flatten(1).T
 
     def variance(self, at: Location) -> Tensor:
         """The posterior variance given this level and all before it."""
@@ -402,3 +361,70 @@ class FineLevel:
             )
             variance = variance + (unknown * (states @ unknown)).sum()
         return means[:, 0] * self._spacing, variance[0] * self._spacing**2
+
+
+def template_size(order: int) -> int:
+    """The number of nodes in a template: so many that its ends do not affect its middle node.
+
+    A node's influence shrinks by a factor of at most 0.27, 0.43, 0.54 and 0.61 per two nodes for q
+    = 1..4, which are the decay rates of the cardinal splines. After 32 (q + 1) nodes it is below
+    1e-16.
+    """
+    return 64 * (order + 1) - 1
+
+
+def bisects_evenly(nodes: NDArray[np.float64], old: int) -> bool:
+    """Whether `nodes` are evenly spaced, and the first `old` alternate with the rest."""
+    order = np.argsort(nodes, kind="stable")  # This sort merges the levels, which are in order.
+    gaps = np.diff(nodes[order])
+    return bool(len(nodes) % 2 and (gaps == gaps[0]).all() and np.diff(order >= old).all())
+
+
+class Stretched:
+    """A template matrix, lengthened by repeating its middle rows `extra` more times.
+
+    One period is `rows` rows by `columns` columns. The template's entries must have decayed below
+    rounding between its middle and its ends; the product is then exact to rounding, and costs
+    O(length × template size).
+    """
+
+    def __init__(self, template: Tensor, rows: int, columns: int, extra: int) -> None:
+        self._template, self._rows, self._columns, self._extra = template, rows, columns, extra
+
+    def transpose(self) -> "Stretched":
+        return Stretched(self._template.T, self._columns, self._rows, self._extra)
+
+    def square(self) -> "Stretched":
+        """Every entry squared."""
+        return Stretched(self._template.square(), self._rows, self._columns, self._extra)
+
+    @property
+    def _split(self) -> int:
+        """The first of the middle rows."""
+        return len(self._template) // (2 * self._rows) * self._rows
+
+    @lazy
+    def _band(self) -> Tensor:
+        """A block of copies of the middle rows, each one period to the right of the one before."""
+        # Padding each copy to one period more than the row length, and then reshaping, shifts each
+        # copy one period further than the last.
+        shift = _PERIODS_PER_BLOCK * self._columns
+        middle = self._template[self._split : self._split + self._rows]
+        copies = torch.nn.functional.pad(middle, (0, shift + self._columns))
+        length = _PERIODS_PER_BLOCK * (middle.shape[1] + shift)
+        copies = copies.repeat(1, _PERIODS_PER_BLOCK)[:, :length]
+        return copies.view(self._rows, _PERIODS_PER_BLOCK, -1).transpose(0, 1).flatten(0, 1)
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        width, shift = self._template.shape[1], _PERIODS_PER_BLOCK * self._columns
+        blocks = -(-self._extra // _PERIODS_PER_BLOCK)
+        padded = torch.nn.functional.pad(x, (0, 0, 0, blocks * shift + width - len(x)))
+        windows = padded.unfold(0, width + shift, shift).reshape(-1, width + shift)
+        interior = (windows @ self._band.T).view(blocks, x.shape[1], -1).mT.flatten(0, 1)
+        return torch.cat(
+            [
+                self._template[: self._split] @ x[:width],
+                interior[: self._extra * self._rows],
+                self._template[self._split :] @ x[-width:],
+            ]
+        )

@@ -1,13 +1,18 @@
-"""The Matérn correlation, for any smoothness ν.
+"""The one-dimensional Matérn process: its correlation, its Markov form, and quadrature for it.
 
-The Matérn process with ν = q + 1/2 as a Markov process.
+`matern` and `correlation` evaluate the kernel for any smoothness ν.
 
-With rate c = √(2ν)/λ, the state zₖ = (d/dt + c)ᵏ f, k = 0..q, moves across a gap h as
+For ν = q + 1/2 the process is Markov, which the rest of `axes` uses to avoid the kernel matrix.
+With the rate c = √(2ν)/λ, its *state* zₖ = (d/dt + c)ᵏ f, k = 0..q, moves across a gap h as
 
     z(t + h) = Φ(h) z(t) + w,    Φ(h)ₖₗ = e^(−ch) h^(l−k) / (l−k)!,    Cov w = σ² Q(h),
     Q(h)ₖₗ = ∫₀ʰ s^(2q−k−l) e^(−2cs) ds / ((q−k)! (q−l)!),    σ² = (2c)^(2q+1) q!² / (2q)!.
 
-σ² can be 2^-900, so it is kept apart, as a logarithm. `order` is q throughout.
+w is the *process noise*, and σ² its *intensity*. σ² can be as small as 2^-900, so it is kept apart,
+as a logarithm. In code, q is `order`. The functions from `log_intensity` to `reflection` give these
+quantities.
+
+`unit_rule` and `cell_rule` are Gauss rules for integrating the kernel and its basis functions.
 """
 
 import math
@@ -23,16 +28,17 @@ from torch import Tensor
 from gpsparse._torch import can_read
 from gpsparse.compiled.chain import Complexes, noise_roots
 
+# The values of ν for which the Markov form is used.
 MARKOV_SMOOTHNESS = (0.5, 1.5, 2.5, 3.5, 4.5)
 
 Floats = NDArray[np.float64]
 
 
 def matern(nu: float, difference: Tensor) -> Tensor:
-    """φ_ν at `difference` = (x − x′) / λ, elementwise. ν = ∞ is the Gaussian."""
+    """The Matérn correlation at `difference` = (x − x′) / λ. For ν = ∞ it is the Gaussian."""
     if nu == math.inf:
         return torch.exp(-0.5 * difference.square())
-    # A signed branch, unlike abs, has the right second derivative at zero.
+    # Autograd gives `abs` a zero slope at zero, which would lose the kernel's curvature there.
     distance = math.sqrt(2 * nu) * torch.where(difference < 0, -difference, difference)
     if nu not in MARKOV_SMOOTHNESS:
         return _BesselForm.apply(distance, nu)
@@ -48,7 +54,7 @@ def matern(nu: float, difference: Tensor) -> Tensor:
 
 
 def correlation(left: Tensor, right: Tensor, nu: Sequence[float], lengthscale: Tensor) -> Tensor:
-    """∏ⱼ φ(νⱼ, (leftⱼ − rightⱼ) / λⱼ) in float64, for three tensors that broadcast to (..., d)."""
+    """∏ⱼ matern(νⱼ, (leftⱼ − rightⱼ) / λⱼ) in float64. The tensors broadcast to (..., d)."""
     left, right, lengthscale = left.double(), right.double(), lengthscale.double()
     total = lengthscale.new_ones(())
     for axis, smoothness in enumerate(nu):
@@ -58,10 +64,10 @@ def correlation(left: Tensor, right: Tensor, nu: Sequence[float], lengthscale: T
 
 
 def _bessel_form(distance: np.ndarray, nu: float) -> np.ndarray:
-    """g_ν(r) = 2^(1−ν) r^ν K_ν(r) / Γ(ν).
+    """The correlation g_ν(r) = 2^(1−ν) r^ν K_ν(r) / Γ(ν), with K_ν the modified Bessel function.
 
-    K_ν overflows for large ν, so orders above 2 climb the recurrence
-    g_(ν+1) = g_ν + r² g_(ν−1) / (4 ν (ν − 1)), whose terms are all positive.
+    K_ν overflows for large ν. Above ν = 2, g_ν therefore comes from the recurrence g_(ν+1) = g_ν +
+    r² g_(ν−1) / (4 ν (ν − 1)), whose terms are all positive.
     """
 
     def direct(order: float) -> np.ndarray:
@@ -111,16 +117,65 @@ def log_intensity(order: int, log_rate: Any) -> Any:
     return (2 * order + 1) * (log_rate + math.log(2)) - math.log(math.comb(2 * order, order))
 
 
+def taylor_terms(order: int, distance: Tensor) -> Tensor:
+    """δᵏ/k! for k = 0..q, shape (q + 1, ...). Times e^(−cδ), this is the first row of Φ(δ)."""
+    terms = [torch.ones_like(distance), distance]
+    for k in range(2, order + 1):
+        terms.append(terms[-1] * distance / k)
+    return torch.stack(terms[: order + 1])
+
+
+def advance(terms: Tensor, state: Tensor) -> Tensor:
+    """Φz, given the first row of Φ as `terms`. Both arguments have shape (q + 1, ...)."""
+    size = len(state)
+    return torch.stack([(terms[: size - k] * state[k:]).sum(0) for k in range(size)])
+
+
+def noise_root(order: int, rate: Tensor, gap: Tensor) -> Tensor:
+    """The Cholesky factor of Q(gap), (A, G, q + 1, q + 1), for rates (A, 1) and gaps (G,)."""
+    if can_read(rate) and not rate.requires_grad:
+        roots = compiled_noise_roots(order, rate.numpy()[:, 0] + 0j, gap.numpy())
+        return torch.from_numpy(roots.real.copy())
+    power = torch.arange(order, -1, -1, device=rate.device)
+    moments = _ExponentialMoments.apply(2 * rate * gap, 2 * order).movedim(0, -1)
+    hankel = moments[..., power[:, None] + power]
+    scale = taylor_terms(order, gap).flip(0).movedim(0, -1) * gap[..., None].sqrt()
+    return scale[..., None] * torch.linalg.cholesky(hankel)
+
+
+def compiled_noise_roots(order: int, rates: Complexes, gaps: NDArray[np.float64]) -> Complexes:
+    """`noise_root` for complex rates (A,), and gaps (G,) that may be infinite."""
+    roots = np.zeros((len(rates), len(gaps), order + 1, order + 1), complex)
+    noise_roots(rates, gaps, np.zeros(2 * order + 1, complex), roots)
+    return roots
+
+
+def stationary_root(order: int, log_rate: Tensor) -> Tensor:
+    """The Cholesky factor of Q(∞): (..., q + 1, q + 1)."""
+    powers = range(order, -1, -1)
+    hankel = log_rate.new_tensor([[math.comb(k + m, k) for m in powers] for k in powers])
+    exponent = log_rate.new_tensor(powers) + 0.5
+    scale = torch.exp(-exponent * (log_rate[..., None] + math.log(2)))
+    return scale[..., None] * torch.linalg.cholesky(hankel)
+
+
+def noise_column(order: int, rate: Tensor, distance: Tensor, terms: Tensor) -> Tensor:
+    """The first column of Q(δ), shape (q + 1, ...), given `terms` = `taylor_terms` of δ."""
+    moments = _ExponentialMoments.apply(2 * rate * distance, 2 * order)
+    return (moments[order:] * terms).flip(0) * (terms[order] * distance)
+
+
 class _ExponentialMoments(torch.autograd.Function):
-    """Eₙ(x) = ∫₀¹ sⁿ e^(−xs) ds for n = 0..top, stacked in front. Eₙ′ = −Eₙ₊₁."""
+    """Eₙ(x) = ∫₀¹ sⁿ e^(−xs) ds for n = 0..top, shape (top + 1, ...). Its derivative is −Eₙ₊₁."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, top: int) -> Tensor:
         ctx.save_for_backward(x)
         ctx.save_for_forward(x)
         ctx.top = top
-        # Eₙ₋₁ = (x Eₙ + e^(−x)) / n damps errors by x/n a step. For small x, enough steps forget
-        # any starting value, which is much cheaper than the incomplete gamma function.
+        # Each step of Eₙ₋₁ = (x Eₙ + e^(−x)) / n multiplies an error by x/n. For small x, enough
+        # steps remove the error of starting from zero, and cost much less than the incomplete gamma
+        # function.
         largest = float(x.max()) if x.numel() else 0.0
         if largest < 8:
             start, damping = top, 1.0
@@ -152,56 +207,8 @@ class _ExponentialMoments(torch.autograd.Function):
         return -(grad * _ExponentialMoments.apply(x, ctx.top + 1)[1:]).sum(0), None
 
 
-def taylor_terms(order: int, distance: Tensor) -> Tensor:
-    """δᵏ/k! for k = 0..q, stacked in front."""
-    terms = [torch.ones_like(distance), distance]
-    for k in range(2, order + 1):
-        terms.append(terms[-1] * distance / k)
-    return torch.stack(terms[: order + 1])
-
-
-def compiled_noise_roots(order: int, rates: Complexes, gaps: NDArray[np.float64]) -> Complexes:
-    """`noise_root` for complex rates (A,), and gaps (G,) that may be infinite."""
-    roots = np.zeros((len(rates), len(gaps), order + 1, order + 1), complex)
-    noise_roots(rates, gaps, np.zeros(2 * order + 1, complex), roots)
-    return roots
-
-
-def noise_root(order: int, rate: Tensor, gap: Tensor) -> Tensor:
-    """The Cholesky factor of Q(gap), (A, G, q + 1, q + 1), for rates (A, 1) and gaps (G,)."""
-    if can_read(rate) and not rate.requires_grad:
-        roots = compiled_noise_roots(order, rate.numpy()[:, 0] + 0j, gap.numpy())
-        return torch.from_numpy(roots.real.copy())
-    power = torch.arange(order, -1, -1, device=rate.device)
-    moments = _ExponentialMoments.apply(2 * rate * gap, 2 * order).movedim(0, -1)
-    hankel = moments[..., power[:, None] + power]
-    scale = taylor_terms(order, gap).flip(0).movedim(0, -1) * gap[..., None].sqrt()
-    return scale[..., None] * torch.linalg.cholesky(hankel)
-
-
-def stationary_root(order: int, log_rate: Tensor) -> Tensor:
-    """The Cholesky factor of Q(∞): (..., q + 1, q + 1)."""
-    powers = range(order, -1, -1)
-    hankel = log_rate.new_tensor([[math.comb(k + m, k) for m in powers] for k in powers])
-    exponent = log_rate.new_tensor(powers) + 0.5
-    scale = torch.exp(-exponent * (log_rate[..., None] + math.log(2)))
-    return scale[..., None] * torch.linalg.cholesky(hankel)
-
-
-def noise_column(order: int, rate: Tensor, distance: Tensor, terms: Tensor) -> Tensor:
-    """The first column of Q(δ), stacked in front, given δ's `taylor_terms`."""
-    moments = _ExponentialMoments.apply(2 * rate * distance, 2 * order)
-    return (moments[order:] * terms).flip(0) * (terms[order] * distance)
-
-
-def advance(terms: Tensor, state: Tensor) -> Tensor:
-    """Φ z, where `terms` is Φ's first row. Components are stacked in front."""
-    size = len(state)
-    return torch.stack([(terms[: size - k] * state[k:]).sum(0) for k in range(size)])
-
-
 def reflection(order: int, rate: Tensor) -> Tensor:
-    """The matrix, its own inverse, that maps z to the state of the time-reversed process."""
+    """The matrix that maps z to the state of the time-reversed process. It is its own inverse."""
     ks = range(order + 1)
     signed = rate.new_tensor([[(-1) ** m * math.comb(k, m) for m in ks] for k in ks])
     power = rate.new_tensor([[max(k - m, 0) for m in ks] for k in ks])
@@ -209,9 +216,10 @@ def reflection(order: int, rate: Tensor) -> Tensor:
 
 
 def unit_rule(decay: float, singular: bool) -> tuple[Floats, Floats]:
-    """Points and weights on [0, 1] for polynomials times e^(±decay · t).
+    """Gauss points and weights on [0, 1], for integrating polynomials times e^(±decay · t).
 
-    With `singular`, points crowd towards both ends, where the Bessel forms have fractional powers.
+    With `singular`, the points crowd towards both ends. Use that when ν is not a half-integer,
+    because the kernel then has a fractional power at each node.
     """
     count = 16 + math.ceil(6 * math.sqrt(decay))
     points, weights = scipy.special.roots_sh_legendre(3 * count if singular else count)
@@ -223,6 +231,6 @@ def unit_rule(decay: float, singular: bool) -> tuple[Floats, Floats]:
 
 def cell_rule(edges: Floats, rate: float, singular: bool = False) -> tuple[Floats, Floats]:
     """`unit_rule` on each interval between sorted `edges`: two arrays of shape (cells, points)."""
-    widths = np.diff(edges)[:, None]
-    points, weights = unit_rule(rate * widths.max(), singular)
-    return edges[:-1, None] + widths * points, widths * weights
+    lengths = np.diff(edges)[:, None]
+    points, weights = unit_rule(rate * lengths.max(), singular)
+    return edges[:-1, None] + lengths * points, lengths * weights

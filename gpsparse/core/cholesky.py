@@ -1,4 +1,11 @@
-"""The Kronecker Cholesky factor of a separable kernel's matrix on a sparse grid."""
+"""The Cholesky factor of a separable kernel's matrix on a sparse grid.
+
+`GridFactor` joins the factors of the axes by sweeps. It multiplies, whitens and solves in O(N), and
+gives the basis functions and the noise-free posterior variance at any points.
+
+`CompiledFunction` runs that variance, or an `Interpolant`, in compiled code.
+`combination_solve` is the paper's own algorithm for the same solve, kept as a reference.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -10,7 +17,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsparse._torch import can_read, exp, in_threads, lazy
-from gpsparse.axes.cells import Pool
+from gpsparse.axes.cells import Packer
 from gpsparse.axes.factors import AxisFactor, AxisFactors, Sites
 from gpsparse.compiled.lanes import LANES
 from gpsparse.compiled.mean import MeanTables, means
@@ -23,86 +30,17 @@ from gpsparse.inputs.space import Inputs
 
 Floats = NDArray[np.float64]
 
-# What locating a point at one stage, and tabulating one function there, cost in multiply-adds.
+# The costs, in multiply-adds, of locating a point at one stage and of evaluating one function
+# there.
 _STAGE_COST, _COLUMN_COST = 400, 16
 
 
-class CompiledFunction:
-    """An interpolant's C functions, or the variance, at fixed hyperparameters. It needs no torch.
-
-    Args:
-        outputs: C: the columns that `means` or `variances` fills from these tables.
-    """
-
-    def __init__(self, inputs: Inputs, tables: MeanTables | VarianceTables, outputs: int) -> None:
-        self._inputs, self._tables, self.outputs = inputs, tables, outputs
-        self._affine = np.stack([(inputs.lower + inputs.upper) / 2, inputs.width])
-        if isinstance(tables, MeanTables):
-            columns, terms = tables.rows, tables.surpluses.size
-        else:
-            columns = tables.stages["size"][tables.axes["stage"]].sum()
-            terms = len(tables.children)
-        self._cost = float(_STAGE_COST * len(tables.stages) + _COLUMN_COST * columns + terms)
-
-    def __call__(
-        self, x: Floats, with_gradients: bool = False, alone: bool = False
-    ) -> tuple[Floats, Floats]:
-        """At points (M, d) in the user's units: values (M, C), and gradients (M, C, d) if asked.
-
-        `alone` takes means one point at a time: quicker for a single one, but compiled separately.
-        """
-        dim = self._affine.shape[1]
-        if x.shape[1:] != (dim,):
-            raise ValueError(f"Points need shape (M, {dim}); got {x.shape}.")
-        given, x = x, self._inputs.warp(x)
-        # Any other kind of array would be compiled for anew.
-        if x.dtype != np.float64 or not x.flags.carray:
-            x = np.array(x, dtype=np.float64, order="C")
-        values = np.empty((len(x), self.outputs))
-        gradients = np.empty((len(x), self.outputs, dim * with_gradients))
-
-        def task(rows: slice) -> None:
-            arrays = x[rows], self._affine, values[rows], gradients[rows]
-            if isinstance(self._tables, MeanTables):
-                means(*arrays, () if alone else (LANES,), *self._tables)
-            else:
-                variances(*arrays, *self._tables)
-
-        in_threads(task, len(x), self._cost * (3 if with_gradients else 1), LANES)
-        if with_gradients and x is not given:
-            gradients *= self._inputs.warp_slopes(given)[:, None]
-        return values, gradients
-
-    def of_tensor(self, x: Tensor, in_torch: Callable[[Tensor], Tensor]) -> Tensor:
-        """The values, (M, C). `in_torch` is the same function, for derivatives beyond the first."""
-        if torch.is_grad_enabled() and x.requires_grad:
-            return _WithGradient.apply(x, self, in_torch)
-        return torch.from_numpy(self(x.numpy(force=True))[0])
-
-
-class _WithGradient(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, x: Tensor, frozen: CompiledFunction, in_torch: Callable[..., Tensor]
-    ) -> Tensor:
-        values, gradients = map(torch.from_numpy, frozen(x.numpy(force=True), with_gradients=True))
-        ctx.save_for_backward(x, gradients)
-        ctx.in_torch = in_torch
-        return values
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        x, gradients = ctx.saved_tensors
-        if torch.is_grad_enabled():
-            return torch.autograd.grad(ctx.in_torch(x), x, grad, create_graph=True)[0], None, None
-        return (grad[..., None] * gradients).sum(1), None, None
-
-
 class GridFactor:
-    """K = H D Hᵀ for a unit-variance kernel, with H = R (H₁ ⊗ … ⊗ H_d) Rᵀ unit lower triangular.
+    """K = H D Hᵀ for a kernel of unit variance, where H is unit lower triangular and D diagonal.
 
-    H⁻¹ and the diagonal D are the same restricted Kronecker products of the axes' own, so every
-    product below is one `sweep`. All take and return (N, C) in the index set's row order.
+    H = R (H₁ ⊗ … ⊗ H_d) Rᵀ, where R selects the design from the full grid. H⁻¹ and D come from the
+    axes' own in the same way, so every product below is one `sweep`. Each takes and returns (N, C),
+    in the index set's row order. To *hierarchize* is to turn values into surpluses.
 
     Args:
         nu: (d,) smoothness.
@@ -119,9 +57,10 @@ class GridFactor:
         """The sweeps along the axes that have no fine levels."""
         return plan_for(DenseSweeps, self.index_set, self._is_dense, self.axes.places)
 
-    def _along_long_axes(
+    def _along_fine_axes(
         self, values: Tensor, apply: Callable[[AxisFactor, Tensor], Tensor]
     ) -> Tensor:
+        """Sweep along the axes that have fine levels, which `_dense` leaves out."""
         if not self.axes.fine:
             return values
         along = [fibres for fibres in self.index_set.fibres if not self._is_dense[fibres.axis]]
@@ -131,7 +70,7 @@ class GridFactor:
     def log_pivots(self) -> Tensor:
         """log D, (N, 1): the log variance of each point given the points before it."""
         total = self._dense.add([group.log_pivots for group in self.axes.groups])
-        return self._along_long_axes(total, lambda axis, x: x + axis.log_pivots[: len(x), None])
+        return self._along_fine_axes(total, lambda axis, x: x + axis.log_pivots[: len(x), None])
 
     def _hierarchizers(self, squared: bool) -> list[Tensor]:
         return [g.hierarchizer.square() if squared else g.hierarchizer for g in self.axes.groups]
@@ -142,24 +81,24 @@ class GridFactor:
     def hierarchize(self, values: Tensor, squared: bool = False) -> Tensor:
         """H⁻¹y, the surpluses; optionally with every entry of H⁻¹ squared."""
         values = self._dense.multiply(values, self._hierarchizers(squared), transposed=False)
-        return self._along_long_axes(values, lambda axis, x: axis.hierarchize(x, squared))
+        return self._along_fine_axes(values, lambda axis, x: axis.hierarchize(x, squared))
 
     def dehierarchize(self, surpluses: Tensor) -> Tensor:
         """Hs."""
         values = self._dense.multiply(surpluses, self._dehierarchizers(), transposed=False)
-        return self._along_long_axes(values, AxisFactor.dehierarchize)
+        return self._along_fine_axes(values, AxisFactor.dehierarchize)
 
     def hierarchize_transposed(self, values: Tensor, squared: bool = False) -> Tensor:
         """H⁻ᵀv, optionally with every entry of H⁻¹ squared."""
         values = self._dense.multiply(values, self._hierarchizers(squared), transposed=True)
-        return self._along_long_axes(
+        return self._along_fine_axes(
             values, lambda axis, x: axis.hierarchize_transposed(x, squared)
         )
 
     def dehierarchize_transposed(self, values: Tensor) -> Tensor:
         """Hᵀv."""
         values = self._dense.multiply(values, self._dehierarchizers(), transposed=True)
-        return self._along_long_axes(values, AxisFactor.dehierarchize_transposed)
+        return self._along_fine_axes(values, AxisFactor.dehierarchize_transposed)
 
     def scale(self, values: Tensor, power: float) -> Tensor:
         """D^power v. A zero stays zero even where D^power would overflow."""
@@ -183,15 +122,15 @@ class GridFactor:
 
     @property
     def floor(self) -> float:
-        """The least φ₀ that keeps this set's products of ratios φᵢ/φ₀ finite."""
+        """The least φ₀ for which every block's product of ratios φᵢ/φ₀ is finite."""
         return 10 ** (-280 / max(self.index_set.refined_levels.shape[1], 2))
 
     def basis_ratios(self, sites: Sites) -> tuple[Tensor, Tensor]:
-        """`AxisFactors.table`, with this set's floor."""
+        """`AxisFactors.table`, with this design's `floor`."""
         return self.axes.table(sites, self.floor)
 
     def basis(self, sites: Sites) -> Tensor:
-        """Every basis function at M points, (N, M). Costs N M memory; `Interpolant` does not."""
+        """Every basis function at M points, (N, M). `Interpolant` sums them in less memory."""
         table, first = self.basis_ratios(sites)
         count = table.shape[1]
         ratios = {}
@@ -229,7 +168,7 @@ class GridFactor:
         return list(torch.from_numpy(values.T[1:]).split(sizes))
 
     @cached_property
-    def compiled_variance(self) -> CompiledFunction | None:
+    def compiled_variance(self) -> "CompiledFunction | None":
         """`variance` in compiled code, if that can serve these axes."""
         return (
             CompiledFunction(self.layout.inputs, self._variance_tables, 1)
@@ -239,13 +178,14 @@ class GridFactor:
 
     @cached_property
     def _variance_tables(self) -> VarianceTables:
-        pool, index_set, axes = Pool(), self.index_set, np.zeros(self.layout.dim, AXIS)
-        stages = self.axes.stages(pool)
+        """Lay out the axes and the decision diagram for `compiled.variance`."""
+        packer, index_set, axes = Packer(), self.index_set, np.zeros(self.layout.dim, AXIS)
+        stages = self.axes.stages(packer)
         sizes = stages["size"][self.axes.first_stages]
         axes["stage"], axes["dense_top"] = self.axes.first_stages, self.axes.dense_tops
         axes["top"], axes["count"] = index_set.tops, [len(table) for table in index_set.diagram]
-        axes["states"] = self.axes.basis_states(pool, sizes)[0]
-        axes["pivots"], covariances = self.axes.variance_parts(pool)
+        axes["states"] = self.axes.basis_states(packer, sizes)[0]
+        axes["pivots"], covariances = self.axes.variance_parts(packer)
         for name, counts in (
             ("sums", axes["count"]),
             ("children", axes["count"] * (axes["top"] + 2)),
@@ -253,7 +193,7 @@ class GridFactor:
             axes[name] = np.cumsum(counts) - counts
         children = np.concatenate([table.numpy().ravel() for table in index_set.diagram])
         diagram = children.astype(np.uint32), int(sizes.max()), int(axes["count"].max())
-        parts = stages, pool.numbers(), axes, covariances, index_set.axis_sizes, *diagram
+        parts = stages, packer.numbers(), axes, covariances, index_set.axis_sizes, *diagram
         return VarianceTables(*parts)
 
     def covariance(self, left: Sites, right: Sites) -> Tensor:
@@ -271,6 +211,86 @@ def axis_factor(rule: Rule, top: int, nu: float, relative_lengthscale: float) ->
     """The factor of one axis on [-1/2, 1/2], up to level `top`."""
     lengthscale = torch.tensor([relative_lengthscale], dtype=torch.float64)
     return GridFactor(Layout.of_axis(rule, top), [nu], lengthscale)
+
+
+class CompiledFunction:
+    """Evaluates means or variances in numba, at fixed hyperparameters. Calling it needs no torch.
+
+    Args:
+        tables: `MeanTables` for the C functions of an interpolant, or `VarianceTables`.
+        outputs: C, the number of columns in the result.
+    """
+
+    def __init__(self, inputs: Inputs, tables: MeanTables | VarianceTables, outputs: int) -> None:
+        self._inputs, self._tables, self.outputs = inputs, tables, outputs
+        self._affine = np.stack([(inputs.lower + inputs.upper) / 2, inputs.width])
+        if isinstance(tables, MeanTables):
+            columns, terms = tables.rows, tables.surpluses.size
+        else:
+            columns = tables.stages["size"][tables.axes["stage"]].sum()
+            terms = len(tables.children)
+        self._cost = float(_STAGE_COST * len(tables.stages) + _COLUMN_COST * columns + terms)
+
+    def __call__(
+        self, x: Floats, with_gradients: bool = False, alone: bool = False
+    ) -> tuple[Floats, Floats]:
+        """At points (M, d) in the user's units: values (M, C), and gradients (M, C, d) if asked.
+
+        With `alone`, means are evaluated one point at a time and not `LANES` at a time. That is
+        quicker for a single point, but needs a compilation of its own.
+        """
+        dim = self._affine.shape[1]
+        if x.shape[1:] != (dim,):
+            raise ValueError(f"Points need shape (M, {dim}); got {x.shape}.")
+        given, x = x, self._inputs.warp(x)
+        # Numba would compile the kernel again for any other dtype or memory layout.
+        if x.dtype != np.float64 or not x.flags.carray:
+            x = np.array(x, dtype=np.float64, order="C")
+        values = np.empty((len(x), self.outputs))
+        gradients = np.empty((len(x), self.outputs, dim * with_gradients))
+
+        def task(rows: slice) -> None:
+            arrays = x[rows], self._affine, values[rows], gradients[rows]
+            if isinstance(self._tables, MeanTables):
+                means(*arrays, () if alone else (LANES,), *self._tables)
+            else:
+                variances(*arrays, *self._tables)
+
+        in_threads(task, len(x), self._cost * (3 if with_gradients else 1), LANES)
+        if with_gradients and x is not given:
+            gradients *= self._inputs.warp_slopes(given)[:, None]
+        return values, gradients
+
+    def of_tensor(self, x: Tensor, in_torch: Callable[[Tensor], Tensor]) -> Tensor:
+        """The values at a tensor of points, (M, C), with a compiled first derivative.
+
+        `in_torch` must be the same function in torch. It serves derivatives beyond the first.
+        """
+        if torch.is_grad_enabled() and x.requires_grad:
+            return _WithGradient.apply(x, self, in_torch)
+        return torch.from_numpy(self(x.numpy(force=True))[0])
+
+
+class _WithGradient(torch.autograd.Function):
+    """Computes the gradient in x along with the values, and keeps it for the backward pass."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, function: CompiledFunction, in_torch: Callable[..., Tensor]
+    ) -> Tensor:
+        values, gradients = map(
+            torch.from_numpy, function(x.numpy(force=True), with_gradients=True)
+        )
+        ctx.save_for_backward(x, gradients)
+        ctx.in_torch = in_torch
+        return values
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        x, gradients = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return torch.autograd.grad(ctx.in_torch(x), x, grad, create_graph=True)[0], None, None
+        return (grad[..., None] * gradients).sum(1), None, None
 
 
 def combination_solve(factor: GridFactor, values: Tensor) -> Tensor:

@@ -1,4 +1,13 @@
-"""The design that leaves the least posterior variance, on average over the inputs."""
+"""The design that leaves the least posterior variance, on average over the inputs.
+
+Adding a block m to a design lowers that mean variance by ∏ⱼ ∫Δⱼ(mⱼ), whichever other blocks are
+present. This is the block's *variance reduction*, and `VarianceReductions` computes it from
+one-dimensional tables.
+
+`best_blocks` adds blocks greedily, by their reduction per point. `design_for` uses it to build a
+design from nothing, up to a budget or a tolerance. `enlarge` uses it to extend a design, for the
+terms of a sample path.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -31,32 +40,36 @@ from gpsparse.grids.layout import Layout
 from gpsparse.grids.rules import CustomRule, Rule, RuleLike
 from gpsparse.inputs.distributions import Floats
 
-# Within these log₂(λ / width), every level of every rule can be factorised.
+# For log₂(λ / width) in this range, every level of every rule can be factorised.
 _EXPONENTS = -50, 60
-# A running difference of variances is recomputed once it has lost this share of its start.
+# The variance that is left is tracked by subtraction, which loses digits. It is computed afresh
+# once it has fallen to this fraction of its last exact value.
 _TRUSTED_FALL = 1e-4
-# The forecast groups blocks into this many classes, by their gain per point.
+# `_forecast` sorts blocks into this many classes, by their variance reduction per point.
 _CLASSES = 2048
 
-# A table costs about the same up to this many nodes, and for up to this many axes at once.
+# Building a table costs about the same for up to this many nodes, and up to this many axes at once.
 _FIRST_NODES, _BATCH = 16, 64
-# The middle of this many evenly spaced nodes feels the ends by less than 1e-5 of its variance.
+# Among this many evenly spaced nodes, the ends change the variance in the middle by under 1e-5 of
+# it.
 _TEMPLATE_NODES = 65
-# A kernel narrower than this resolves explains under 1% of the variance, whatever the nodes.
+# The quadrature resolves kernels up to this rate. A narrower kernel explains under 1% of the
+# variance, whatever the nodes.
 _FASTEST_RATE = 1e5
-# Without the Markov form, a variance is a difference from 1, and rounding hides anything smaller.
+# If ν is not a half-integer, a variance is found by subtraction from 1, so rounding hides any that
+# is smaller than this.
 _LEAST_DIFFERENCE = 1e-15
 
-# Growth stops at this many times the points, or, if that is more, at this many new ones: so few
-# cost little beside the axes' own basis functions.
+# `enlarge` stops at this many times the design's points, or at this many new points if that is
+# more. So few points cost little beside the axes' own basis functions.
 _GROWTH, _FEW_POINTS = 4, 2000
-# A few blocks can hold nearly all of the mean variance, and little of that in the quiet places.
-# So growth goes on to this many times the points, and this many new ones, in any case.
+# A few blocks can hold nearly all of the mean variance, yet little of the variance in places where
+# it is small. So `enlarge` always goes on to this many times the points, and this many new points.
 _LEAST_GROWTH, _LEAST_POINTS = 2, 300
 
 
 class _Table(NamedTuple):
-    """One axis, level by level: the mean variance that it removes, and that is then left."""
+    """For each level of one axis: the mean variance that it removes, and that is left after it."""
 
     removed: Floats
     left: Floats
@@ -72,10 +85,10 @@ class _Axis(NamedTuple):
 
 
 class VarianceReductions:
-    """∏ⱼ ∫Δⱼ(mⱼ) for any block m, from one-dimensional tables that are built as needed.
+    """The variance reduction ∏ⱼ ∫Δⱼ(mⱼ) of any block m, from tables that are built as needed.
 
     Δⱼ(m) is the variance that level m removes along axis j, at output scale 1. Of `layout`, only
-    the rules and the distribution of the inputs matter.
+    the rules and the distributions of the inputs matter.
     """
 
     def __init__(self, layout: Layout, nu: Sequence[float], relative_lengthscale: Floats) -> None:
@@ -89,10 +102,10 @@ class VarianceReductions:
         self._logs = [[0.0] for _ in nu]
 
     def __call__(self, block: Block) -> float:
-        """The log of a block's gain over the first block's; −∞ if float64 cannot factorise it."""
-        return sum(self._log_gain(axis, level) for axis, level in block)
+        """log(a block's reduction / the first block's), or −∞ if float64 cannot factorise it."""
+        return sum(self._log_reduction(axis, level) for axis, level in block)
 
-    def _log_gain(self, axis: int, level: int) -> float:
+    def _log_reduction(self, axis: int, level: int) -> float:
         if level >= len(self._logs[axis]):
             logs = np.log(self._table(axis, level).removed.clip(min=1e-300))
             self._logs[axis] = (logs - logs[0]).tolist()
@@ -111,7 +124,7 @@ class VarianceReductions:
         return np.append(removed[: top + 1], left[top])
 
     def first(self) -> float:
-        """The gain of the first block, by which `__call__` divides."""
+        """The variance reduction of the first block, by which `__call__` divides."""
         return math.prod(self.increments(axis, 0)[0] for axis in range(len(self._axes)))
 
     def left_by(self, index_set: IndexSet) -> float:
@@ -135,7 +148,7 @@ class VarianceReductions:
         return table
 
     def _start_alike(self, key: _Axis) -> None:
-        """The first tables of a batch of axes that differ from this one only in λ."""
+        """Build the first tables of this axis and of others with its rule and ν, as one batch."""
         alike = {
             other: axis
             for axis, other in enumerate(self._axes)
@@ -147,9 +160,10 @@ class VarianceReductions:
             self._tables.update(zip(batch, tables))
 
     def _extended(self, axis: int, table: _Table, top: int) -> _Table:
-        rule, nu, axis_law, lengthscale = self._axes[axis]
+        """An axis's `table`, continued to level `top`: by a template where the nodes allow one."""
+        rule, nu, distribution, lengthscale = self._axes[axis]
         template = int((rule.counts(top).cumsum() <= _TEMPLATE_NODES).sum()) - 1
-        if top == template or not rule.bisects or axis_law is not None:
+        if top == template or not rule.bisects or distribution is not None:
             return self._integrated([axis], top)[0]
         if nu not in MARKOV_SMOOTHNESS:
             axis_factor(rule, top, nu, lengthscale)  # Raises if a model could not use this level.
@@ -221,6 +235,46 @@ def _mean_increments(
     return totals
 
 
+def checked_reductions(layout: Layout, lengthscales: Any, nu: Any) -> VarianceReductions:
+    """`VarianceReductions` for a user's λ and ν, each a scalar or one value per axis."""
+    nu = positive_per_axis(nu, layout.dim, "nu", finite=False).tolist()
+    return VarianceReductions(layout, nu, _relative(layout, lengthscales))
+
+
+def _relative(layout: Layout, lengthscales: Any) -> Floats:
+    """λ / width, (d,), from a user's lengthscales."""
+    lengthscales = layout.inputs.in_order(lengthscales)
+    relative = positive_per_axis(lengthscales, layout.dim, "lengthscales") / layout.inputs.width
+    outside = np.log2(relative) != np.log2(relative).clip(*_EXPONENTS)
+    if outside.any():
+        axis = int(outside.argmax())
+        raise ValueError(
+            f"`lengthscales` needs values between 2^{_EXPONENTS[0]} and 2^{_EXPONENTS[1]} widths "
+            f"of the box; got {relative[axis]:.3g} for {layout.inputs.names[axis]}. Check its "
+            "units."
+        )
+    return relative
+
+
+def best_blocks(
+    frontier: Frontier, reductions: Callable[[Block], float], layout: Layout, budget: float
+) -> Iterator[Block]:
+    """Add blocks to a frontier by their variance reduction per point, and yield each in turn.
+
+    Ties go to the axes whose first level removes the most.
+    """
+
+    def score(block: Block) -> tuple[float]:
+        return (reductions(block) - math.log(frontier.size_of(block)),)
+
+    opening = [
+        -round(score(((axis, 1),))[0], 6) if rule.max_level else math.inf
+        for axis, rule in enumerate(layout.rules)
+    ]
+    ranks = np.argsort(np.argsort(opening, kind="stable")).tolist()
+    return frontier.additions(score, budget, ranks)
+
+
 def design_for(
     lengthscales: Any,
     nu: Any = 2.5,
@@ -290,45 +344,11 @@ def optimal_grid(
     return SparseGrid.from_layout(layout)
 
 
-def checked_reductions(layout: Layout, lengthscales: Any, nu: Any) -> VarianceReductions:
-    """From a user's arguments, each a scalar or one value per axis."""
-    nu = positive_per_axis(nu, layout.dim, "nu", finite=False).tolist()
-    return VarianceReductions(layout, nu, _relative(layout, lengthscales))
-
-
-def _relative(layout: Layout, lengthscales: Any) -> Floats:
-    lengthscales = layout.inputs.in_order(lengthscales)
-    relative = positive_per_axis(lengthscales, layout.dim, "lengthscales") / layout.inputs.width
-    outside = np.log2(relative) != np.log2(relative).clip(*_EXPONENTS)
-    if outside.any():
-        axis = int(outside.argmax())
-        raise ValueError(
-            f"`lengthscales` needs values between 2^{_EXPONENTS[0]} and 2^{_EXPONENTS[1]} widths "
-            f"of the box; got {relative[axis]:.3g} for {layout.inputs.names[axis]}. Check its "
-            "units."
-        )
-    return relative
-
-
-def best_blocks(
-    frontier: Frontier, reductions: Callable[[Block], float], layout: Layout, budget: float
-) -> Iterator[Block]:
-    """Grow a frontier by the variance reduction per point. Yields each block that joins."""
-
-    def score(block: Block) -> tuple[float]:
-        return (reductions(block) - math.log(frontier.size_of(block)),)
-
-    opening = [
-        -round(score(((axis, 1),))[0], 6) if rule.max_level else math.inf
-        for axis, rule in enumerate(layout.rules)
-    ]
-    ranks = np.argsort(np.argsort(opening, kind="stable")).tolist()
-    return frontier.additions(score, budget, ranks)
-
-
 def _grown_to(
     tol: float, frontier: Frontier, reductions: VarianceReductions, layout: Layout, limit: float
 ) -> IndexSet:
+    """Add the best blocks until the expected error is at most `tol`, within `limit` points."""
+
     def out_of_reach(error: float) -> ValueError:
         return ValueError(
             f"`tol` needs to be at least about {error:.2g}, the least expected error within "
@@ -356,7 +376,7 @@ def _grown_to(
 def _least_error(
     reductions: VarianceReductions, layout: Layout, limit: float, enough: float
 ) -> float:
-    """A forecast of the error at `limit` points, or any reachable error that is small `enough`."""
+    """Forecast the error at `limit` points. It stops early at an error that is small `enough`."""
     # The last depth is beyond the range of float64.
     for depth in np.geomspace(2, 1500, 18):
         points, variances = _forecast(reductions, layout, depth)
@@ -369,10 +389,11 @@ def _least_error(
 def _forecast(
     reductions: VarianceReductions, layout: Layout, depth: float
 ) -> tuple[Floats, Floats]:
-    """N and the mean variance along the greedy order, until the gain per point falls by e^depth.
+    """N and the mean variance as blocks join, until the reduction per point falls by e^depth.
 
-    No block is listed. A block's cost, the log of that fall, is a sum over its axes, so the totals
-    of points and reductions in each class of cost are convolutions of the axes' own.
+    No block is listed. Call the log of that fall a block's *cost*, and sort blocks into classes by
+    it. The cost is a sum over the axes, so each class's total points and total reduction are
+    convolutions of the axes' own.
     """
     totals = np.zeros((2, _CLASSES))
     totals[:, 0], beyond = 1, 0.0
@@ -397,10 +418,10 @@ def _forecast(
 
 
 class Enlargement(NamedTuple):
-    """A design whose sorted rows begin with another's.
+    """A larger design, whose sorted rows begin with those of the design that it extends.
 
     Attributes:
-        left_out: Its mean posterior variance, as a share of the other's.
+        left_out: Its mean posterior variance, as a fraction of the smaller design's.
     """
 
     layout: Layout
@@ -416,8 +437,8 @@ def enlarge(
 ) -> Enlargement:
     """Add the best blocks until only the share `left_out` of the variance remains, within limits.
 
-    Each axis is first lengthened on its own account. On a line of runs only that axis has any
-    variance, however little it adds to the mean over the box.
+    First, each axis gets further levels of its own. On a line through the runs, parallel to an
+    axis, all the variance comes from that axis, however little it adds to the mean over the box.
 
     Args:
         most_nodes: No axis grows beyond this.
@@ -430,14 +451,14 @@ def enlarge(
     )
     whole, first = reductions.left_by(layout.index_set), reductions.first()
 
-    def gain(block: Block) -> float:
+    def reduction_if_allowed(block: Block) -> float:
         fits = all(rules[axis].size(level) <= most_nodes for axis, level in block)
         return reductions(block) if fits else -math.inf
 
     for axis, top in enumerate(layout.tops.tolist()):
         goal, rule = left_out * reductions.increments(axis, top)[-1], rules[axis]
         for level in range(top + 1, rule.max_level + 1):
-            if gain(((axis, level),)) == -math.inf:
+            if reduction_if_allowed(((axis, level),)) == -math.inf:
                 break
             frontier.add(((axis, level),))
             if reductions.increments(axis, level)[-1] <= goal or rule.size(level) > 2 * rule.size(
@@ -448,7 +469,7 @@ def enlarge(
     left = whole - first * sum(math.exp(reductions(block)) for block in added)
     budget = max(_GROWTH * layout.size, layout.size + _FEW_POINTS)
     least = max(_LEAST_GROWTH * layout.size, layout.size + _LEAST_POINTS)
-    for block in best_blocks(frontier, gain, layout, budget):
+    for block in best_blocks(frontier, reduction_if_allowed, layout, budget):
         left -= first * math.exp(reductions(block))
         if left <= left_out * whole and frontier.size >= least:
             break

@@ -1,4 +1,12 @@
-"""Averages along one axis, under the distribution of its input."""
+"""Averages of an interpolant over the inputs: its integral, and its analysis of variance.
+
+The inputs are independent and each basis function is a product over the axes, so every average
+reduces to one-dimensional integrals and a sweep.
+
+The first half of the file computes those integrals by Gauss quadrature on each cell, under the
+axis's own distribution: `axis_expectations` for means, and `axis_moments` for variances. The second
+half combines them over the index set, in `integrated_basis`, `variance_parts` and `pair_variances`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,17 +24,18 @@ from gpsparse.grids.index_set import IndexSet
 from gpsparse.grids.layout import Layout
 from gpsparse.inputs.distributions import CoordinateDistribution, Floats
 
-# Posterior covariances fall by at least 0.61 per node in between: to rounding error across these.
+# The posterior covariance of two points shrinks by a factor of 0.61 or less for each node between
+# them. Across this many nodes, it is at the level of rounding.
 _SCREENING_NODES = 64
 
 
 def axis_rule(
     layout: Layout, axis: int, breaks: Floats, rate: float, singular: bool = False
 ) -> tuple[Floats, Floats]:
-    """Points in the axis's own coordinate, and weights that sum to 1, both (n,).
+    """A quadrature rule for one input's distribution: coordinates, and weights that sum to 1.
 
-    They average, to rounding error, any function that is a polynomial times e^(±rate · t) between
-    `breaks`. With `singular`, it may have fractional powers at the breaks.
+    It is exact to rounding for any function that is a polynomial times e^(±rate · t) between
+    `breaks`. With `singular`, the function may also have fractional powers at the breaks.
     """
     if (weight := layout.inputs.coordinate_distributions[axis]) is None:
         points, weights = cell_rule(np.union1d(breaks, [-0.5, 0.5]), rate, singular)
@@ -38,7 +47,10 @@ def axis_rule(
 
 
 def product_rate(nu: float, relative_lengthscale: float) -> float:
-    """The `rate` of a product of two basis functions. Beyond ν = 8, the shape hardly changes."""
+    """The `rate` for integrating a product of two basis functions.
+
+    ν is capped at 8, beyond which the kernel's shape hardly changes.
+    """
     return 2 * math.sqrt(2 * min(nu, 8)) / relative_lengthscale
 
 
@@ -51,18 +63,19 @@ def axis_expectations(
         if distribution is not None:
             kernel = nu[axis], float(factor.axes.relative_lengthscale[axis])
             line = axis_factor(layout.rules[axis], int(layout.tops[axis]), *kernel)
-            parts = _weighted(line, layout.nodes[axis], distribution, *kernel)
+            parts = _expectations_under(line, layout.nodes[axis], distribution, *kernel)
             means[axis], increments[axis] = (part.to(means[axis]) for part in parts)
     return means, increments
 
 
-def _weighted(
+def _expectations_under(
     line: GridFactor,
     nodes: Floats,
     distribution: CoordinateDistribution,
     nu: float,
     lengthscale: float,
 ) -> tuple[Tensor, Tensor]:
+    """`axis_expectations` for one axis with the factor `line`, if its input is not uniform."""
     edges = np.union1d(nodes, distribution.panels)
     decay = product_rate(nu, lengthscale) * np.diff(edges).max()
     unit = unit_rule(decay, nu not in MARKOV_SMOOTHNESS)
@@ -89,11 +102,11 @@ def _weighted(
 
 
 class AxisMoments(NamedTuple):
-    """One axis's basis as φ = Rᵀψ, where ψ is orthonormal in L².
+    """One axis's basis as φ = Rᵀψ, where ψ is orthonormal under the input's distribution.
 
     Attributes:
-        triangle: R, (n, n), upper triangular, so that it can be swept.
-        means: ∫ψ, (n,).
+        triangle: R, (n, n). It is upper triangular, so a sweep can apply it.
+        means: E ψ, (n,).
     """
 
     triangle: Tensor
@@ -101,7 +114,7 @@ class AxisMoments(NamedTuple):
 
 
 def axis_moments(layout: Layout, axis: int, nu: float, lengthscale: float) -> AxisMoments:
-    """For one axis of a design, with this λ / width, by Gauss quadrature on each cell."""
+    """The `AxisMoments` of one axis of a design. `lengthscale` is λ / width. O(n³) for n nodes."""
     rule, top = layout.rules[axis], int(layout.tops[axis])
     nodes = rule.nodes(top)
     if len(nodes) > MAX_DENSE_NODES:
@@ -113,7 +126,7 @@ def axis_moments(layout: Layout, axis: int, nu: float, lengthscale: float) -> Ax
     points, weights = map(torch.from_numpy, axis_rule(layout, axis, nodes, rate, singular))
     factor = axis_factor(rule, top, nu, lengthscale)
     basis = torch.cat([factor.basis(factor.axes.locate(x[:, None])).T for x in points.split(2048)])
-    # The constant, as a last column, leaves its inner products with ψ in the last column of R.
+    # With the constant function as a last column, the last column of R holds E ψ.
     columns = torch.cat([basis, torch.ones_like(basis[:, :1])], 1) * weights.sqrt()[:, None]
     triangle = torch.linalg.qr(columns, mode="r").R[:-1]
     return AxisMoments(triangle[:, :-1], triangle[:, -1])
@@ -134,14 +147,6 @@ def integrated_basis(index_set: IndexSet, means: list[Tensor]) -> Tensor:
     return sweep(index_set, first, lambda j, x: x * (means[j][: len(x), None] / means[j][0]))
 
 
-def _orthonormal(index_set: IndexSet, moments: list[AxisMoments], surpluses: Tensor) -> Tensor:
-    """The coefficients, (N, C), of the same functions in the basis ∏ⱼψⱼ."""
-    corners = torch.stack([axis.triangle[0, 0] for axis in moments])
-    return corners.prod() * sweep_in_slabs(
-        index_set, surpluses, lambda j, x: moments[j].triangle[: len(x), : len(x)] @ x / corners[j]
-    )
-
-
 def variance_parts(
     index_set: IndexSet, moments: list[AxisMoments], surpluses: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -150,7 +155,8 @@ def variance_parts(
     basis = integrated_basis(index_set, [axis.means for axis in moments])
     mean, energy = (basis * coefficients).sum(0), coefficients.square().sum(0)
 
-    # A row that is alone on its fibre along an axis follows ψ₀ there.
+    # A fibre of a single row varies as ψ₀ along its axis. Start as if all were such, and then
+    # correct for the longer fibres.
     share = torch.stack([axis.means[0] for axis in moments])[:, None] ** 2
     first, total = mean.square() * (1 / share - 1), energy * (1 - share)
     for axis, rows, shapes in index_set.fibres:
@@ -211,8 +217,16 @@ def pair_variances(index_set: IndexSet, moments: list[AxisMoments], surpluses: T
     return (upper + upper.mT).movedim(0, -1)
 
 
+def _orthonormal(index_set: IndexSet, moments: list[AxisMoments], surpluses: Tensor) -> Tensor:
+    """The coefficients, (N, C), of the same functions in the basis ∏ⱼψⱼ."""
+    corners = torch.stack([axis.triangle[0, 0] for axis in moments])
+    return corners.prod() * sweep_in_slabs(
+        index_set, surpluses, lambda j, x: moments[j].triangle[: len(x), : len(x)] @ x / corners[j]
+    )
+
+
 def _centred_covariance(means: Tensor) -> Tensor:
-    """Of χ₀ = ψ₀ / μ₀ and χᵢ = (ψᵢ − μᵢ χ₀) / μ₀, where μ = ∫ψ: (n, n)."""
+    """The covariance, (n, n), of χ₀ = ψ₀ / μ₀ and χᵢ = (ψᵢ − μᵢ χ₀) / μ₀, where μ = ∫ψ."""
     change = torch.eye(len(means)).to(means)
     change[0, 1:] = -means[1:] / means[0]
     covariance = change.T @ change / means[0] ** 2

@@ -1,4 +1,12 @@
-"""Kronecker products of triangular matrices, restricted to a downward-closed set."""
+"""Sweeps: Kronecker products of triangular matrices, restricted to a downward-closed index set.
+
+A *fibre* is a set of the design's rows that differ only along one axis, and a *sweep* transforms
+every fibre of each axis in turn. `sweep` does that in torch, for any transformation. `DenseSweeps`
+does it in compiled code, with derivatives, for dense triangular matrices.
+
+`excluded_sum` sums a product over the multi-indices that the index set lacks, which is how every
+posterior variance is found. `plan_for` caches whatever depends only on an index set.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
@@ -17,7 +25,7 @@ from gpsparse.grids.index_set import Fibres, IndexSet
 
 T = TypeVar("T")
 
-# Plans depend on no hyperparameter but ν, so they live as long as their index set.
+# A plan depends on no hyperparameter but ν, so it is kept for as long as its index set lives.
 _PLANS: WeakKeyDictionary[IndexSet, dict[Hashable, Any]] = WeakKeyDictionary()
 
 # Wide right-hand sides are swept in slabs of about this many entries, to bound temporaries.
@@ -29,16 +37,6 @@ Floats = NDArray[np.float64]
 _MOVE_COST = 30
 
 
-@torch.inference_mode(False)
-def plan_for(kind: Callable[..., T], index_set: IndexSet, *arguments: Any) -> T:
-    """`kind(index_set, *arguments)`, for arrays or numbers. It must not keep the index set."""
-    known = _PLANS.setdefault(index_set, {})
-    key = kind, *(np.asarray(argument).tobytes() for argument in arguments)
-    if key not in known:
-        known[key] = kind(index_set, *arguments)
-    return known[key]
-
-
 def sweep(index_set: IndexSet, values: Tensor, apply: Callable[[int, Tensor], Tensor]) -> Tensor:
     """Transform every fibre of `values`, (N, C), one axis after another.
 
@@ -47,9 +45,26 @@ def sweep(index_set: IndexSet, values: Tensor, apply: Callable[[int, Tensor], Te
     where R selects the design from the full grid: triangular factors never need a row that a
     downward-closed set lacks. The same holds if every Tⱼ is upper triangular.
 
-    Cost: one gather, one scatter and a few matrix products per axis. Lone rows are not touched.
+    Each axis costs one gather, one scatter and a few matrix products. A fibre of a single row is
+    left as it is, so `apply` must be the identity on the first node.
     """
     return _sweep(index_set.fibres, values, apply)
+
+
+def sweep_in_slabs(
+    index_set: IndexSet, values: Tensor, apply: Callable[[int, Tensor], Tensor]
+) -> Tensor:
+    """`sweep`, a few columns at a time to save memory. `apply` must treat all columns alike."""
+    return sweep_along(index_set.fibres, values, apply)
+
+
+def sweep_along(
+    along: Sequence[Fibres], values: Tensor, apply: Callable[[int, Tensor], Tensor]
+) -> Tensor:
+    """`sweep_in_slabs` along some of the axes. Sweeps along different axes commute."""
+    slabs = values.split(max(SLAB_ENTRIES // len(values), 1), dim=1)
+    results = [_sweep(along, slab, apply) for slab in slabs]
+    return results[0] if len(results) == 1 else torch.cat(results, dim=1)
 
 
 def _sweep(
@@ -71,45 +86,12 @@ def _sweep(
     return result.view(size, columns)
 
 
-def sweep_in_slabs(
-    index_set: IndexSet, values: Tensor, apply: Callable[[int, Tensor], Tensor]
-) -> Tensor:
-    """`sweep`, for an `apply` that treats all columns alike."""
-    return sweep_along(index_set.fibres, values, apply)
-
-
-def sweep_along(
-    along: Sequence[Fibres], values: Tensor, apply: Callable[[int, Tensor], Tensor]
-) -> Tensor:
-    """The same along some of the axes. Sweeps along different axes commute."""
-    slabs = values.split(max(SLAB_ENTRIES // len(values), 1), dim=1)
-    results = [_sweep(along, slab, apply) for slab in slabs]
-    return results[0] if len(results) == 1 else torch.cat(results, dim=1)
-
-
-def excluded_sum(index_set: IndexSet, increments: list[Tensor]) -> Tensor:
-    """Σ over m ∉ I of ∏ⱼ Δⱼ(mⱼ), an infinite sum, by recursion over the set's decision diagram.
-
-    Args:
-        increments: Per axis, (top + 2, ...): Δⱼ(0), ..., Δⱼ(top), then the sum of all the rest.
-
-    Nothing is subtracted, so positive terms keep their relative accuracy. The cost follows the
-    size of the diagram, not N.
-    """
-    last = increments[-1][-1]
-    sums = torch.stack([torch.ones_like(last), torch.zeros_like(last)])
-    for children, increment in zip(reversed(index_set.diagram), reversed(increments)):
-        terms = sums.index_select(0, children.flatten().to(last.device))
-        sums = (terms.view(*children.shape, *last.shape) * increment).sum(1)
-    return sums[1]
-
-
 class DenseSweeps:
-    """`sweep` along some axes, each of which has a member in one of a few batches of tensors.
+    """Sweeps with dense matrices, which come in the batches in which the axes were factorised.
 
     Args:
-        chosen: (d,) which axes.
-        places: (d, 2) each axis's batch, and its position there.
+        chosen: (d,) which axes to sweep.
+        places: (d, 2) each axis's batch, and its position in that batch.
     """
 
     def __init__(
@@ -140,7 +122,7 @@ class DenseSweeps:
     def multiply_in_torch(
         self, values: Tensor, matrices: Sequence[Tensor], transposed: bool
     ) -> Tensor:
-        """The same, on any device and under any transform."""
+        """`multiply`, on any device and under any of torch's transforms."""
         members = [(batch.mT if transposed else batch).unbind() for batch in matrices]
 
         def apply(axis: int, x: Tensor) -> Tensor:
@@ -150,7 +132,7 @@ class DenseSweeps:
         return sweep_along(self._along, values, apply)
 
     def tapes(self, columns: int) -> list[Floats]:
-        """Room for what each axis receives in a sweep of so many columns."""
+        """Empty tapes: for each axis, room to record its input in a sweep of so many columns."""
         sizes = (shapes[:, 0] @ -(-shapes[:, 1] * columns // LANES) for *_, shapes in self._axes)
         return [np.empty((size, LANES)) for size in sizes]
 
@@ -162,7 +144,12 @@ class DenseSweeps:
         tapes: Sequence[Floats] = (),
         gradients: Sequence[Floats] = (),
     ) -> Tensor:
-        """`multiply` without a graph. It fills any `tapes`, or given `gradients`, replays them."""
+        """`multiply` in compiled code, without a graph.
+
+        A forward pass records each axis's input on its tape, if there are `tapes`. A backward pass
+        gives `gradients` too: the axes then run in reverse, reading the tapes, and the derivatives
+        in the matrices are added to `gradients`.
+        """
         result = np.array(values.numpy(force=True), order="C")
         batches = [np.ascontiguousarray(batch.numpy(force=True)) for batch in matrices]
         steps = list(zip(self._axes, tapes or [NO_TABLE] * len(self._axes)))
@@ -177,12 +164,16 @@ class DenseSweeps:
                     result, start, stop, *fibres, matrix, transposed, tape, gradient, *memory
                 )
 
-        # A tape is one sequence for all columns.
+        # A tape is written in sequence, so its columns cannot be shared between threads.
         in_threads(task, result.shape[1], 0 if tapes else self._cost, LANES)
         return torch.from_numpy(result)
 
     def add(self, per_node: Sequence[Tensor]) -> Tensor:
-        """Σⱼ of each row's number on axis j, (N, 1), from batches (A, n). Lone rows get none."""
+        """For each row, the sum over the axes of its node's entry in `per_node`: (N, 1).
+
+        `per_node` holds batches (A, n). A fibre of a single row is skipped, so the first node's
+        entry must be zero.
+        """
         if can_read(*per_node):
             return _Sum.apply(self, *per_node)
         zeros = per_node[0].new_zeros(self._size, 1)
@@ -192,18 +183,18 @@ class DenseSweeps:
         members, places = [batch.unbind() for batch in per_node], self._places
         return lambda j, x: x + members[places[j][0]][places[j][1]][: len(x), None]
 
-    def covariance_root(self, per_node: Sequence[Floats], per_row: Floats | None = None) -> Floats:
-        """`add` without a graph. Given `per_row`, its transpose, which is added to `per_node`."""
+    def run_add(self, per_node: Sequence[Floats], per_row: Floats | None = None) -> Floats:
+        """`add` in compiled code. Given `per_row`, add the transposed map of it to `per_node`."""
         result = np.zeros(self._size) if per_row is None else per_row
         for batch, position, *fibres in self._axes:
             add_along_axis(result, *fibres, per_node[batch][position], per_row is not None)
         return result
 
     def add_transposed(self, per_row: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-        """The transpose of `add`, for batches shaped as these."""
+        """The transpose of `add`, as batches with the shapes of `like`."""
         if can_read(per_row) and not torch.is_grad_enabled():
             totals = [np.zeros(batch.shape) for batch in like]
-            self.covariance_root(totals, per_row.numpy(force=True)[:, 0].copy())
+            self.run_add(totals, per_row.numpy(force=True)[:, 0].copy())
             return list(map(torch.from_numpy, totals))
         with torch.enable_grad():
             zeros = [
@@ -214,16 +205,11 @@ class DenseSweeps:
         return _pull_back(total, zeros, per_row)
 
 
-def _pull_back(output: Tensor, inputs: Sequence[Tensor], grad: Tensor) -> list[Any]:
-    """The gradient of each input that needs one, with a graph if one is being built."""
-    wanted = [part for part in inputs if part.requires_grad and output.requires_grad]
-    options = {"create_graph": torch.is_grad_enabled(), "allow_unused": True}
-    found = iter(torch.autograd.grad(output, wanted, grad, **options) if wanted else ())
-    return [next(found, None) if part.requires_grad else None for part in inputs]
-
-
 class _Product(torch.autograd.Function):
-    """Compiled both ways. For a higher or batched derivative, the sweep is repeated in torch."""
+    """`DenseSweeps.multiply` with a compiled backward pass.
+
+    For a higher or a batched derivative, the sweep is repeated in torch.
+    """
 
     @staticmethod
     def forward(
@@ -241,7 +227,8 @@ class _Product(torch.autograd.Function):
         inputs = saved[: ctx.count]
         if torch.is_grad_enabled() or not can_read(grad):
             with torch.enable_grad():
-                # The values may depend on the matrices: fresh nodes keep the derivatives apart.
+                # The values may themselves depend on the matrices. Differentiating in fresh views
+                # of both gives partial derivatives, and not total ones.
                 values, *matrices = inputs = [part.view_as(part) for part in inputs]
                 result = sweeps.multiply_in_torch(values, matrices, ctx.transposed)
             return None, None, *_pull_back(result, inputs, grad)
@@ -252,13 +239,53 @@ class _Product(torch.autograd.Function):
 
 
 class _Sum(torch.autograd.Function):
+    """`DenseSweeps.add`, whose backward pass is its transpose."""
+
     @staticmethod
     def forward(ctx: Any, sweeps: DenseSweeps, *per_node: Tensor) -> Tensor:
         ctx.sweeps = sweeps
         ctx.save_for_backward(*per_node)
         batches = [batch.numpy(force=True).copy() for batch in per_node]
-        return torch.from_numpy(sweeps.covariance_root(batches)[:, None])
+        return torch.from_numpy(sweeps.run_add(batches)[:, None])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         return None, *ctx.sweeps.add_transposed(grad, ctx.saved_tensors)
+
+
+def _pull_back(output: Tensor, inputs: Sequence[Tensor], grad: Tensor) -> list[Any]:
+    """The gradient of each input that needs one, with a graph if one is being built."""
+    wanted = [part for part in inputs if part.requires_grad and output.requires_grad]
+    options = {"create_graph": torch.is_grad_enabled(), "allow_unused": True}
+    found = iter(torch.autograd.grad(output, wanted, grad, **options) if wanted else ())
+    return [next(found, None) if part.requires_grad else None for part in inputs]
+
+
+def excluded_sum(index_set: IndexSet, increments: list[Tensor]) -> Tensor:
+    """Σ over m ∉ I of ∏ⱼ Δⱼ(mⱼ), an infinite sum, by recursion over the set's decision diagram.
+
+    Args:
+        increments: Per axis, (top + 2, ...): Δⱼ(0), ..., Δⱼ(top), then the sum of all the rest.
+
+    Nothing is subtracted, so positive terms keep their relative accuracy. The cost follows the
+    size of the diagram, not N.
+    """
+    last = increments[-1][-1]
+    sums = torch.stack([torch.ones_like(last), torch.zeros_like(last)])
+    for children, increment in zip(reversed(index_set.diagram), reversed(increments)):
+        terms = sums.index_select(0, children.flatten().to(last.device))
+        sums = (terms.view(*children.shape, *last.shape) * increment).sum(1)
+    return sums[1]
+
+
+@torch.inference_mode(False)
+def plan_for(kind: Callable[..., T], index_set: IndexSet, *arguments: Any) -> T:
+    """`kind(index_set, *arguments)`, built once and cached. The arguments are arrays or numbers.
+
+    The result must hold no reference to the index set, or neither would ever be freed.
+    """
+    known = _PLANS.setdefault(index_set, {})
+    key = kind, *(np.asarray(argument).tobytes() for argument in arguments)
+    if key not in known:
+        known[key] = kind(index_set, *arguments)
+    return known[key]
