@@ -1,4 +1,9 @@
-"""Conversion and validation of what users pass in, and the limit on dense matrices."""
+"""Conversion and validation of what users pass in.
+
+The `as_` functions convert arrays, and `per_axis` and its relatives convert options. The `require_`
+functions only check. Every error says what was needed, what arrived and what to do. `renaming`
+converts the attribute names of old pickles.
+"""
 
 from collections.abc import Callable
 from numbers import Number
@@ -61,17 +66,26 @@ def _as_number(item: Any) -> float:
     return np.nan if item is np.ma.masked else float(item)
 
 
-def require_finite(values: Tensor, name: str, remedy: str) -> None:
-    """Raise an error that locates the first NaN or infinity, if there is one."""
-    if torch.isfinite(values.detach().sum()):
-        return
-    bad = (~torch.isfinite(values)).nonzero()
-    if len(bad):
-        first = bad[0].tolist()
+def as_points(x: Any, dim: int) -> Tensor:
+    """Points (..., M, dim) in float64. A vector is one point or, if dim is 1, a list of points."""
+    x = as_float64(x, "x")
+    if x.ndim == 1 and (dim == 1 or len(x) in (0, dim)):
+        x = x.view(-1, dim)
+    require_points(x, dim)
+    return x
+
+
+def as_targets(targets: Tensor, size: int) -> Tensor:
+    """Targets of shape (..., size) or (..., size, 1), as (..., size) in float64."""
+    if targets.shape[-2:] == (size, 1) and size > 1:
+        targets = targets[..., 0]
+    if targets.shape[-1:] != (size,):
         raise ValueError(
-            f"`{name}` needs finite values; got {values[tuple(first)].item()} at index {first} "
-            f"({len(bad)} of {values.numel()} values are NaN, masked or infinite). {remedy}"
+            f"The targets need {size} values along their last dimension, one per training input; "
+            f"got shape {tuple(targets.shape)}. Evaluate the simulator at `grid.points`. For "
+            "several outputs, use SparseGridGP."
         )
+    return targets.double()
 
 
 def per_axis(value: Any, dim: int, name: str, *, finite: bool = True) -> NDArray[np.float64]:
@@ -114,12 +128,22 @@ def positive_integer(value: Any, name: str) -> int:
     return int(value)
 
 
-def require_dense_fits(entries: int, what: str, remedy: str) -> None:
-    """Refuse a dense matrix of more than `MAX_DENSE_ENTRIES` entries, before allocating it."""
-    if entries > MAX_DENSE_ENTRIES:
-        raise RuntimeError(
-            f"{what} needs a dense matrix of {entries:,} entries ({entries / 2**27:.1f} GiB of "
-            f"memory); the limit is {MAX_DENSE_ENTRIES:,}. {remedy}"
+def smoothness_candidates(nu: Any) -> list[float]:
+    """One value of ν, or several to choose from."""
+    count = positive_integer(as_float64(nu, "nu").numel(), "len(nu)")
+    return positive_per_axis(nu, count, "nu", finite=False).tolist()
+
+
+def require_finite(values: Tensor, name: str, remedy: str) -> None:
+    """Raise an error that locates the first NaN or infinity, if there is one."""
+    if torch.isfinite(values.detach().sum()):
+        return
+    bad = (~torch.isfinite(values)).nonzero()
+    if len(bad):
+        first = bad[0].tolist()
+        raise ValueError(
+            f"`{name}` needs finite values; got {values[tuple(first)].item()} at index {first} "
+            f"({len(bad)} of {values.numel()} values are NaN, masked or infinite). {remedy}"
         )
 
 
@@ -132,32 +156,13 @@ def require_points(x: Tensor, dim: int) -> None:
         )
 
 
-def as_points(x: Any, dim: int) -> Tensor:
-    """Points (..., M, dim) in float64. A vector is one point or, if dim is 1, a list of points."""
-    x = as_float64(x, "x")
-    if x.ndim == 1 and (dim == 1 or len(x) in (0, dim)):
-        x = x.view(-1, dim)
-    require_points(x, dim)
-    return x
-
-
-def as_targets(targets: Tensor, size: int) -> Tensor:
-    """Targets of shape (..., size) or (..., size, 1), as (..., size) in float64."""
-    if targets.shape[-2:] == (size, 1) and size > 1:
-        targets = targets[..., 0]
-    if targets.shape[-1:] != (size,):
-        raise ValueError(
-            f"The targets need {size} values along their last dimension, one per training input; "
-            f"got shape {tuple(targets.shape)}. Evaluate the simulator at `grid.points`. For "
-            "several outputs, use SparseGridGP."
+def require_dense_fits(entries: int, what: str, remedy: str) -> None:
+    """Refuse a dense matrix of more than `MAX_DENSE_ENTRIES` entries, before allocating it."""
+    if entries > MAX_DENSE_ENTRIES:
+        raise RuntimeError(
+            f"{what} needs a dense matrix of {entries:,} entries ({entries / 2**27:.1f} GiB of "
+            f"memory); the limit is {MAX_DENSE_ENTRIES:,}. {remedy}"
         )
-    return targets.double()
-
-
-def smoothness_candidates(nu: Any) -> list[float]:
-    """One value of ν, or several to choose from."""
-    count = positive_integer(as_float64(nu, "nu").numel(), "len(nu)")
-    return positive_per_axis(nu, count, "nu", finite=False).tolist()
 
 
 def renaming(**new_names: str) -> Callable[[Any, dict[str, Any]], None]:

@@ -1,14 +1,12 @@
-"""Torch's tracers and threads: keeping them away from code that they would get wrong or slow down.
-
-Keeping torch's tracers and transforms out of code that they would get wrong.
+"""Working beside torch's tracers, autograd and threads.
 
 Which algorithm runs, and which factorisation is reused, depends on the values in tensors. A
-recorded graph would freeze those choices.
+recorded graph would fix those choices, so `eager` keeps tracers and transforms out. `can_read` says
+whether compiled code may stand in for torch, and `in_threads` runs such code in parallel.
 
-Elementwise functions that stay on one thread for short tensors, in backward passes too.
-
-`torch.exp` and `torch.log` go through MKL, which wakes every thread from about 100 numbers on.
-While another process holds a core, each call then waits milliseconds for it.
+`exp`, `log` and `logaddexp` stay on one thread for short tensors, in backward passes too. Torch's
+own go through MKL, which wakes every thread from about 100 numbers on. While another process holds
+a core, each call then waits milliseconds for it.
 """
 
 import contextlib
@@ -35,12 +33,13 @@ _DIFFERENTIATE = (
 
 # Starting a thread costs about as much as this many multiply-adds.
 _THREAD_COST = 3e6
-# About 20 ms of work: an interrupt is seen soon, and no thread waits long for a delayed one.
+# The most multiply-adds in one task, about 20 ms of work. An interrupt is then seen soon, and no
+# thread waits long for a delayed one.
 _MOST_TASK_COST = 3e8
 
 
 def refusal() -> str | None:
-    """Why the structured path cannot run just now, if it cannot."""
+    """An error message if an unsupported tracer or transform is active, and otherwise None."""
     if torch.compiler.is_exporting():
         return f"gpsparse does not support torch.export. {_SERVE}"
     if torch.jit.is_tracing():
@@ -53,7 +52,7 @@ def refusal() -> str | None:
 
 
 def eager(function: Callable[P, T]) -> Callable[P, T]:
-    """Run `function` as it is under `torch.compile`, and refuse the other transforms."""
+    """Run `function` uncompiled under `torch.compile`, and refuse the other transforms."""
 
     @wraps(function)
     def run(*args: Any, **kwargs: Any) -> T:
@@ -68,22 +67,11 @@ def eager(function: Callable[P, T]) -> Callable[P, T]:
     return run
 
 
-def exp(x: Tensor) -> Tensor:
-    """e^x, as accurate as the rounding of x allows."""
-    return torch.exp2(x * math.log2(math.e))
-
-
-def log(x: Tensor) -> Tensor:
-    return torch.xlogy(1, x)
-
-
-def logaddexp(finite: Tensor, other: Tensor) -> Tensor:
-    """log(e^finite + e^other)."""
-    return finite + torch.nn.functional.softplus(other - finite, threshold=40)
-
-
 def lazy(build: Callable[[Any], T]) -> cached_property[T]:
-    """A `cached_property` that keeps any graph to λ, even if its first reader wants none."""
+    """A `cached_property` that is built with autograd on.
+
+    Otherwise a first read under `no_grad` would cache a value without its graph to λ.
+    """
     return cached_property(torch.enable_grad()(build))
 
 
@@ -117,10 +105,10 @@ def can_read(*tensors: Tensor) -> bool:
 
 
 def in_threads(task: Callable[[slice], None], count: int, cost: float, multiple: int = 1) -> None:
-    """Run `task` on slices of `count` items that cost this many multiply-adds each.
+    """Run `task` on slices of `count` items, where each item takes `cost` multiply-adds.
 
     At most `torch.get_num_threads()` threads work, this one included, and none outlives the call,
-    so a fork inherits nothing. Slices start at multiples of `multiple`, whatever the threads.
+    so a fork inherits nothing. Slices start at multiples of `multiple`, for any thread count.
     """
     total = count * cost
     if total < 2 * _THREAD_COST:
@@ -135,7 +123,7 @@ def in_threads(task: Callable[[slice], None], count: int, cost: float, multiple:
             for start in starts:
                 task(slice(start, start + size))
         finally:
-            list(starts)  # After an error, the others stop too.
+            list(starts)  # Use up the remaining slices, so that an error stops every thread.
 
     with contextlib.ExitStack() as others:
         # If the system has no more threads to give, those that did start do all the work.
@@ -175,3 +163,18 @@ def backward_pass_needs(node: Any) -> bool:
     """
     will_execute = getattr(torch._C, "_will_engine_execute_node", None)
     return will_execute is None or will_execute(node)
+
+
+def exp(x: Tensor) -> Tensor:
+    """e^x, as accurate as the rounding of x allows."""
+    return torch.exp2(x * math.log2(math.e))
+
+
+def log(x: Tensor) -> Tensor:
+    """The natural logarithm."""
+    return torch.xlogy(1, x)
+
+
+def logaddexp(finite: Tensor, other: Tensor) -> Tensor:
+    """log(e^finite + e^other)."""
+    return finite + torch.nn.functional.softplus(other - finite, threshold=40)

@@ -1,4 +1,13 @@
-"""`fit`: the whole procedure."""
+"""`fit`: choosing a sparse-grid GP's hyperparameters by maximum likelihood.
+
+`fit` builds an `Objective`, and runs `maximise` on it. `choose_nu` and `round_to_powers_of_two`
+search the discrete choices around that.
+
+The rest of the file is the two safeguards. If the outputs were rounded, `allow_for_rounding` keeps
+the rounding from passing for roughness during the search, and `rounding_as_noise` then decides
+whether the model should smooth it. `hold_at_width` overrules short lengthscales that predict
+held-out points badly.
+"""
 
 import math
 import warnings
@@ -34,18 +43,20 @@ _OUT_OF_ITERATIONS = 1  # SciPy's status.
 
 # The likelihood's choice is overruled only if its held-out error is this many times larger.
 _CLEARLY_WORSE = 1.3
-# Rounding matters once it explains this much of the mean square that the outermost blocks add. The
-# bar is higher for large designs, where noise makes variances slow.
+# Rounding is treated as noise once it explains this fraction of the mean square that the outermost
+# blocks add to the mean. Large designs need a larger fraction, as noise makes their variances slow.
 _ROUNDING_SHARE, _ROUNDING_SHARE_IF_LARGE = 0.01, 0.25
 # Up to this many coarse points fix the lengthscales, when rounding swamps the finer surpluses.
 _COARSE_POINTS = 2500
-# The noise is overstated, by these factors in variance, if solves would take more iterations.
+# If conjugate gradients need more iterations than this, the rounding's variance is multiplied by
+# each of these factors in turn, since more noise makes them converge sooner.
 _FEW_ITERATIONS, _OVERSTATEMENTS = 100, (1, 30, 900)
-# More rounded outputs than this share one noise ratio, and so one factorisation.
+# If more outputs than this are rounded, they share one noise ratio, and so one factorisation.
 _SEPARATE_OUTPUTS = 8
-# Fewer digits than this suggest exact values, such as counts; more are as good as exact.
+# The numbers of digits that count as rounding. Fewer suggest exact values, such as counts, and more
+# are as good as exact.
 _DIGITS = range(4, 13)
-# Fewer distinct values could all end in zeros by chance.
+# Rounding is looked for only among this many distinct values. Fewer could end in zeros by chance.
 _MIN_DISTINCT = 8
 
 
@@ -77,7 +88,7 @@ def fit(
             spoil the model. Lengthscales are held at the box's width if shorter ones predict
             held-out points worse.
         names: The inputs' names, for the table. Default: the grid's.
-        max_iterations: Of each L-BFGS run. If the last does not converge, there is a warning.
+        max_iterations: The limit for each L-BFGS search. It warns if the last does not converge.
     """
     iterations = positive_integer(max_iterations, "max_iterations")
     candidates = [] if nu is None else smoothness_candidates(nu)
@@ -145,6 +156,7 @@ def fit(
 
 
 def _flags(objective: Objective, held: bool) -> tuple[str, ...]:
+    """Per axis, why its lengthscale was not free to move, or "". See `FitResult.flags`."""
     variable, layout = objective.lengthscale, objective.layout
     columns = (
         part.reshape(-1, layout.dim).amin(0) for part in (variable.get(), *variable.bounds())
@@ -163,6 +175,8 @@ def _flags(objective: Objective, held: bool) -> tuple[str, ...]:
 
 
 class Outcome(NamedTuple):
+    """The objective's best value, and whether the search converged."""
+
     value: float
     converged: bool
 
@@ -199,7 +213,7 @@ def maximise(objective: Objective, variables: Sequence[Variable], iterations: in
                     f"{-value.item() * objective.outputs.count:g}. Check that the priors allow the "
                     "starting values, and that y² is within the range of float64."
                 )
-            # A slope that leads back makes the line search retreat.
+            # Return a high loss that rises away from the best point, so the line search retreats.
             return best[0] + 1 + abs(best[0]), point - best[1]
         if value < best[0]:
             best = value.item(), point.copy()
@@ -215,14 +229,9 @@ def maximise(objective: Objective, variables: Sequence[Variable], iterations: in
         loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
     assign(best[1])
-    # A line search that fails has met the rounding or sampling error of the likelihood itself.
+    # A failed line search counts as converged: it has reached the rounding or sampling error of the
+    # likelihood itself.
     return Outcome(-best[0] * objective.outputs.count, result.get("status") != _OUT_OF_ITERATIONS)
-
-
-def _set_nu(objective: Objective, nu: Sequence[float] | float) -> None:
-    objective.kernel.nu = nu
-    fresh = lengthscale_variable(objective.kernel, objective.layout, objective.extra_points)
-    objective.lengthscale.lower, objective.lengthscale.upper = fresh.lower, fresh.upper
 
 
 def choose_nu(
@@ -262,14 +271,20 @@ def choose_nu(
     go_to(best_nu, best_point)
 
 
+def _set_nu(objective: Objective, nu: Sequence[float] | float) -> None:
+    objective.kernel.nu = nu
+    fresh = lengthscale_variable(objective.kernel, objective.layout, objective.extra_points)
+    objective.lengthscale.lower, objective.lengthscale.upper = fresh.lower, fresh.upper
+
+
 def round_to_powers_of_two(objective: Objective, iterations: int) -> Outcome:
     """Round log₂(λ / width), then step by ±1, on one axis or on all, while that helps."""
     lengthscale = objective.lengthscale
     others = [variable for variable in objective.variables if variable is not lengthscale]
     lower, upper = (end / math.log(2) for end in lengthscale.bounds())
-    lone = lower == upper
+    fixed = lower == upper
     lower, upper = (lower - 1e-9).ceil(), (upper + 1e-9).floor()
-    if ((lower > upper) & ~lone).any():
+    if ((lower > upper) & ~fixed).any():
         raise ValueError(
             "`powers_of_two` needs a lengthscale constraint that admits some 2^p × width on every "
             "axis; this one does not. Widen it."
@@ -280,7 +295,7 @@ def round_to_powers_of_two(objective: Objective, iterations: int) -> Outcome:
         return maximise(objective, others, iterations)
 
     best = (lengthscale.get() / math.log(2)).round()
-    lower, upper = torch.where(lone, best, lower), torch.where(lone, best, upper)
+    lower, upper = torch.where(fixed, best, lower), torch.where(fixed, best, upper)
     best = best.clamp(lower, upper)
     best_value = attempt(best).value
     steps = [*torch.eye(best.numel()).to(best).view(-1, *best.shape), torch.ones_like(best)]
@@ -295,7 +310,10 @@ def round_to_powers_of_two(objective: Objective, iterations: int) -> Outcome:
 
 
 def allow_for_rounding(objective: Objective) -> None:
-    """If the outputs were rounded, tell the objective, and restrict it to the coarse points."""
+    """If the outputs were rounded, give the objective their rounding variance.
+
+    On a large design, also restrict it to the coarse points, whose surpluses exceed the rounding.
+    """
     outputs, index_set = objective.outputs, objective.layout.index_set
     if not (isinstance(objective.model.likelihood, NoiselessLikelihood) and outputs.varies.any()):
         return
@@ -312,9 +330,39 @@ def allow_for_rounding(objective: Objective) -> None:
         objective.rows = deviations.new_tensor(index_set.per_row(coarse))[:, None]
 
 
+def rounding_deviation(y: Tensor) -> float:
+    """The standard deviation of the errors from rounding one output, (n,); 0 if there are none.
+
+    Recognised: float32, a fixed number of significant digits, and a fixed number of decimals.
+    """
+    values = np.unique(np.abs(y[y.isfinite() & (y != 0)].cpu().numpy()))
+    if len(values) < _MIN_DISTINCT or not 1e-200 < values[0] <= values[-1] < 1e200:
+        return 0.0
+    exponents = np.floor(np.log10(values))
+    candidates = [
+        10.0 ** (leading - digits + 1)
+        for digits in _DIGITS
+        for leading in (np.full_like(values, exponents[-1]), exponents)
+    ]
+    candidates.append(2.0 ** (np.floor(np.log2(values)) - 23))
+    for steps in sorted(candidates, key=np.sum, reverse=True):
+        if _multiples(values, steps):
+            # Values on a much coarser lattice, as a polynomial's are at dyadic nodes, are exact.
+            exact = _multiples(values, 5 * steps) or _multiples(values, 2 * steps)
+            return 0.0 if exact else math.sqrt(np.mean(steps**2) / 12)
+    # Beside a large offset, the rounding of float64 itself is no longer small.
+    spacing = float(np.spacing(values[-1]))
+    return spacing / math.sqrt(12) if spacing > 1e-11 * np.ptp(values) else 0.0
+
+
+def _multiples(values: np.ndarray, steps: np.ndarray) -> bool:
+    ratios = values / steps
+    return bool((np.abs(ratios - ratios.round()) <= 1e-15 * ratios).all())
+
+
 @torch.no_grad()
 def rounding_as_noise(objective: Objective) -> Tensor | None:
-    """The likelihood's `log_rounding`, if interpolation would amplify the rounding too much."""
+    """A `log_rounding` for the likelihood, or None if the rounding is harmless to interpolate."""
     model, outputs, log_rounding = objective.model, objective.outputs, objective.log_rounding
     large = objective.layout.size > DENSE_LIMIT
     if log_rounding is None or (large and outputs.values.isnan().any()):
@@ -366,33 +414,3 @@ def hold_at_width(objective: Objective) -> bool:
     variable.lower = raised
     variable.set(found)
     return True
-
-
-def rounding_deviation(y: Tensor) -> float:
-    """The standard deviation of the errors from rounding one output, (n,); 0 if there are none.
-
-    Recognised: float32, a fixed number of significant digits, and a fixed number of decimals.
-    """
-    values = np.unique(np.abs(y[y.isfinite() & (y != 0)].cpu().numpy()))
-    if len(values) < _MIN_DISTINCT or not 1e-200 < values[0] <= values[-1] < 1e200:
-        return 0.0
-    exponents = np.floor(np.log10(values))
-    candidates = [
-        10.0 ** (leading - digits + 1)
-        for digits in _DIGITS
-        for leading in (np.full_like(values, exponents[-1]), exponents)
-    ]
-    candidates.append(2.0 ** (np.floor(np.log2(values)) - 23))
-    for steps in sorted(candidates, key=np.sum, reverse=True):
-        if _multiples(values, steps):
-            # Values on a much coarser lattice, as a polynomial's are at dyadic nodes, are exact.
-            exact = _multiples(values, 5 * steps) or _multiples(values, 2 * steps)
-            return 0.0 if exact else math.sqrt(np.mean(steps**2) / 12)
-    # Beside a large offset, the rounding of float64 itself is no longer small.
-    spacing = float(np.spacing(values[-1]))
-    return spacing / math.sqrt(12) if spacing > 1e-11 * np.ptp(values) else 0.0
-
-
-def _multiples(values: np.ndarray, steps: np.ndarray) -> bool:
-    ratios = values / steps
-    return bool((np.abs(ratios - ratios.round()) <= 1e-15 * ratios).all())

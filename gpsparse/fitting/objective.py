@@ -1,4 +1,12 @@
-"""The log marginal likelihood plus log priors, with the output scale and mean profiled out."""
+"""What `fit` maximises: the log marginal likelihood plus log priors, in variables without units.
+
+`Objective` wraps each of a model's parameters in a `Variable`, scaled by the inputs' widths or by
+the summaries of y in `Outputs`, so that the search does not depend on the user's units. The output
+scale and a constant mean are *profiled out* where possible: set to their best values in closed
+form, and hidden from the optimiser.
+
+`lengthscale_limits` gives the range of the search, and `snapshot` lets a failed fit be undone.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -27,19 +35,23 @@ from gpsparse.models.kernel import SparseGridKernel, interior
 # The largest log₂(λ / width) that is searched, unless the design's penalty is nearly as large. On
 # an input that acts linearly the likelihood rises without end, and so does the variance.
 _LONGEST = 12
-# The smallest, which is as far as accuracy is tested.
+# The smallest log₂(λ / width) that is searched. Accuracy is tested down to this value.
 _SHORTEST = -8
 #: L-BFGS-B can stop this far short of a bound that holds it.
 ON_BOUND = 1e-3
 
 _EPS = torch.finfo(torch.float64).eps
-# Of the output scale, in units of y's variance. Long lengthscales need enormous scales.
+# The range of log(output scale / spread²). Long lengthscales need enormous scales.
 _LOG_SCALES = -80, 400
 
 
 @dataclass
 class Variable:
-    """A parameter whose value is offset + unit × v, or unit × exp(v) if `offset` is None."""
+    """A model's parameter, as a variable v without units for the optimiser.
+
+    The parameter's value is offset + unit × v, or unit × exp(v) if `offset` is None. `lower` and
+    `upper` bound v.
+    """
 
     parameter: Parameter
     constraint: Interval | None
@@ -63,101 +75,19 @@ class Variable:
         return lower.clamp(least, most), upper.clamp(least, most)
 
     def get(self) -> Tensor:
+        """The current v."""
         raw = self.parameter.data
         return self._encode(raw if self.constraint is None else self.constraint.transform(raw))
 
     def raw(self, v: Tensor) -> Tensor:
+        """The raw parameter that gives this v, differentiably."""
         value = self.unit * v.exp() if self.offset is None else self.offset + self.unit * v
         return value if self.constraint is None else self.constraint.inverse_transform(value)
 
     def set(self, v: Tensor | float) -> None:
+        """Set the parameter from v, clamped to its bounds."""
         lower, upper = self.bounds()
         self.parameter.data.copy_(self.raw(torch.as_tensor(v).to(lower).clamp(lower, upper)))
-
-
-def only_kernel(model: ExactGP) -> SparseGridKernel:
-    """The one `SparseGridKernel` of a model."""
-    kernels = [module for module in model.modules() if isinstance(module, SparseGridKernel)]
-    if len(kernels) != 1:
-        raise TypeError(f"This needs a model with one SparseGridKernel; got {len(kernels)}.")
-    return kernels[0]
-
-
-def lengthscale_variable(kernel: SparseGridKernel, layout: Layout, extra_points: int) -> Variable:
-    """log(λ / width), where `layout` is the design as the kernel sees it."""
-    raw = kernel.raw_lengthscale
-    width = raw.new_tensor(layout.inputs.width)
-    limits = [raw.new_tensor(ends) for ends in lengthscale_limits(layout, kernel.nu)]
-    variable = Variable(raw, kernel.raw_lengthscale_constraint, width, None, *limits)
-    if not hasattr(kernel, "lengthscale_prior") and not extra_points:
-        # An axis with one node has no effect on the likelihood, so it stays where it is.
-        lone = torch.tensor(layout.tops, device=raw.device) == 0
-        variable.lower, variable.upper = (torch.where(lone, variable.get(), end) for end in limits)
-    return variable
-
-
-def lengthscale_limits(layout: Layout, nu: Sequence[float]) -> tuple[Floats, Floats]:
-    """The least and the greatest log(λ / width) that are worth searching, (d,) each."""
-    ceilings = np.maximum(_LONGEST, layout.penalties + 4).clip(max=100)
-    axes = zip(layout.rules, layout.tops.tolist(), nu, ceilings)
-    longest = np.array([_longest_exponent(*axis) for axis in axes], dtype=np.float64)
-    # Values at nodes further apart than λ are all but independent, whatever λ is.
-    spacing = np.array([1 / (len(nodes) + 1) for nodes in layout.nodes])
-    shortest = np.minimum(np.log2(spacing).clip(min=_SHORTEST), longest)
-    return shortest * math.log(2), longest * math.log(2)
-
-
-def _longest_exponent(rule: Rule, top: int, nu: float, ceiling: float) -> float:
-    """The largest log₂(λ / width), in halves, at which an axis can safely be factorised."""
-    if nu in MARKOV_SMOOTHNESS:
-        return ceiling
-    low, high = 2 * _SHORTEST, 2 * _LONGEST + 1
-    while high - low > 1:
-        middle = (low + high) // 2
-        try:
-            axis_factor(rule, top, nu, 2 ** (middle / 2 + 0.1))
-            low = middle
-        except NotPSDError:
-            high = middle
-    return low / 2
-
-
-def snapshot(model: ExactGP) -> Callable[[], None]:
-    """A function that puts the model back as it is now: values, dtypes, ν and mode."""
-    kernel, training = only_kernel(model), model.training
-    nu, inputs, targets = kernel.nu, model.train_inputs, model.train_targets
-    parameters = [(parameter, parameter.data.clone()) for parameter in model.parameters()]
-    buffers = [
-        (module, name, buffer.clone())
-        for module in model.modules()
-        for name, buffer in module.named_buffers(recurse=False)
-    ]
-
-    def restore() -> None:
-        model.train(training)
-        kernel.nu, model.train_inputs, model.train_targets = nu, inputs, targets
-        for parameter, data in parameters:
-            parameter.data = data.clone()
-            if parameter.grad is not None:
-                parameter.grad.data = parameter.grad.data.to(data.dtype)
-        for module, name, buffer in buffers:
-            setattr(module, name, buffer.clone())
-
-    return restore
-
-
-@contextmanager
-def restored(model: ExactGP) -> Iterator[None]:
-    """Whatever happens inside, the model comes out as it went in."""
-    restore = snapshot(model)
-    try:
-        yield
-    finally:
-        restore()
-
-
-def flatten(tensors: list[Tensor]) -> np.ndarray:
-    return torch.cat([tensor.detach().flatten().cpu() for tensor in tensors]).numpy()
 
 
 class Outputs:
@@ -183,7 +113,8 @@ class Outputs:
         rounding = _EPS * torch.where(size > 0, size, 1)
         self.spread = torch.where(self.varies, span * deviation, rounding)
         if residuals is not None:
-            # The kernel must then explain a constant, unless the fixed mean happens to.
+            # If the prior mean is fixed and differs from a constant output, the kernel has to
+            # explain the difference, so that output counts as varying.
             offset = residuals.abs().amax(-1)
             unexplained = ~self.varies & (offset > 4 * _EPS * size)
             self.spread = torch.where(unexplained, offset, self.spread)
@@ -193,13 +124,14 @@ class Outputs:
         self.count = max(int(self.counts.sum()), 1)
 
 
-def _learns_offset(model: ExactGP) -> bool:
-    offsets = ("raw_constant", "bias")
-    return any(name.endswith(offsets) and p.requires_grad for name, p in model.named_parameters())
-
-
 class Profile(NamedTuple):
-    """Per output, in units of its spread: the best log likelihood, and the values that give it."""
+    """The likelihood at the best constant mean and output scale, per output.
+
+    Attributes:
+        log_likelihood: Its value, with y in units of its spread.
+        mean_change, log_scale_change: The steps from the current variables to the best ones.
+        log_scale: The best log(output scale / spread²).
+    """
 
     log_likelihood: Tensor
     mean_change: Tensor
@@ -208,14 +140,16 @@ class Profile(NamedTuple):
 
 
 class Objective:
-    """What `fit` maximises, for a float64 model. Unless `keep_values`, it sets starting values.
+    """The log likelihood plus log priors of a float64 model, as a function of its `variables`.
+
+    Unless `keep_values`, building it resets the scale, mean and noise to their starting values.
 
     Attributes:
-        lengthscale: log(λ / width).
-        variables: Those that the optimiser moves.
-        log_rounding: None, or per output the log variance of rounding errors, in units of its
-            spread. It is added to each surplus's variance, lest rounding pass for roughness.
-        rows: None, or (N, 1) ones that select a downward-closed part of the design to fit on.
+        lengthscale: The variable log(λ / width).
+        variables: Those that the optimiser moves, which leaves out the profiled ones.
+        log_rounding: None, or per output log(variance of the rounding errors / spread²). That
+            variance is added to the surpluses', so that rounding is not mistaken for roughness.
+        rows: None, or an (N, 1) mask of a downward-closed part of the design to fit on.
         noisy, estimated: Whether there is noise; whether the likelihood is a stochastic estimate.
     """
 
@@ -244,6 +178,7 @@ class Objective:
                     self._add(module, name, parameter, keep_values)
 
     def _add(self, module: Module, name: str, parameter: Parameter, keep_value: bool) -> None:
+        """Make a parameter one of the `variables`, or profile it out if it has a closed form."""
         variable, start = self._variable(module, name, parameter)
         if start is not None and not keep_value:
             variable.set(start)
@@ -292,20 +227,26 @@ class Objective:
         return Variable(parameter, as_bounds, zero + 1, zero), None
 
     def profile(self) -> Profile:
-        """The likelihood at the best mean and scale. Those carry no gradient, and need none."""
+        """The likelihood at the best mean and scale.
+
+        Those two are treated as constants. The likelihood is stationary in them, or they are on a
+        bound, so its gradient in the other variables is still exact.
+        """
         posterior, spread = posterior_of(self.model), self.outputs.spread
         columns = posterior.residuals[..., None] / spread[..., None, None]
         if self._mean is not None:
             columns = torch.cat([columns, torch.ones_like(columns)], -1)
-        (errors, *others), gains = posterior.innovations(columns, self.log_rounding is not None)
+        (errors, *others), amplification = posterior.innovations(
+            columns, self.log_rounding is not None
+        )
         log_variances, shares, logdet = (part[..., 0] for part in others)
         if self.rows is not None:
             errors, shares = errors * self.rows, shares * self.rows[:, 0]
             logdet = (shares * log_variances).sum(-1, keepdim=True)
-        present = (posterior.scale[..., 0] / spread[..., None] ** 2).log()
+        current = (posterior.scale[..., 0] / spread[..., None] ** 2).log()
         floor = None
         if self.log_rounding is not None:
-            floor = gains[..., 0].log() + self.log_rounding[..., None]
+            floor = amplification[..., 0].log() + self.log_rounding[..., None]
 
         def totals(log_scale: Tensor) -> Tensor:
             signal = log_variances + log_scale
@@ -313,7 +254,7 @@ class Objective:
 
         def whitened(log_totals: Tensor) -> tuple[Tensor, Tensor]:
             weights = (-0.5 * log_totals).clamp_max(300).exp()
-            white, shift = errors[..., 0] * weights, torch.zeros_like(present)
+            white, shift = errors[..., 0] * weights, torch.zeros_like(current)
             if self._mean is None:
                 return white, shift
             constant = errors[..., 1] * weights
@@ -321,27 +262,27 @@ class Objective:
             shift = best.detach().clamp(*(end - self._mean.get() for end in self._mean.bounds()))
             return white - shift[..., None] * constant, shift[..., None]
 
-        log_scale = present
+        log_scale = current
         if self._scale is not None:
             with torch.no_grad():
                 ends = [
-                    present + (end - self._scale.get())[..., None] for end in self._scale.bounds()
+                    current + (end - self._scale.get())[..., None] for end in self._scale.bounds()
                 ]
-                best = present if self._last_log_scale is None else self._last_log_scale
+                best = current if self._last_log_scale is None else self._last_log_scale
                 # Fisher scoring. Without rounding, its first step is the closed form.
                 for _ in range(1 if floor is None else 50):
                     log_totals = totals(best)
                     signal = (log_variances + best - log_totals).exp()
-                    seen, expected, information = (
+                    observed, expected, information = (
                         (signal * part).sum(-1, keepdim=True).clamp_min(1e-300)
                         for part in (whitened(log_totals)[0].square(), shares, shares * signal)
                     )
-                    step = (seen / expected).log() * (expected / information).clamp_max(2)
+                    step = (observed / expected).log() * (expected / information).clamp_max(2)
                     best, previous = (best + step).clamp(*ends), best
                     if not (best - previous).abs().max() > 1e-6:
                         break
                 self._last_log_scale = best if best.isfinite().all() else None
-            log_scale = best + (present - present.detach())
+            log_scale = best + (current - current.detach())
 
         log_totals = totals(log_scale)
         white, shift = whitened(log_totals)
@@ -350,7 +291,7 @@ class Objective:
         return Profile(
             torch.where(varies, -(terms.sum(-1) + logdet[..., 0]) / 2, 0),
             shift[..., 0],
-            (torch.where(varies[..., None], log_scale, 0) - present)[..., 0],
+            (torch.where(varies[..., None], log_scale, 0) - current)[..., 0],
             log_scale[..., 0],
         )
 
@@ -382,3 +323,97 @@ class Objective:
         if self._scale is not None:
             self._scale.set(self._scale.get() + profile.log_scale_change)
         return profile
+
+
+def _learns_offset(model: ExactGP) -> bool:
+    offsets = ("raw_constant", "bias")
+    return any(name.endswith(offsets) and p.requires_grad for name, p in model.named_parameters())
+
+
+def only_kernel(model: ExactGP) -> SparseGridKernel:
+    """The one `SparseGridKernel` of a model."""
+    kernels = [module for module in model.modules() if isinstance(module, SparseGridKernel)]
+    if len(kernels) != 1:
+        raise TypeError(f"This needs a model with one SparseGridKernel; got {len(kernels)}.")
+    return kernels[0]
+
+
+def lengthscale_variable(kernel: SparseGridKernel, layout: Layout, extra_points: int) -> Variable:
+    """log(λ / width), where `layout` is the design as the kernel sees it."""
+    raw = kernel.raw_lengthscale
+    width = raw.new_tensor(layout.inputs.width)
+    limits = [raw.new_tensor(ends) for ends in lengthscale_limits(layout, kernel.nu)]
+    variable = Variable(raw, kernel.raw_lengthscale_constraint, width, None, *limits)
+    if not hasattr(kernel, "lengthscale_prior") and not extra_points:
+        # An axis with one node has no effect on the likelihood, so it stays where it is.
+        single_node = torch.tensor(layout.tops, device=raw.device) == 0
+        variable.lower, variable.upper = (
+            torch.where(single_node, variable.get(), end) for end in limits
+        )
+    return variable
+
+
+def lengthscale_limits(layout: Layout, nu: Sequence[float]) -> tuple[Floats, Floats]:
+    """The least and the greatest log(λ / width) that are worth searching, (d,) each."""
+    ceilings = np.maximum(_LONGEST, layout.penalties + 4).clip(max=100)
+    axes = zip(layout.rules, layout.tops.tolist(), nu, ceilings)
+    longest = np.array([_longest_exponent(*axis) for axis in axes], dtype=np.float64)
+    # Once λ is below the node spacing, the values are nearly independent, and the likelihood is
+    # flat.
+    spacing = np.array([1 / (len(nodes) + 1) for nodes in layout.nodes])
+    shortest = np.minimum(np.log2(spacing).clip(min=_SHORTEST), longest)
+    return shortest * math.log(2), longest * math.log(2)
+
+
+def _longest_exponent(rule: Rule, top: int, nu: float, ceiling: float) -> float:
+    """The largest log₂(λ / width), in steps of ½, at which an axis can safely be factorised."""
+    if nu in MARKOV_SMOOTHNESS:
+        return ceiling
+    low, high = 2 * _SHORTEST, 2 * _LONGEST + 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        try:
+            axis_factor(rule, top, nu, 2 ** (middle / 2 + 0.1))
+            low = middle
+        except NotPSDError:
+            high = middle
+    return low / 2
+
+
+def snapshot(model: ExactGP) -> Callable[[], None]:
+    """A function that puts the model back as it is now: values, dtypes, ν and mode."""
+    kernel, training = only_kernel(model), model.training
+    nu, inputs, targets = kernel.nu, model.train_inputs, model.train_targets
+    parameters = [(parameter, parameter.data.clone()) for parameter in model.parameters()]
+    buffers = [
+        (module, name, buffer.clone())
+        for module in model.modules()
+        for name, buffer in module.named_buffers(recurse=False)
+    ]
+
+    def restore() -> None:
+        model.train(training)
+        kernel.nu, model.train_inputs, model.train_targets = nu, inputs, targets
+        for parameter, data in parameters:
+            parameter.data = data.clone()
+            if parameter.grad is not None:
+                parameter.grad.data = parameter.grad.data.to(data.dtype)
+        for module, name, buffer in buffers:
+            setattr(module, name, buffer.clone())
+
+    return restore
+
+
+@contextmanager
+def restored(model: ExactGP) -> Iterator[None]:
+    """Whatever happens inside, the model comes out as it went in."""
+    restore = snapshot(model)
+    try:
+        yield
+    finally:
+        restore()
+
+
+def flatten(tensors: list[Tensor]) -> np.ndarray:
+    """The tensors' entries as one NumPy vector."""
+    return torch.cat([tensor.detach().flatten().cpu() for tensor in tensors]).numpy()

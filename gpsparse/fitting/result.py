@@ -1,4 +1,8 @@
-"""What `fit` found, as a table."""
+"""`FitResult`: what `fit` found, as a table, and the designs that follow from it.
+
+The lengthscales' standard errors cost several gradients each, so `Uncertainty` computes them only
+when they are first read. They come from the objective's Hessian, by finite differences.
+"""
 
 import copy
 import math
@@ -14,96 +18,18 @@ from gpsparse.core.design import optimal_grid
 from gpsparse.fitting.objective import ON_BOUND, Objective, flatten
 from gpsparse.grids.grid import SparseGrid, penalties_for
 
-# The step of the differences is wide, because the gradient is jagged if it comes from iterative
-# solves, or if the finest surpluses are rounding errors. A stencil of fourth order makes up for it.
+# The step and weights of the finite differences. The step is large, because the gradient is noisy
+# if it comes from iterative solves or if the finest surpluses are rounding errors. A stencil of
+# fourth order keeps the truncation error small all the same.
 _STEP, _STENCIL = 0.1, {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
-# No direction is less well known than the range that is searched for log λ, 2^-8 to 2^12 widths.
-# Without this floor on the curvature, one flat direction would spoil every axis that it touches.
+# A floor on the Hessian's eigenvalues: no standard error can exceed the range that is searched,
+# 2^-8 to 2^12 widths. Without it, one flat direction would spoil every axis that it involves.
 _LEAST_CURVATURE = (20 * math.log(2)) ** -2
-# With a larger error, the 95% interval covers every log₂(λ / width) from 0 to the bound of 12.
+# A larger standard error is reported as ∞, since its 95% interval would cover every log₂(λ / width)
+# from 0 to the bound of 12.
 _LARGEST_ERROR = 3
 # Up to this many variables, at four gradients each, the errors cost no more than a few fits.
 _FEW_VARIABLES = 50
-
-
-class Uncertainty:
-    """The standard errors of log₂ λ, computed on first use from a copy of a fitted objective.
-
-    A pickle holds the errors and never the copy, whose classes may be the user's own.
-    """
-
-    def __init__(self, objective: Objective | None, errors: Tensor | None = None) -> None:
-        self._objective = None if objective is None else _independent_copy(objective)
-        self._errors = errors
-
-    @property
-    def pending(self) -> bool:
-        """Whether the errors can be computed, and have not been yet."""
-        return self._objective is not None
-
-    def errors(self, if_cheap: bool = False) -> Tensor | None:
-        """(d,), or None if they are lost, or not yet known and too costly for `if_cheap`."""
-        if (objective := self._objective) is not None:
-            count = sum(variable.parameter.numel() for variable in objective.variables)
-            if count <= _FEW_VARIABLES or not if_cheap:
-                with torch.inference_mode(False), torch.enable_grad():
-                    self._errors = _standard_errors(_independent_copy(objective))
-                self._objective = None
-        return self._errors
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Uncertainty, (None, self.errors(if_cheap=True))
-
-
-def _independent_copy(objective: Objective) -> Objective:
-    """A copy with its own parameters and targets. It shares whatever else a user's model holds."""
-    memo: dict[int, Any] = {}
-    for module in objective.model.modules():
-        for name, value in [*vars(module).items(), *module.named_buffers(recurse=False)]:
-            is_registry = name in ("_parameters", "_buffers", "_modules", "_priors", "_constraints")
-            if not is_registry:
-                memo[id(value)] = value.detach().clone() if isinstance(value, Tensor) else value
-    return copy.deepcopy(objective, memo)
-
-
-def _standard_errors(objective: Objective) -> Tensor:
-    """Per axis: NaN if λ was not free to move, and ∞ if the likelihood does not hold it."""
-    lengthscale, variables, dim = objective.lengthscale, objective.variables, objective.layout.dim
-    errors = np.full(lengthscale.parameter.numel(), np.nan)
-    shortest = lengthscale.get().reshape(-1, dim).argmin(0).cpu().numpy()
-    if any(variable is lengthscale for variable in variables):
-        point = flatten([variable.get() for variable in variables])
-        lower, upper = (flatten(list(ends)) for ends in zip(*(v.bounds() for v in variables)))
-        free = np.flatnonzero((point > lower + ON_BOUND) & (point < upper - ON_BOUND))
-        # Beside a bound the stencil moves inwards, where a narrower one would be jagged again.
-        steps = ((upper - lower) / (2 * max(_STENCIL) + 1)).clip(max=_STEP)
-        margins = (max(_STENCIL) + 0.1) * steps
-        point[free] = point.clip(lower + margins, upper - margins)[free]
-        curvature = np.zeros((len(free), len(free)))
-        for row, index in enumerate(free):
-            for offset, weight in _STENCIL.items():
-                shifted = point.copy()
-                shifted[index] += offset * steps[index]
-                curvature[row] -= weight * _gradient(objective, shifted)[free] / steps[index]
-        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-        variances = np.full(len(point), np.nan)
-        variances[free] = vectors**2 @ (1 / values.clip(min=_LEAST_CURVATURE))
-        own = np.concatenate([np.full(v.parameter.numel(), v is lengthscale) for v in variables])
-        errors = np.sqrt(variances[own]) / math.log(2)
-    errors = errors.reshape(-1, dim)[shortest, np.arange(dim)]
-    return torch.from_numpy(np.where(errors > _LARGEST_ERROR, np.inf, errors))
-
-
-def _gradient(objective: Objective, point: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Of the objective in its variables, which are left at `point`."""
-    parameters = [variable.parameter for variable in objective.variables]
-    vector = parameters[0].new_tensor(point).requires_grad_()
-    pieces = vector.split([parameter.numel() for parameter in parameters])
-    raws = [v.raw(piece.view_as(v.parameter)) for v, piece in zip(objective.variables, pieces)]
-    for parameter, raw in zip(parameters, raws):
-        parameter.data.copy_(raw.detach())
-    slopes = torch.autograd.grad(objective(), parameters, materialize_grads=True)
-    return torch.autograd.grad(raws, vector, slopes)[0].cpu().numpy()
 
 
 @dataclass(frozen=True, repr=False)
@@ -134,7 +60,7 @@ class FitResult:
     estimated: bool
     rounding: float
     noise_on_bound: bool
-    uncertainty: Uncertainty
+    uncertainty: "Uncertainty"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A result pickled before there were standard errors has none.
@@ -148,10 +74,10 @@ class FitResult:
 
     @property
     def standard_errors(self) -> Tensor:
-        """Of `exponents`, (d,), from the curvature of the log likelihood, plus any log priors.
+        """The standard errors of `exponents`, (d,), from the curvature of the fitted objective.
 
         They allow for the other hyperparameters being unknown too, but take ν as given. An axis
-        with a flag has no number: ∞ if the data do not determine it, and NaN if it was held.
+        with a flag has no number: ∞ if the data do not determine it, and NaN if it was fixed.
 
         The first use costs four gradients of the likelihood per free hyperparameter, for the model
         as `fit` left it. With more than 50 of those, the table, `flags` and pickles do not start
@@ -163,8 +89,8 @@ class FitResult:
                 "Standard errors need the fitted model; this result was pickled without them. "
                 "Call `fit` again, and read `standard_errors` before pickling."
             )
-        unseen = torch.tensor([flag == "not identified" for flag in self.search_flags])
-        return errors.masked_fill(unseen, math.inf)
+        unidentified = torch.tensor([flag == "not identified" for flag in self.search_flags])
+        return errors.masked_fill(unidentified, math.inf)
 
     @property
     def flags(self) -> tuple[str, ...]:
@@ -193,11 +119,12 @@ class FitResult:
         return optimal_grid(self.grid.layout, self.lengthscale, self.nu, **arguments)
 
     def next_grid(self, **arguments: Any) -> SparseGrid:
-        """The DASG for these lengthscales and ν, on the same box and with the same rule.
+        """The paper's doubly anisotropic design for this λ and ν, with the same box and rule.
 
         Give `level` or `max_points`, and any other argument of `SparseGrid.from_lengthscales`.
-        The default `tuning` leaves p / ω of each penalty. The first level of an axis removes an
-        error of order 1 / λ, whatever ν is, so the whole penalty would starve the interactions.
+        The default `tuning` lowers each penalty to p / ω. The first level of an axis removes an
+        error of order 1 / λ, whatever ν is, so the full penalty would leave out interactions that
+        matter.
         """
         nu = [4.5 if value == math.inf else value for value in self.nu]
         tuning = self.penalties * (1 - 1 / (torch.tensor(nu) + 0.5)).clamp_min(0)
@@ -219,10 +146,10 @@ class FitResult:
             "": self.flags,
         }
         rows = [tuple(columns), *zip(*columns.values())]
-        widths = [max(map(len, column)) for column in zip(*rows)]
+        lengths = [max(map(len, column)) for column in zip(*rows)]
         lines = [
             "  ".join(
-                [row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:]), row[-1]]
+                [row[0].ljust(lengths[0]), *map(str.rjust, row[1:-1], lengths[1:]), row[-1]]
             ).rstrip()
             for row in rows
         ]
@@ -237,3 +164,86 @@ class FitResult:
         if self.noise_on_bound:
             summary += "; the noise is on its lower bound: rescale y, or set `noise_constraint`"
         return "\n".join([*lines, summary])
+
+
+class Uncertainty:
+    """The standard errors of log₂ λ, computed on first use from a copy of a fitted objective.
+
+    A pickle holds the errors and never the copy, whose classes may be the user's own.
+    """
+
+    def __init__(self, objective: Objective | None, errors: Tensor | None = None) -> None:
+        self._objective = None if objective is None else _independent_copy(objective)
+        self._errors = errors
+
+    @property
+    def pending(self) -> bool:
+        """Whether the errors can be computed, and have not been yet."""
+        return self._objective is not None
+
+    def errors(self, if_cheap: bool = False) -> Tensor | None:
+        """The standard errors, (d,).
+
+        None if they were not pickled, or if `if_cheap` is set and they would be costly to compute.
+        """
+        if (objective := self._objective) is not None:
+            count = sum(variable.parameter.numel() for variable in objective.variables)
+            if count <= _FEW_VARIABLES or not if_cheap:
+                with torch.inference_mode(False), torch.enable_grad():
+                    self._errors = _standard_errors(_independent_copy(objective))
+                self._objective = None
+        return self._errors
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Uncertainty, (None, self.errors(if_cheap=True))
+
+
+def _independent_copy(objective: Objective) -> Objective:
+    """A copy with its own parameters and targets. It shares whatever else a user's model holds."""
+    memo: dict[int, Any] = {}
+    for module in objective.model.modules():
+        for name, value in [*vars(module).items(), *module.named_buffers(recurse=False)]:
+            is_registry = name in ("_parameters", "_buffers", "_modules", "_priors", "_constraints")
+            if not is_registry:
+                memo[id(value)] = value.detach().clone() if isinstance(value, Tensor) else value
+    return copy.deepcopy(objective, memo)
+
+
+def _standard_errors(objective: Objective) -> Tensor:
+    """Per axis, that of log₂ λ: NaN if λ was not free, and ∞ if the likelihood is too flat."""
+    lengthscale, variables, dim = objective.lengthscale, objective.variables, objective.layout.dim
+    errors = np.full(lengthscale.parameter.numel(), np.nan)
+    shortest = lengthscale.get().reshape(-1, dim).argmin(0).cpu().numpy()
+    if any(variable is lengthscale for variable in variables):
+        point = flatten([variable.get() for variable in variables])
+        lower, upper = (flatten(list(ends)) for ends in zip(*(v.bounds() for v in variables)))
+        free = np.flatnonzero((point > lower + ON_BOUND) & (point < upper - ON_BOUND))
+        # Near a bound, move the stencil inwards. Shrinking it would let the noise back in.
+        steps = ((upper - lower) / (2 * max(_STENCIL) + 1)).clip(max=_STEP)
+        margins = (max(_STENCIL) + 0.1) * steps
+        point[free] = point.clip(lower + margins, upper - margins)[free]
+        curvature = np.zeros((len(free), len(free)))
+        for row, index in enumerate(free):
+            for offset, weight in _STENCIL.items():
+                shifted = point.copy()
+                shifted[index] += offset * steps[index]
+                curvature[row] -= weight * _gradient(objective, shifted)[free] / steps[index]
+        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+        variances = np.full(len(point), np.nan)
+        variances[free] = vectors**2 @ (1 / values.clip(min=_LEAST_CURVATURE))
+        own = np.concatenate([np.full(v.parameter.numel(), v is lengthscale) for v in variables])
+        errors = np.sqrt(variances[own]) / math.log(2)
+    errors = errors.reshape(-1, dim)[shortest, np.arange(dim)]
+    return torch.from_numpy(np.where(errors > _LARGEST_ERROR, np.inf, errors))
+
+
+def _gradient(objective: Objective, point: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The objective's gradient in its variables, which are left at `point`."""
+    parameters = [variable.parameter for variable in objective.variables]
+    vector = parameters[0].new_tensor(point).requires_grad_()
+    pieces = vector.split([parameter.numel() for parameter in parameters])
+    raws = [v.raw(piece.view_as(v.parameter)) for v, piece in zip(objective.variables, pieces)]
+    for parameter, raw in zip(parameters, raws):
+        parameter.data.copy_(raw.detach())
+    slopes = torch.autograd.grad(objective(), parameters, materialize_grads=True)
+    return torch.autograd.grad(raws, vector, slopes)[0].cpu().numpy()

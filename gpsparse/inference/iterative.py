@@ -1,4 +1,8 @@
-"""Conjugate gradients on K + Σ, with one preconditioner for large noise and one for small.
+"""Preconditioned conjugate gradients on K + Σ, for noisy designs too large to factorise.
+
+`conjugate_gradients` is the iteration. A `Preconditioned` is a system for it to solve, with a
+preconditioner P: `Hierarchical` suits small noise, and `LowRank` large noise. `best_preconditioned`
+chooses between them.
 
 linear_operator's own routine stops on the mean residual of all columns, treats absolute values
 below 1e-10 as zero and only warns on failure, none of which suits noise variances of 1e-10.
@@ -17,13 +21,13 @@ from torch import Tensor
 from gpsparse.core.cholesky import GridFactor
 from gpsparse.core.sweeps import SLAB_ENTRIES
 
-# Far more than any solve that converges at all has needed.
+# A solve that has not converged after this many iterations is taken to have failed.
 MAX_ITERATIONS = 20_000
 # Forming the low-rank preconditioner costs two sweeps per column.
 _MAX_RANK = 2048
-# How much slower the hierarchical preconditioner is, once noise swamps the surpluses, than its
-# log det P suggests. In units of log det P per point.
-_HANDICAP = 3
+# Once noise dominates the surpluses, the hierarchical preconditioner is slower than its log det P
+# suggests. It is then chosen only if its log det P per point is lower by this much.
+_HIERARCHICAL_MARGIN = 3
 
 
 class NotConverged(RuntimeError):
@@ -31,7 +35,10 @@ class NotConverged(RuntimeError):
 
 
 class Lanczos(NamedTuple):
-    """The step lengths α and direction updates β of a run, (iterations, C). Zero once converged."""
+    """The step lengths α and direction updates β of conjugate gradients, (iterations, C).
+
+    They define the Lanczos tridiagonal matrix. Both are zero once a column has converged.
+    """
 
     steps: Tensor
     updates: Tensor
@@ -88,7 +95,9 @@ def noisy_product(factor: GridFactor, noise: Tensor, values: Tensor) -> Tensor:
 
 
 class Preconditioned(ABC):
-    """T (K + Σ) Tᵀ for some T of determinant one, and an approximation P to it.
+    """The system T (K + Σ) Tᵀ, for a change of variables T, and an approximation P to it.
+
+    T has determinant one, so the system has the same determinant as K + Σ.
 
     Attributes:
         logdet: log det P.
@@ -100,11 +109,11 @@ class Preconditioned(ABC):
         self._factor, self._noise = factor, noise
 
     def enter(self, values: Tensor) -> Tensor:
-        """Ty, for a right-hand side."""
+        """Ty: a right-hand side in the system's variables."""
         return values
 
     def leave(self, solution: Tensor) -> Tensor:
-        """Tᵀx, for a solution."""
+        """Tᵀx: a solution of the system in the original variables."""
         return solution
 
     @abstractmethod
@@ -116,7 +125,7 @@ class Preconditioned(ABC):
         """P⁻¹v."""
 
     def precondition_solve(self, values: Tensor) -> Tensor:
-        """A better P⁻¹v, for solves, which need neither log det P nor samples."""
+        """P⁻¹v for a better P, whose log det and samples are unknown. Solves need neither."""
         return self.precondition(values)
 
     def _column_norms(self) -> Tensor:
@@ -160,16 +169,16 @@ class Hierarchical(Preconditioned):
         return bool((self._diagonal / self._pivots).median() > 2)
 
     @cached_property
-    def _swamped(self) -> Tensor:
-        """Near 1 where noise outweighs a column of H D^½, and near 0 where it does not."""
+    def _noise_weights(self) -> Tensor:
+        """(N, 1): near 1 where noise outweighs a column of H D^½, and near 0 where it does not."""
         noise = self._noise.mean()
         return (noise / (noise + self._pivots * self._column_norms())).sqrt()
 
     def precondition_solve(self, values: Tensor) -> Tensor:
-        # Where noise dominates, the inverse is HᵀΣ⁻¹H, which no diagonal comes near.
-        nodal = self._factor.dehierarchize(self._swamped * values)
+        # Where noise dominates, the system's inverse is HᵀΣ⁻¹H, which is far from diagonal.
+        nodal = self._factor.dehierarchize(self._noise_weights * values)
         nodal = nodal / self._noise.clamp_min(1e-2 * self._noise.mean())
-        correction = self._swamped * self._factor.dehierarchize_transposed(nodal)
+        correction = self._noise_weights * self._factor.dehierarchize_transposed(nodal)
         return self.precondition(values) + correction
 
     def sample(self, count: int) -> Tensor:
@@ -179,20 +188,22 @@ class Hierarchical(Preconditioned):
 class LowRank(Preconditioned):
     """P = UUᵀ + Λ, where U holds the largest columns of H D^½ and Λ is diagonal.
 
-    U is never stored: products with it are sweeps. Λ is Σ plus the mean variance of the rest.
+    Λ is Σ plus the mean variance that the other columns add. U is never stored, because products
+    with it are sweeps.
     """
 
     def __init__(self, factor: GridFactor, noise: Tensor) -> None:
         super().__init__(factor, noise)
         pivots = factor.log_pivots.exp()
-        energy, order = (pivots * self._column_norms())[:, 0].sort(descending=True)
-        rank = int((energy > noise.mean()).sum().clamp(1, _MAX_RANK))
+        squared_norms, order = (pivots * self._column_norms())[:, 0].sort(descending=True)
+        rank = int((squared_norms > noise.mean()).sum().clamp(1, _MAX_RANK))
         self._columns, self._roots = order[:rank], pivots[order[:rank]].sqrt()
-        self._diagonal = noise + energy[rank:].sum() / len(noise)
-        self._passes = 1 + int(energy[0] > 1e11 * self._diagonal.min())
-        #: Roughly `logdet`, before the costly `factorise`.
+        self._diagonal = noise + squared_norms[rank:].sum() / len(noise)
+        self._passes = 1 + int(squared_norms[0] > 1e11 * self._diagonal.min())
+        #: An estimate of log det P, for choosing a preconditioner. `factorise` makes it exact.
         self.logdet = (
-            self._diagonal.log().sum() + (energy[:rank] / self._diagonal.mean()).log1p().sum()
+            self._diagonal.log().sum()
+            + (squared_norms[:rank] / self._diagonal.mean()).log1p().sum()
         )
 
     def factorise(self) -> None:
@@ -234,11 +245,11 @@ def best_preconditioned(factor: GridFactor, noise: Tensor) -> Preconditioned:
     """The preconditioner nearer to K + Σ.
 
     Both have tr(P⁻¹A) ≈ N, so the smaller log det P has the smaller Kullback-Leibler divergence.
-    When noise swamps most surpluses, the hierarchical one is slower than that suggests.
+    When noise dominates most surpluses, the hierarchical one is slower than that suggests.
     """
     hierarchical, low_rank = Hierarchical(factor, noise), LowRank(factor, noise)
-    handicap = _HANDICAP * len(noise) * hierarchical.is_mostly_noise()
-    if hierarchical.logdet + handicap <= low_rank.logdet or not noise.all():
+    margin = _HIERARCHICAL_MARGIN * len(noise) * hierarchical.is_mostly_noise()
+    if hierarchical.logdet + margin <= low_rank.logdet or not noise.all():
         return hierarchical
     low_rank.factorise()
     return low_rank

@@ -1,4 +1,15 @@
-"""Noisy values on the design: A = K + Σ, with Σ diagonal."""
+"""Solvers for noisy values on the design, whose covariance is A = K + Σ with Σ diagonal.
+
+Adding Σ destroys the Kronecker structure, so none of them is O(N). `problems.build_solver` takes
+the first that applies:
+
+- `RegressionSolver` is exact. It needs a design with one point per block, and gives no gradients in
+  the hyperparameters.
+- `DenseNoisySolver` is exact, for up to `DENSE_LIMIT` points.
+- `IterativeNoisySolver` serves any size, by conjugate gradients. It estimates log det A.
+
+The last two derive everything from solves with A, in their base class `NoisySolver`.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -22,15 +33,15 @@ from gpsparse.inference.solver import DirectSolver, GridSolver, Innovations
 
 #: Up to this many noisy observations are factorised densely, so their likelihood is exact.
 DENSE_LIMIT = 4096
-# Each costs a solve. Against dense algebra at N = 351 and 545, for noise from 1e-8 to 1, this many
-# gave the log likelihood within 0.006 an observation, and its gradient within 0.017.
+# The number of random probes that estimate log det A. Each costs a solve, and this many leave an
+# error of the order of 0.01 per observation in the log likelihood and its gradient.
 _PROBES = 8
 
-# Up to this size, factorising the whole covariance takes no longer.
+# Limits for `RegressionSolver`. Up to this many points, `DenseNoisySolver` is as quick.
 _FEWEST_POINTS = 600
-# The dense part then takes 0.5 GB, and about five seconds.
+# At this many inner points, their dense matrix takes 0.5 GB and about five seconds to factorise.
 _MOST_INNER = 8192
-# Forming that part from a sparse H takes about as long with this many products.
+# At this many multiplications, forming that matrix from a sparse H takes about as long again.
 _MOST_PRODUCTS = 2e9
 
 
@@ -54,27 +65,28 @@ class NoisySolver(GridSolver):
         return self.factor.hierarchize(values - self._noise * self._solve_sorted(values))
 
     def _solve_for_weights(self, values: Tensor) -> Tensor:
-        """A solve that may be less accurate: see `covariance_root`."""
+        """A solve that may be less accurate, because `covariance_root` squares its error."""
         return self._solve_sorted(values)
 
     def _split_weights(self, basis: Tensor) -> tuple[Tensor, Tensor]:
-        """The weights w = A⁻¹k, and what they lack of the noise-free weights u = K⁻¹k."""
+        """The weights w = A⁻¹k, and u − w, where u = K⁻¹k are the noise-free weights."""
         noise_free = self.factor.hierarchize_transposed(basis)
-        lacking = self._solve_for_weights(self._noise * noise_free)
-        return noise_free - lacking, lacking
+        shortfall = self._solve_for_weights(self._noise * noise_free)
+        return noise_free - shortfall, shortfall
 
     def weights(self, basis: Tensor) -> Tensor:
         return self.layout.unsorted(self._split_weights(basis)[0])
 
     def covariance_root(self, basis: Tensor) -> Tensor:
-        # (u − w)ᵀK(u − w) + wᵀΣw is least at the true w, so an error in w enters only squared.
-        weights, lacking = self._split_weights(basis)
-        bias = self.factor.colour_transposed(lacking)
+        # The noise adds (u − w)ᵀK(u − w) + wᵀΣw to the variance. The true w minimises that, so an
+        # error in w has only a second-order effect.
+        weights, shortfall = self._split_weights(basis)
+        bias = self.factor.colour_transposed(shortfall)
         return torch.cat([bias, self._noise.clamp_min(1e-300).sqrt() * weights])
 
 
 class DenseNoisySolver(NoisySolver, DirectSolver):
-    """By Cholesky of H⁻¹AH⁻ᵀ = D + H⁻¹ΣH⁻ᵀ, which stays accurate for any noise. O(N³)."""
+    """Solves by Cholesky of H⁻¹AH⁻ᵀ = D + H⁻¹ΣH⁻ᵀ, which is accurate for any noise. O(N³)."""
 
     def __init__(self, factor: GridFactor, noise: Tensor) -> None:
         super().__init__(factor, noise)
@@ -106,7 +118,7 @@ class DenseNoisySolver(NoisySolver, DirectSolver):
 
 
 class IterativeNoisySolver(NoisySolver):
-    """By preconditioned conjugate gradients on the exact O(N) product with K.
+    """Solves by preconditioned conjugate gradients on the exact O(N) product with K.
 
     The log-determinant and its derivatives are estimates, from fixed random probes. No iteration is
     differentiated: derivatives of every order follow from d(A⁻¹y) = A⁻¹(dy − dA A⁻¹y).
@@ -162,10 +174,10 @@ class IterativeNoisySolver(NoisySolver):
         by_lengthscale = None
         if lengthscale.requires_grad:
             with torch.enable_grad():
-                # The two sides may depend on λ, but not on this fresh view of it.
+                # `left` and `right` may depend on λ, but not on a fresh view of it.
                 fresh = lengthscale.view_as(lengthscale)
-                energy = _energy(GridFactor(self.layout, self._nu, fresh), left, right).sum()
-            (by_lengthscale,) = torch.autograd.grad(energy, fresh, create_graph=create_graph)
+                form = _bilinear_form(GridFactor(self.layout, self._nu, fresh), left, right).sum()
+            (by_lengthscale,) = torch.autograd.grad(form, fresh, create_graph=create_graph)
         return by_lengthscale, (left * right).sum(1, keepdim=True)
 
     def _solve_for_weights(self, values: Tensor) -> Tensor:
@@ -187,9 +199,10 @@ class IterativeNoisySolver(NoisySolver):
         values = self.layout.sorted(values)
         with torch.no_grad():
             solution, (logdet, solved, probes) = self._iterate(values, 1e-8), self._logdet()
-            # This form of yᵀA⁻¹y is stationary in the solution, whose error so enters squared.
+            # This form of yᵀA⁻¹y is stationary at the solution, so an error in the solution has
+            # only a second-order effect.
             quadratic = ((2 * values - self._noise * solution) * solution).sum(0)
-            quadratic -= _energy(self.factor, solution, solution)
+            quadratic -= _bilinear_form(self.factor, solution, solution)
 
         def backward(grad: Tensor, _: Tensor, values: Tensor) -> tuple[Any, ...]:
             # d log det A = tr(A⁻¹ dA) is the mean of (A⁻¹z)ᵀ dA (P⁻¹z), for any fixed P.
@@ -213,16 +226,17 @@ class IterativeNoisySolver(NoisySolver):
         )
 
 
-def _energy(factor: GridFactor, left: Tensor, right: Tensor) -> Tensor:
+def _bilinear_form(factor: GridFactor, left: Tensor, right: Tensor) -> Tensor:
     """leftᵀ K right, column by column."""
     a, b = (factor.dehierarchize_transposed(side) for side in (left, right))
     return (factor.scale(a, 1) * b).sum(0)
 
 
 class _Implicit(torch.autograd.Function):
-    """A known result as a function of some values and parameters, given its backward pass.
+    """Makes a `result` that was computed without a graph depend on `values` and `parameters`.
 
-    That is `backward(grad, result, values)`. If it is differentiable, so is this, to any order.
+    `backward(grad, result, values)` must return the gradients in those. If it is differentiable
+    itself, so is the result, to any order.
     """
 
     @staticmethod
@@ -243,35 +257,15 @@ class _Implicit(torch.autograd.Function):
         return None, None, *(slope if needed else None for slope, needed in slopes)
 
 
-def fits_regression(index_set: IndexSet) -> bool:
-    """Whether `RegressionSolver` can factorise a design, and in seconds."""
-    if not _FEWEST_POINTS < index_set.size == len(index_set.levels):
-        return False
-    row_lengths = (index_set.refined_levels + 1.0).prod(1)
-    products = row_lengths @ row_lengths
-    return products <= _MOST_PRODUCTS and len(_inner_rows(index_set)) <= _MOST_INNER
-
-
-def suits_regression(factor: GridFactor, noise: Tensor) -> bool:
-    """Whether it can also serve this noise, and nothing needs the gradients that it lacks."""
-    if torch.is_grad_enabled() and (factor.log_pivots.requires_grad or noise.requires_grad):
-        return False
-    return bool((noise > 0).all()) and fits_regression(factor.index_set)
-
-
-def _inner_rows(index_set: IndexSet) -> Integers:
-    """The points that have another above them."""
-    return np.unique(index_set.parents()[2])
-
-
 class RegressionSolver(DirectSolver):
     """y = Hs + ε as a linear regression on the surpluses, of precision P = D⁻¹ + HᵀΣ⁻¹H.
 
-    The surplus of an outer point, which has none above it, enters no other value, so it merely adds
-    its D to that point's noise. That leaves a dense Cholesky factor for the n inner points, about
-    half of all at d = 8: O(n³) once, and O(n²) a column. It has no gradient in λ or Σ.
+    A point is *outer* if the design lacks its next level along every axis, and *inner* otherwise.
+    An outer point's surplus enters no other value, so it merely adds its D to that point's noise.
+    That leaves a dense Cholesky factor L for the n inner points, which are about half of all at d =
+    8. It costs O(n³) once, and O(n²) a column. There is no gradient in λ or Σ.
 
-    Wy stacks the residuals over √Σ and the fitted surpluses over √D, so it has 2N rows.
+    Wy stacks the fitted surpluses over √D and the residuals over √Σ, so it has 2N rows.
 
     Args:
         noise: (N,) the diagonal of Σ, all positive.
@@ -284,7 +278,7 @@ class RegressionSolver(DirectSolver):
         self._inner = torch.from_numpy(_inner_rows(factor.index_set)).to(noise.device)
         outer_pivots = self._pivots.index_fill(0, self._inner, 0)
         #: The weight of an outer point's own value in its surplus; 0 for the inner ones.
-        self._trust = outer_pivots / (outer_pivots + self._noise)
+        self._own_weight = outer_pivots / (outer_pivots + self._noise)
         roots = (outer_pivots + self._noise).rsqrt()[:, 0].cpu().numpy()
         design = scipy.sparse.diags_array(roots) @ _sparse_columns(
             factor, self._inner.cpu().numpy()
@@ -308,14 +302,14 @@ class RegressionSolver(DirectSolver):
 
     def _reduced(self, values: Tensor) -> Tensor:
         """L⁻¹ times what is left for the inner rows, once the outer ones are eliminated."""
-        left = values - self.factor.dehierarchize_transposed(self._trust * values)
+        left = values - self.factor.dehierarchize_transposed(self._own_weight * values)
         return torch.linalg.solve_triangular(self._cholesky, left[self._inner], upper=False)
 
     def _covariance_times(self, values: Tensor) -> Tensor:
         """P⁻¹v."""
         inner = torch.linalg.solve_triangular(self._cholesky.T, self._reduced(values), upper=True)
         inner = torch.zeros_like(values).index_copy(0, self._inner, inner)
-        return inner + self._trust * (self._noise * values - self.factor.dehierarchize(inner))
+        return inner + self._own_weight * (self._noise * values - self.factor.dehierarchize(inner))
 
     def _split(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The fitted surpluses, and the residuals y − Hs.
@@ -326,10 +320,10 @@ class RegressionSolver(DirectSolver):
         signal, noise = (share * whole for share in self._first_guess)
         # The second pass restores the digits that forming HᵀΣ⁻¹H has cost.
         for _ in range(2):
-            pull = self.factor.dehierarchize_transposed(
+            data_term = self.factor.dehierarchize_transposed(
                 self.factor.dehierarchize(noise) / self._noise
             )
-            step = self._covariance_times(pull - signal / self._pivots)
+            step = self._covariance_times(data_term - signal / self._pivots)
             signal, noise = signal + step, noise - step
         return signal, self.factor.dehierarchize(noise)
 
@@ -362,7 +356,28 @@ class RegressionSolver(DirectSolver):
         return self.layout.unsorted(values / self._noise)
 
     def covariance_root(self, basis: Tensor) -> Tensor:
-        return torch.cat([self._reduced(basis), (self._trust * self._noise).sqrt() * basis])
+        return torch.cat([self._reduced(basis), (self._own_weight * self._noise).sqrt() * basis])
+
+
+def fits_regression(index_set: IndexSet) -> bool:
+    """Whether `RegressionSolver` can factorise a design, and in seconds."""
+    if not _FEWEST_POINTS < index_set.size == len(index_set.levels):
+        return False
+    row_lengths = (index_set.refined_levels + 1.0).prod(1)
+    products = row_lengths @ row_lengths
+    return products <= _MOST_PRODUCTS and len(_inner_rows(index_set)) <= _MOST_INNER
+
+
+def suits_regression(factor: GridFactor, noise: Tensor) -> bool:
+    """Whether `RegressionSolver` can serve: the design fits, with noise and no gradients."""
+    if torch.is_grad_enabled() and (factor.log_pivots.requires_grad or noise.requires_grad):
+        return False
+    return bool((noise > 0).all()) and fits_regression(factor.index_set)
+
+
+def _inner_rows(index_set: IndexSet) -> Integers:
+    """The *inner* points: those for which the design has the next level along some axis."""
+    return np.unique(index_set.parents()[2])
 
 
 def _sparse_columns(factor: GridFactor, columns: Integers) -> scipy.sparse.csr_array:

@@ -1,4 +1,9 @@
-"""`Posterior`: the conditioned process that prediction, fitting, refinement and analysis ask."""
+"""`Posterior`: the conditioned process, as prediction, fitting, refinement and analysis use it.
+
+It holds the data and the output scale beside the `Problems`, whose solvers work at scale 1. Most
+methods define a small function of one solver and its columns of values, and let `Problems.map`
+apply that across the batch.
+"""
 
 import math
 from collections.abc import Callable
@@ -35,7 +40,8 @@ from gpsparse.inference.problems import (
 )
 from gpsparse.inference.solver import GridSolver, Innovations, Solver
 
-# The moments of an axis cost the cube of its nodes, and about a second for this many.
+# The moments of an axis cost the cube of its number of nodes, which is about a second for this
+# many. Draws for Sobol' indices do not lengthen an axis beyond it.
 _QUICK_NODES = 513
 
 
@@ -152,19 +158,19 @@ class Posterior:
     def innovations(self, values: Tensor, with_amplification: bool) -> tuple[Innovations, Tensor]:
         """The parts of the likelihood of values (..., n, C) at output scale 1, each (..., r, C).
 
-        The second result is how much each error amplifies the variance of independent errors in
-        the values. It is 1 without `with_amplification`, or with extra points.
+        The second result is the variance that each surplus gets from independent errors of unit
+        variance in the values. It is 1 without `with_amplification`, or with extra points.
         """
 
         def parts(solver: Solver, columns: Tensor) -> tuple[Tensor, ...]:
             errors, log_variances, shares, logdet = solver.innovations(columns)
-            gains = torch.ones_like(shares)
+            amplification = torch.ones_like(shares)
             if with_amplification and isinstance(solver, GridSolver):
-                gains = solver.factor.hierarchize(gains, squared=True)
-            return errors, log_variances, shares, logdet.view(1, 1), gains
+                amplification = solver.factor.hierarchize(amplification, squared=True)
+            return errors, log_variances, shares, logdet.view(1, 1), amplification
 
-        *innovations, gains = self.problems.map(parts, values)
-        return Innovations(*innovations), gains
+        *innovations, amplification = self.problems.map(parts, values)
+        return Innovations(*innovations), amplification
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Residuals (A⁻¹y)ᵢ / (A⁻¹)ᵢᵢ and variances 1 / (A⁻¹)ᵢᵢ, (..., n); NaN for failed runs."""
@@ -187,7 +193,7 @@ class Posterior:
         return (self._on_design(whiten, self._columns)[0] / self.scale.sqrt())[..., 0]
 
     def prior_draws(self, white: Tensor) -> Tensor:
-        """Values on the design, (..., N, C), with the prior's correlation, from white (N, C)."""
+        """Turn white noise (N, C) into prior draws on the design, (..., N, C), at scale 1."""
         return self._on_design(
             lambda solver, z: (solver.layout.unsorted(solver.factor.colour(z)),), white
         )[0]
@@ -216,8 +222,8 @@ class Posterior:
         def integrate(solver: GridSolver, values: Tensor) -> tuple[Tensor, Tensor]:
             means, increments = axis_expectations(self.layout, solver.factor, self.nu)
             basis = integrated_basis(self.layout.index_set, means)
-            unseen = excluded_sum(self.layout.index_set, increments)
-            variance = unseen + solver.covariance_root(basis).square().sum()
+            noise_free = excluded_sum(self.layout.index_set, increments)
+            variance = noise_free + solver.covariance_root(basis).square().sum()
             return basis.T @ solver.surpluses(values), variance.view(1, 1)
 
         mean, variance = self._on_design(integrate, self._columns)
@@ -226,7 +232,7 @@ class Posterior:
     def main_effect(self, axis: int, held: Tensor) -> tuple[Tensor, Tensor]:
         """`integral`, with one input held at each of the values (M,): (..., M). O(NM)."""
         index_set = self.layout.index_set
-        # The other columns are never read.
+        # Only this axis's column is read. The others just need to be valid inputs.
         x = self.layout.inputs.quantiles(self.residuals.new_full((len(held), index_set.dim), 0.5))
         x[:, axis] = held
         nodes = nodes_of_rows(index_set, axis).to(x.device)
@@ -246,9 +252,8 @@ class Posterior:
                 basis = others * line.basis(sites).to(x)[nodes]
                 factors = [part[:, None].expand(-1, len(chunk)) for part in increments]
                 factors[axis] = line.axes.variance_increments(sites)[0].to(x)
-                variance = excluded_sum(index_set, factors) + solver.covariance_root(
-                    basis
-                ).square().sum(0)
+                root = solver.covariance_root(basis)
+                variance = excluded_sum(index_set, factors) + root.square().sum(0)
                 parts.append((basis.T @ surpluses, variance[:, None]))
             mean, variance = map(torch.cat, zip(*parts))
             return mean, variance
@@ -257,7 +262,10 @@ class Posterior:
         return self.prior_mean[..., :1] + mean[..., 0], (variance * self.scale)[..., 0]
 
     def variance_parts(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Of the mean: Var E[f | xⱼ] and E Var[f | all but xⱼ], (..., d), and Var f, (..., 1)."""
+        """The variances behind the Sobol' indices of the posterior mean f.
+
+        Returns Var E[f | xⱼ] and E Var[f | all but xⱼ], both (..., d), and Var f, (..., 1).
+        """
 
         def decompose(solver: GridSolver, values: Tensor) -> tuple[Tensor, ...]:
             moments = design_moments(solver.factor, self.nu)
@@ -269,7 +277,7 @@ class Posterior:
         return first[..., 0], total[..., 0], whole[..., 0]
 
     def pair_shares(self) -> Tensor:
-        """Of the mean: the shares of Var f that pairs of axes have alone, (..., d, d)."""
+        """The second-order Sobol' indices of the posterior mean, (..., d, d)."""
 
         def decompose(solver: GridSolver, values: Tensor) -> tuple[Tensor]:
             moments, surpluses = design_moments(solver.factor, self.nu), solver.surpluses(values)
@@ -281,9 +289,9 @@ class Posterior:
         return shares.unflatten(-1, (self.layout.dim, -1))
 
     def drawn_variance_parts(self, pairs: int, generator: torch.Generator) -> Tensor:
-        """`variance_parts`, joined, of the mean plus and minus random deviations from it.
+        """`variance_parts` of sample paths, concatenated: (..., 2, pairs, 2d + 1).
 
-        The result is (..., 2, pairs, 2d + 1).
+        The paths come in antithetic pairs: the mean plus and minus one random deviation.
         """
         most_nodes = max(*map(len, self.layout.nodes), _QUICK_NODES)
 

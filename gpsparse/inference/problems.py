@@ -1,4 +1,15 @@
-"""A batch of conditioning problems on one design, factorised once per distinct problem."""
+"""A batch of conditioning problems on one design, factorised once for each distinct problem.
+
+GPyTorch gives every tensor a batch shape, although most members of a batch are usually broadcast
+copies: several outputs share one kernel, say. The file has four parts.
+
+- A `Structure` and a `Problem` define a batch of GPs. `Problems` finds the distinct ones, gives
+  each a solver, and remembers the solvers in a `Memo`.
+- `posterior_mean`, `posterior_variance` and `posterior_covariance` predict for a whole batch.
+- `in_chunks` bounds their memory, in the backward pass too.
+- `distinct` to `assemble` do the bookkeeping. A *member* is a distinct tensor in a batch, and a
+  *label* says which member a position of the batch holds.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -55,7 +66,9 @@ class Structure:
 
 
 class Problem(NamedTuple):
-    """The rest, each with any batch dimensions in front. There are n = N + k observations.
+    """The tensors that define one GP: lengthscales, extra points, noise and failed runs.
+
+    Each may have batch dimensions in front. There are n = N + k observations.
 
     Attributes:
         lengthscale: (1, d).
@@ -106,9 +119,9 @@ def build_solver(structure: Structure, problem: Problem) -> Solver:
 
 
 class Memo:
-    """Results keyed by the values that they depend on, so that none can be stale.
+    """A cache whose keys are the values that each result depends on, so none can be stale.
 
-    An entry lasts until it has gone unused from one `age` to the next. Copies start empty.
+    An entry is dropped if it goes unused between two calls of `age`. A copy starts empty.
     """
 
     def __init__(self) -> None:
@@ -119,13 +132,15 @@ class Memo:
         return Memo, ()
 
     def age(self) -> None:
-        # Threads that predict together all age the memo before any has used it.
+        """Drop the entries that have not been used since the last call."""
+        # Threads that predict together may all call this before any has used an entry.
         if self._current:
             self._current, self._previous = {}, self._current
 
     def get(
         self, key: Hashable, build: Callable[[], T], valid: Callable[[T], bool] = lambda _: True
     ) -> T:
+        """The entry for `key`. It is built, without a graph, if it is absent or not `valid`."""
         entry = self._current.get(key) or self._previous.pop(key, None)
         if entry is None or not valid(entry):
             with torch.no_grad():
@@ -139,7 +154,7 @@ class Problems:
 
     Attributes:
         batch: The whole batch's tensors.
-        labels: Which problem each position of the batch has.
+        labels: For each position of the batch, the number of its distinct problem.
     """
 
     def __init__(self, structure: Structure, problem: Problem, memo: Memo) -> None:
@@ -158,7 +173,7 @@ class Problems:
         return Problem(*(part[int(index)] for part, index in zip(self._members, indices)))
 
     def key(self, label: int) -> Hashable:
-        """Equal for equal problems."""
+        """A problem's key in the memo, which is equal for equal problems."""
         parts = self.problem(label)
         values = tuple(part.detach().double().cpu().numpy().tobytes() for part in parts)
         structure, device = self.structure, parts.lengthscale.device
@@ -190,14 +205,14 @@ class Problems:
         It returns tensors of shape (any, columns) or (any, 1), which come back as (..., any, C).
         """
         shape = np.broadcast_shapes(self.labels.shape, values.shape[:-2])
-        size, width = values.shape[-2:]
-        members = values.double().expand(*shape, -1, -1).reshape(math.prod(shape), size, width)
+        size, count = values.shape[-2:]
+        members = values.double().expand(*shape, -1, -1).reshape(math.prod(shape), size, count)
         parts = []
         for label, positions in groups(flat(self.labels, shape)):
             columns = take(members, positions).transpose(0, 1).flatten(1)
             results = function(self.solver(label), columns)
             unfolded = (
-                result.expand(-1, columns.shape[1]).unflatten(1, (len(positions), width))
+                result.expand(-1, columns.shape[1]).unflatten(1, (len(positions), count))
                 for result in results
             )
             parts.append([(positions, result.transpose(0, 1)) for result in unfolded])
@@ -226,7 +241,10 @@ def posterior_mean(problems: Problems, values: Tensor, x: Tensor) -> Tensor:
 
 
 def _mean(problems: Problems, label: int, name: bytes, values: Tensor, x: Tensor) -> Tensor:
-    """For values (n, C) and points (B, M, d): (B C, M)."""
+    """The means for values (n, C) at points (B, M, d): (B C, M).
+
+    The memo keeps the mean function under `name`, for as long as the values stay the same.
+    """
     solver = problems.constant_solver(label)
     _, function = problems.memo.get(
         (problems.key(label), name),
@@ -239,17 +257,6 @@ def _mean(problems: Problems, label: int, name: bytes, values: Tensor, x: Tensor
 
     means = in_chunks(function, rebuild, (values, *problems.problem(label)), [x.flatten(0, 1)])
     return means.unflatten(0, x.shape[:2]).mT.flatten(0, 1)
-
-
-def _evaluate(
-    problems: Problems, label: int, select: Callable[[Solver], PointFunction], *points: Tensor
-) -> Tensor:
-    return in_chunks(
-        select(problems.constant_solver(label)),
-        lambda *problem: select(build_solver(problems.structure, Problem(*problem))),
-        problems.problem(label),
-        points,
-    )
 
 
 def posterior_variance(problems: Problems, x: Tensor) -> Tensor:
@@ -272,7 +279,7 @@ def posterior_variance(problems: Problems, x: Tensor) -> Tensor:
 
 
 def posterior_covariance(problems: Problems, left: Tensor, right: Tensor) -> Tensor:
-    """The covariance of points (..., M₁, d) and (..., M₂, d): (..., M₁, M₂), likewise."""
+    """The covariance of points (..., M₁, d) and (..., M₂, d): (..., M₁, M₂)."""
     if left.numel() == 0 or right.numel() == 0:
         return left.new_zeros(*left.shape[:-1], right.shape[-2])
     same = left is right
@@ -287,7 +294,7 @@ def posterior_covariance(problems: Problems, left: Tensor, right: Tensor) -> Ten
 
 
 def _covariance(problems: Problems, label: int, left: Tensor, right: Tensor) -> Tensor:
-    """Cut a large matrix into a batch of strips, each small enough to be a chunk."""
+    """One problem's covariances. A large matrix is cut into strips that each fit in a chunk."""
     (count, height, dim), width = left.shape, right.shape[1]
     strips = -(-height * width * problems.constant_solver(label).pair_memory // WORKING_NUMBERS)
     rows = -(-height // strips)
@@ -303,8 +310,111 @@ def _covariance(problems: Problems, label: int, left: Tensor, right: Tensor) -> 
     return _evaluate(problems, label, select, left, right).reshape(count, -1, width)[:, :height]
 
 
+def _evaluate(
+    problems: Problems, label: int, select: Callable[[Solver], PointFunction], *points: Tensor
+) -> Tensor:
+    """Evaluate the function that `select` takes from a problem's solver, in chunks."""
+    return in_chunks(
+        select(problems.constant_solver(label)),
+        lambda *problem: select(build_solver(problems.structure, Problem(*problem))),
+        problems.problem(label),
+        points,
+    )
+
+
+def in_chunks(
+    function: PointFunction,
+    rebuild: Callable[..., PointFunction],
+    parameters: Sequence[Tensor],
+    points: Sequence[Tensor],
+) -> Tensor:
+    """`function.evaluate(*points)`, a chunk of the points' first dimension at a time.
+
+    `function` holds no graph, and `rebuild(*parameters)` gives the same function with one. That
+    factorises again, so it is called only if a backward pass asks for the parameters' gradients, or
+    under one of torch's transforms.
+    """
+    if is_watched(*points, *parameters):
+        function = rebuild(*parameters)
+        slices = _slices(function, len(points[0]))
+        return torch.cat([function.evaluate(*(x[rows] for x in points)) for rows in slices])
+    one_chunk = len(points[0]) <= _chunk_size(function)
+    if one_chunk and not (torch.is_grad_enabled() and any(p.requires_grad for p in parameters)):
+        return function.evaluate(*points)
+    # `backward_pass_needs` cannot ask about a leaf tensor, so each input becomes a view.
+    tensors = (tensor.view_as(tensor) for tensor in (*points, *parameters))
+    return _Recomputed.apply(function, rebuild, len(points), *tensors)
+
+
+def _chunk_size(function: PointFunction) -> int:
+    size = max(WORKING_NUMBERS // function.memory, 1)
+    return size - size % LANES or size
+
+
+def _slices(function: PointFunction, count: int) -> Iterator[slice]:
+    size = _chunk_size(function)
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+class _Recomputed(torch.autograd.Function):
+    """`in_chunks` with no intermediate values kept: the backward pass evaluates them again."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        function: PointFunction,
+        rebuild: Callable[..., PointFunction],
+        count: int,
+        *tensors: Tensor,
+    ) -> Tensor:
+        ctx.function, ctx.rebuild, ctx.count = function, rebuild, count
+        ctx.save_for_backward(*tensors)
+        result = None
+        for rows in _slices(function, len(tensors[0])):
+            part = function.evaluate(*(x[rows] for x in tensors[:count]))
+            if result is None:
+                result = part.new_empty(len(tensors[0]), *part.shape[1:])
+            result[rows] = part
+        assert result is not None
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        create_graph, count = torch.is_grad_enabled(), ctx.count
+        nodes = [node for node, _ in ctx.next_functions]
+        wanted = [
+            i for i, node in enumerate(nodes) if node is not None and backward_pass_needs(node)
+        ]
+        # A gradient in the points alone may later be differentiated in the parameters.
+        varies = any(nodes[count:]) if create_graph else any(i >= count for i in wanted)
+        with torch.enable_grad():
+            # One input may depend on another. Differentiating in fresh views of them gives partial
+            # derivatives, and not total ones.
+            tensors = [tensor.view_as(tensor) for tensor in ctx.saved_tensors]
+            function = ctx.rebuild(*tensors[count:]) if varies else ctx.function
+        parts: dict[int, list[Tensor]] = {i: [] for i in wanted}
+        for rows in _slices(function, len(grad) if wanted else 0):
+            with torch.enable_grad():
+                inputs = [x[rows] for x in tensors[:count]] + tensors[count:]
+                part = function.evaluate(*inputs[:count])
+            if not part.requires_grad:
+                return None, None, None, *(None for _ in tensors)
+            gradients = torch.autograd.grad(
+                part,
+                [inputs[i] for i in wanted],
+                grad.narrow(0, rows.start, len(part)),
+                retain_graph=True,
+                create_graph=create_graph,
+                materialize_grads=True,
+            )
+            for i, gradient in zip(wanted, gradients):
+                parts[i].append(parts[i].pop() + gradient if i >= count and parts[i] else gradient)
+        totals = {i: torch.cat(some) if len(some) > 1 else some[0] for i, some in parts.items()}
+        return None, None, None, *(totals.get(i) for i in range(len(tensors)))
+
+
 def distinct(tensor: Tensor, event_dims: int = 2) -> tuple[Tensor, Integers]:
-    """A tensor's members, (count, ...), without broadcast copies, and each position's member."""
+    """A batched tensor's members without broadcast copies, (count, ...), and its labels."""
     batch_dims = tensor.ndim - event_dims
     for dim in range(batch_dims):
         if tensor.shape[dim] > 1 and (tensor.stride(dim) == 0 or tensor.numel() == 0):
@@ -340,92 +450,3 @@ def assemble(parts: list[tuple[Integers, Tensor]], batch_shape: Sequence[int]) -
     joined = members[0] if len(members) == 1 else torch.cat(members)
     ordered = take(joined, np.argsort(np.concatenate(positions)))
     return ordered.reshape((*batch_shape, *joined.shape[1:]))
-
-
-def in_chunks(
-    function: PointFunction,
-    rebuild: Callable[..., PointFunction],
-    parameters: Sequence[Tensor],
-    points: Sequence[Tensor],
-) -> Tensor:
-    """`function.evaluate(*points)`, a chunk of the points' first dimension at a time.
-
-    `function` holds no graph. `rebuild(*parameters)` gives the same function with one, and is
-    called only if a backward pass asks for the parameters' gradients, or a transform is at work.
-    """
-    if is_watched(*points, *parameters):
-        function = rebuild(*parameters)
-        slices = _slices(function, len(points[0]))
-        return torch.cat([function.evaluate(*(x[rows] for x in points)) for rows in slices])
-    one_chunk = len(points[0]) <= _chunk_size(function)
-    if one_chunk and not (torch.is_grad_enabled() and any(p.requires_grad for p in parameters)):
-        return function.evaluate(*points)
-    # The engine cannot be asked about a leaf.
-    tensors = (tensor.view_as(tensor) for tensor in (*points, *parameters))
-    return _Recomputed.apply(function, rebuild, len(points), *tensors)
-
-
-def _chunk_size(function: PointFunction) -> int:
-    size = max(WORKING_NUMBERS // function.memory, 1)
-    return size - size % LANES or size
-
-
-def _slices(function: PointFunction, count: int) -> Iterator[slice]:
-    size = _chunk_size(function)
-    return (slice(start, start + size) for start in range(0, count, size))
-
-
-class _Recomputed(torch.autograd.Function):
-    """Keeps no intermediate value: the backward pass evaluates each chunk again."""
-
-    @staticmethod
-    def forward(
-        ctx: Any,
-        function: PointFunction,
-        rebuild: Callable[..., PointFunction],
-        count: int,
-        *tensors: Tensor,
-    ) -> Tensor:
-        ctx.function, ctx.rebuild, ctx.count = function, rebuild, count
-        ctx.save_for_backward(*tensors)
-        result = None
-        for rows in _slices(function, len(tensors[0])):
-            part = function.evaluate(*(x[rows] for x in tensors[:count]))
-            if result is None:
-                result = part.new_empty(len(tensors[0]), *part.shape[1:])
-            result[rows] = part
-        assert result is not None
-        return result
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        create_graph, count = torch.is_grad_enabled(), ctx.count
-        nodes = [node for node, _ in ctx.next_functions]
-        wanted = [
-            i for i, node in enumerate(nodes) if node is not None and backward_pass_needs(node)
-        ]
-        # A gradient in the points alone may later be differentiated in the parameters.
-        varies = any(nodes[count:]) if create_graph else any(i >= count for i in wanted)
-        with torch.enable_grad():
-            # Fresh nodes keep each input's derivative apart from those of inputs that depend on it.
-            tensors = [tensor.view_as(tensor) for tensor in ctx.saved_tensors]
-            function = ctx.rebuild(*tensors[count:]) if varies else ctx.function
-        parts: dict[int, list[Tensor]] = {i: [] for i in wanted}
-        for rows in _slices(function, len(grad) if wanted else 0):
-            with torch.enable_grad():
-                inputs = [x[rows] for x in tensors[:count]] + tensors[count:]
-                part = function.evaluate(*inputs[:count])
-            if not part.requires_grad:
-                return None, None, None, *(None for _ in tensors)
-            gradients = torch.autograd.grad(
-                part,
-                [inputs[i] for i in wanted],
-                grad.narrow(0, rows.start, len(part)),
-                retain_graph=True,
-                create_graph=create_graph,
-                materialize_grads=True,
-            )
-            for i, gradient in zip(wanted, gradients):
-                parts[i].append(parts[i].pop() + gradient if i >= count and parts[i] else gradient)
-        totals = {i: torch.cat(some) if len(some) > 1 else some[0] for i, some in parts.items()}
-        return None, None, None, *(totals.get(i) for i in range(len(tensors)))

@@ -1,4 +1,13 @@
-"""What every way of conditioning provides, and the noise-free one on a complete design."""
+"""Solvers: one process of unit variance, conditioned on one pattern of observations.
+
+`Solver` is the interface. `GridSolver` narrows it to observations on the design, and `DirectSolver`
+to those whose covariance is factorised. Three solvers are here, and those for noise are in
+`inference.noisy`:
+
+- `ExactSolver` has a noise-free value at every point of the design.
+- `MissingSolver` wraps a `DirectSolver`, and leaves out the runs that failed.
+- `ExtraSolver` wraps a `GridSolver`, and adds points off the design.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,17 +23,18 @@ from gpsparse.axes.factors import Sites
 from gpsparse.core.cholesky import CompiledFunction, GridFactor
 from gpsparse.core.interpolant import WORKING_NUMBERS, Interpolant
 
-# The correction costs O(N k²), which is minutes at this k.
+# The most failed runs, k. Leaving them out costs O(N k²), which is minutes at this limit.
 MAX_MISSING = 4096
-# From this k on, dense products with the basis outrun the evaluation of k interpolants, and a
-# second QR is worth avoiding.
-_MANY = 200
-# Up to this condition number, pivoting gains nothing that a variance could show.
+# From this many failed runs on, a dense product with the basis is quicker than evaluating k
+# interpolants, and a second QR factorisation is worth avoiding.
+_MANY_MISSING = 200
+# Up to this condition number, pivoting the QR factorisation makes no visible change to a variance.
 _WELL_CONDITIONED = 1e9
 
-# Their Schur complement is dense, and takes seconds to form and factorise at this size.
+# The most extra points. Their Schur complement is dense, and takes seconds to form and factorise at
+# this limit.
 MAX_EXTRA = 4096
-# A point whose variance falls below this fraction, given the earlier ones, repeats them.
+# An extra point counts as a repeat if the earlier ones cut its variance to below this fraction.
 _REPEAT = 1e-13
 
 
@@ -36,12 +46,13 @@ class PointFunction(NamedTuple):
 
 
 class Innovations(NamedTuple):
-    """Data as r independent prediction errors: yᵀA⁻¹y = Σ errors² / variances.
+    """The data as r independent prediction errors: yᵀA⁻¹y = Σ errors² / variances.
 
     Attributes:
         errors: (r, C).
         log_variances: (r, 1).
-        shares: (r, 1) how much of an observation each row stands for.
+        shares: (r, 1) each row's degrees of freedom, which sum to the number of observations. They
+            are all 1 for an `ExactSolver`.
         logdet: log det A.
     """
 
@@ -77,7 +88,7 @@ class Solver(ABC):
 
     @property
     def variance_memory(self) -> int:
-        """`point_memory`, or less where `variance` runs in compiled code alone."""
+        """The working memory per point of `variance`, which is less if that is compiled."""
         return self.point_memory
 
     @property
@@ -109,14 +120,15 @@ class Solver(ABC):
         """The posterior covariance of points (B, M₁, d) and (B, M₂, d): (B, M₁, M₂)."""
 
     def compiled_variance(self) -> tuple[CompiledFunction, ...]:
-        """`variance` in compiled code: the first, plus the squares of the rest. Empty if none."""
+        """Compiled functions (g, h, ...) such that `variance` is g + ‖h‖² + ..., or else ()."""
         return ()
 
 
 class GridSolver(Solver):
-    """Conditioning through the surpluses s: f(x) = φ(x)ᵀs + a part that no design point sees.
+    """A solver for observations on the design, which works through the surpluses s.
 
-    The posterior covariance is that of the second part, plus φᵀ Cov(s | y) φ, which is
+    Write f(x) = φ(x)ᵀs + r(x), where the remainder r is independent of s and zero on the design.
+    The posterior covariance is that of r, which is the noise-free one, plus φᵀ Cov(s | y) φ =
     ‖`covariance_root`(φ)‖². Both are sums of positive terms, so tiny variances keep their digits.
     """
 
@@ -133,11 +145,11 @@ class GridSolver(Solver):
 
     @abstractmethod
     def covariance_root(self, basis: Tensor) -> Tensor:
-        """A root of Cov(s | y) times M linear functionals of s, (N, M): (any, M)."""
+        """Sᵀb, (any, M), where SSᵀ = Cov(s | y) and b = `basis` is M functionals of s, (N, M)."""
 
     @abstractmethod
     def weights(self, basis: Tensor) -> Tensor:
-        """The weights of the observations in the posterior means of such functionals: (N, M)."""
+        """The weights of the observations, (N, M), in the posterior means of M functionals of s."""
 
     def covariance_root_at(self, x: Tensor, sites: Sites) -> Tensor:
         """`covariance_root` of the values at points (M, d), which `sites` locates."""
@@ -162,9 +174,9 @@ class GridSolver(Solver):
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
         first = self._roots_by_batch(left)
         second = first if right is left else self._roots_by_batch(right)
-        return self._unseen_covariance(left, right) + first @ second.mT
+        return self._noise_free_covariance(left, right) + first @ second.mT
 
-    def _unseen_covariance(self, left: Tensor, right: Tensor) -> Tensor:
+    def _noise_free_covariance(self, left: Tensor, right: Tensor) -> Tensor:
         sites = self.factor.axes.locate(left)
         return self.factor.covariance(
             sites, sites if right is left else self.factor.axes.locate(right)
@@ -238,15 +250,16 @@ class ExactSolver(DirectSolver):
         return (self.factor.compiled_variance,) if self.factor.compiled_variance else ()
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
-        return self._unseen_covariance(left, right)
+        return self._noise_free_covariance(left, right)
 
 
 class MissingSolver(GridSolver):
-    """The process given all but k rows, as a rank-k correction. Cost O(N k²).
+    """The process given all but k rows, as a rank-k correction to a `complete` solver. O(N k²).
 
-    With E the missing rows' unit vectors and WE = QR, the missing values have posterior precision
-    RᵀR, and their posterior mean minimises ‖Wy‖. Filling that mean in gives the exact posterior
-    mean everywhere. Entries of `values` in the missing rows are ignored, but must be finite.
+    Let E hold the unit vectors of the missing `rows`, and WE = QR. The missing values then have the
+    posterior precision RᵀR, and their posterior mean is what minimises ‖Wy‖. Imputing that mean
+    gives the exact posterior mean everywhere. Entries of `values` in the missing rows are ignored,
+    but must be finite.
     """
 
     def __init__(self, complete: DirectSolver, rows: Tensor) -> None:
@@ -264,7 +277,7 @@ class MissingSolver(GridSolver):
         units[rows, torch.arange(count)] = 1
         columns = complete.whiten(units)
         del units
-        # Most rows are zero, and are left out.
+        # Most rows of WE are zero, and are left out. The rest are sorted largest first.
         sizes = torch.linalg.vector_norm(columns.detach(), torch.inf, dim=1)
         self._height = len(columns)
         self._support = sizes.argsort(descending=True)[: int(sizes.count_nonzero())]
@@ -276,8 +289,9 @@ class MissingSolver(GridSolver):
         zeros = on_support.new_zeros(self._height, on_support.shape[1])
         return zeros.index_copy(0, self._support, on_support)
 
-    def _filled(self, values: Tensor) -> Tensor:
-        # The first pass starts from a wild guess; the second removes the rounding that this causes.
+    def _imputed(self, values: Tensor) -> Tensor:
+        """The values, with their posterior means in the missing rows."""
+        # The first pass starts from arbitrary values, and the second removes its rounding error.
         for _ in range(2):
             excess = self._q.T @ self._complete.whiten(values)[self._support]
             step = torch.linalg.solve_triangular(self._r, excess, upper=True)
@@ -286,7 +300,7 @@ class MissingSolver(GridSolver):
 
     @cached_property
     def _effects(self) -> Tensor:
-        """The surpluses of k independent changes to the missing values, (N, k)."""
+        """The surpluses, (N, k), of k independent components of the missing values' uncertainty."""
         return self._complete.surpluses_of_white(self._padded(self._q))
 
     @cached_property
@@ -294,34 +308,36 @@ class MissingSolver(GridSolver):
         return Interpolant(self.factor, self._effects)
 
     @cached_property
-    def _duals(self) -> Tensor:
-        """A⁻¹ times those changes."""
+    def _solved_effects(self) -> Tensor:
+        """A⁻¹ times the values that have those surpluses, (N, k)."""
         return self._complete.whiten_transposed(self._padded(self._q))
 
     @property
     def point_memory(self) -> int:
-        many = len(self._rows) >= _MANY
+        many = len(self._rows) >= _MANY_MISSING
         own = 2 * self.layout.size if many else self._effect_functions.memory
         return self._complete.point_memory + own
 
     def surpluses(self, values: Tensor) -> Tensor:
-        return self._complete.surpluses(self._filled(values))
+        return self._complete.surpluses(self._imputed(values))
 
     def solve(self, values: Tensor) -> Tensor:
-        return self._complete.solve(self._filled(values)).index_fill(0, self._rows, 0)
+        return self._complete.solve(self._imputed(values)).index_fill(0, self._rows, 0)
 
     def innovations(self, values: Tensor) -> Innovations:
-        errors, log_variances, shares, logdet = self._complete.innovations(self._filled(values))
+        errors, log_variances, shares, logdet = self._complete.innovations(self._imputed(values))
         leverage = self._padded(self._q.square().sum(1, keepdim=True))
         logdet = logdet + 2 * self._r.diagonal().abs().log().sum()
         return Innovations(errors, log_variances, shares - leverage, logdet)
 
     def precision_diagonal(self) -> Tensor:
-        diagonal = self._complete.precision_diagonal() - self._duals.square().sum(1, keepdim=True)
+        diagonal = self._complete.precision_diagonal() - self._solved_effects.square().sum(
+            1, keepdim=True
+        )
         return diagonal.index_fill(0, self._rows, 0)
 
     def weights(self, basis: Tensor) -> Tensor:
-        weights = self._complete.weights(basis) - self._duals @ (self._effects.T @ basis)
+        weights = self._complete.weights(basis) - self._solved_effects @ (self._effects.T @ basis)
         return weights.index_fill(0, self._rows, 0)
 
     def covariance_root(self, basis: Tensor) -> Tensor:
@@ -332,7 +348,7 @@ class MissingSolver(GridSolver):
         return (*complete, effects) if complete and effects else ()
 
     def covariance_root_at(self, x: Tensor, sites: Sites) -> Tensor:
-        if len(self._rows) >= _MANY:
+        if len(self._rows) >= _MANY_MISSING:
             return super().covariance_root_at(x, sites)
         return torch.cat(
             [self._complete.covariance_root_at(x, sites), self._effect_functions(x, sites).T]
@@ -345,7 +361,7 @@ def _graded_qr(columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     Householder QR is then accurate row by row only if the columns are pivoted.
     """
     order = torch.arange(columns.shape[1], device=columns.device)
-    if len(order) >= _MANY:
+    if len(order) >= _MANY_MISSING:
         q, r = torch.linalg.qr(columns)
         triangle = r.detach().cpu().numpy()
         balanced = triangle / abs(triangle).max(0)
@@ -356,15 +372,6 @@ def _graded_qr(columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     order = torch.as_tensor(scipy.linalg.qr(triangle, mode="r", pivoting=True)[1]).to(order)
     q, r = torch.linalg.qr(columns[:, order])
     return q, r, order
-
-
-def require_few_extra(count: int) -> None:
-    """Refuse more than `MAX_EXTRA` points."""
-    if count > MAX_EXTRA:
-        raise ValueError(
-            f"At most {MAX_EXTRA:,} points can be added off the design; got {count:,}. Refine the "
-            "design instead."
-        )
 
 
 class ExtraSolver(Solver):
@@ -398,6 +405,7 @@ class ExtraSolver(Solver):
         self._points, self._repeats = points[self._kept], (observed & ~kept).nonzero()[:, 0]
 
     def _cross(self, left: Tensor, right: Tensor) -> Tensor:
+        """The covariance, given the design alone, of points (M₁, d) and (M₂, d): (M₁, M₂)."""
         rows = max(WORKING_NUMBERS // (max(len(right), 1) * self._on_grid.pair_memory), 1)
         if not len(left):
             return left.new_zeros(0, len(right))
@@ -416,15 +424,17 @@ class ExtraSolver(Solver):
         errors = values[self._size :] - grid_mean.evaluate(self._all_points)
         white = self._whiten(errors[self._kept])
         if len(self._repeats):
-            gains = self._whiten(self._schur[self._kept[:, None], self._repeats])
-            gaps = (errors[self._repeats] - gains.T @ white).abs()
-            conflicts = gaps > 1e-4 * errors[self._repeats].abs() + 1e-6 * values.abs().amax(0)
+            cross = self._whiten(self._schur[self._kept[:, None], self._repeats])
+            differences = (errors[self._repeats] - cross.T @ white).abs()
+            conflicts = differences > 1e-4 * errors[self._repeats].abs() + 1e-6 * values.abs().amax(
+                0
+            )
             if conflicts.any():
                 at = int(conflicts.any(1).nonzero()[0])
                 raise ValueError(
                     "Noise-free data need one value per point; extra point "
                     f"{int(self._repeats[at])} repeats an earlier point with a value that differs "
-                    f"by {gaps[at].max():.3g}. Leave it out, or use a GaussianLikelihood."
+                    f"by {differences[at].max():.3g}. Leave it out, or use a GaussianLikelihood."
                 )
         return white
 
@@ -434,6 +444,7 @@ class ExtraSolver(Solver):
 
     @cached_property
     def _grid_weights(self) -> Tensor:
+        """The weights of the design's values in its predictions at the extra points, (N, k)."""
         require_dense_fits(self._size * len(self._points), "This solve", "Add fewer points.")
         factor = self._on_grid.factor
         basis = factor.basis(factor.axes.locate(self._all_points))
@@ -454,26 +465,31 @@ class ExtraSolver(Solver):
     def solve(self, values: Tensor) -> Tensor:
         on_grid = values[: self._size]
         extra = self._whiten_transposed(self._whitened_errors(values, self._on_grid.mean(on_grid)))
-        head = self._on_grid.solve(on_grid) - self._grid_weights @ extra
-        return torch.cat([head, self._in_all_rows(extra)])
+        design_part = self._on_grid.solve(on_grid) - self._grid_weights @ extra
+        return torch.cat([design_part, self._in_all_rows(extra)])
 
     def innovations(self, values: Tensor) -> Innovations:
         on_grid = values[: self._size]
-        head = self._on_grid.innovations(on_grid)
+        design_part = self._on_grid.innovations(on_grid)
         pivots = self._cholesky.diagonal()[:, None]
         return Innovations(
             torch.cat(
-                [head.errors, pivots * self._whitened_errors(values, self._on_grid.mean(on_grid))]
+                [
+                    design_part.errors,
+                    pivots * self._whitened_errors(values, self._on_grid.mean(on_grid)),
+                ]
             ),
-            torch.cat([head.log_variances, 2 * pivots.log()]),
-            torch.cat([head.shares, torch.ones_like(pivots)]),
-            head.logdet + 2 * pivots.log().sum(),
+            torch.cat([design_part.log_variances, 2 * pivots.log()]),
+            torch.cat([design_part.shares, torch.ones_like(pivots)]),
+            design_part.logdet + 2 * pivots.log().sum(),
         )
 
     def precision_diagonal(self) -> Tensor:
-        gained = self._whiten(self._grid_weights.T).square().sum(0)[:, None]
+        from_extra = self._whiten(self._grid_weights.T).square().sum(0)[:, None]
         extra = torch.cholesky_inverse(self._cholesky).diagonal()[:, None]
-        return torch.cat([self._on_grid.precision_diagonal() + gained, self._in_all_rows(extra)])
+        return torch.cat(
+            [self._on_grid.precision_diagonal() + from_extra, self._in_all_rows(extra)]
+        )
 
     def mean(self, values: Tensor) -> PointFunction:
         grid_mean = self._on_grid.mean(values[: self._size])
@@ -484,16 +500,26 @@ class ExtraSolver(Solver):
         )
 
     def _explained(self, x: Tensor) -> Tensor:
-        """(..., d) to (..., k): what each whitened extra value says about these points."""
+        """The covariance of points (..., d) with each whitened extra value, (..., k)."""
         white = self._whiten(self._cross(self._points, x.flatten(0, -2)))
         return white.T.unflatten(0, x.shape[:-1])
 
     def variance(self, x: Tensor) -> Tensor:
         variance = self._on_grid.variance(x) - self._explained(x).square().sum(-1)
-        # At an extra point it may round to below zero, where a clamp would hide its curvature.
+        # At an extra point, the variance may round to below zero. This raises it to zero but,
+        # unlike a clamp, keeps its derivatives.
         return variance - variance.detach().clamp_max(0)
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
         first = self._explained(left)
         second = first if right is left else self._explained(right)
         return self._on_grid.covariance(left, right) - first @ second.mT
+
+
+def require_few_extra(count: int) -> None:
+    """Refuse more than `MAX_EXTRA` points."""
+    if count > MAX_EXTRA:
+        raise ValueError(
+            f"At most {MAX_EXTRA:,} points can be added off the design; got {count:,}. Refine the "
+            "design instead."
+        )

@@ -1,4 +1,10 @@
-"""From an `ExactGP`'s training data and hyperparameters, as they are now, to its posterior."""
+"""From any `ExactGP`, with its data and hyperparameters as they are now, to a `Posterior`.
+
+A user's `forward` and likelihood wrap the kernel's operator in others, which scale it, repeat it,
+add noise or combine outputs. `Part.of` unwraps one covariance, and `decompose` unwraps a whole
+distribution into independent processes. `latent_posterior` and `posterior_of` then condition those
+on the training data, and `predict` evaluates the result.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, runtime_checkable
@@ -39,35 +45,6 @@ from gpsparse.operators.pairwise import (
 )
 
 
-@runtime_checkable
-class DesignKernel(Protocol):
-    """What the modules below `SparseGridKernel` know of it."""
-
-    def expect_rows(self, count: int) -> None: ...
-
-
-def unscaled(kernel: Kernel) -> Kernel:
-    """A kernel without the `ScaleKernel`s around it."""
-    while isinstance(kernel, ScaleKernel):
-        kernel = kernel.base_kernel
-    return kernel
-
-
-def evaluated(matrix: LazyEvaluatedKernelTensor) -> LinearOperator:
-    """`matrix.evaluate_kernel()`, which swaps a global setting, without that where possible."""
-    kernel = unscaled(matrix.kernel)
-    if isinstance(kernel, MultitaskKernel):
-        kernel = unscaled(kernel.data_covar_module)
-    return _forward(matrix) if isinstance(kernel, DesignKernel) else matrix.evaluate_kernel()
-
-
-@cached(name="kernel_eval")
-def _forward(matrix: LazyEvaluatedKernelTensor) -> LinearOperator:
-    arguments = matrix.params | {"last_dim_is_batch": matrix.last_dim_is_batch}
-    with torch.set_grad_enabled(matrix._is_grad_enabled):
-        return Module.__call__(matrix.kernel, matrix.x1, matrix.x2, **arguments)
-
-
 @dataclass(frozen=True)
 class Part:
     """A batch of independent processes at n points.
@@ -101,10 +78,11 @@ class Part:
 
     @property
     def is_ours(self) -> bool:
+        """Whether `kernel` is one of this package's operators."""
         return isinstance(self.kernel, ScaledOperator)
 
     def plus(self, noise: Tensor | None) -> "Part":
-        """The same, with more noise."""
+        """This part, with these noise variances added."""
         if noise is None:
             return self
         return Part(self.kernel, noise if self.noise is None else self.noise + noise)
@@ -167,7 +145,7 @@ class Decomposition:
 
 
 def decompose(distribution: MultivariateNormal) -> Decomposition | None:
-    """None if the outputs are correlated in a way that no one matrix A undoes.
+    """A distribution as independent processes, or None if no single matrix A separates them.
 
     It sees through `from_batch_mvn`, `from_repeated_mvn`, `from_independent_mvns` and
     `MultitaskKernel`, each with a likelihood's noise or without. O(nT + T³).
@@ -211,41 +189,13 @@ def decompose(distribution: MultivariateNormal) -> Decomposition | None:
     return Decomposition(parts, multitask=True)
 
 
-def unflattened(values: Tensor, distribution: MultitaskMultivariateNormal) -> Tensor:
-    """Values (..., nT) in the order of the distribution's covariance, as (..., n, T)."""
-    points, count = distribution.event_shape
-    if distribution._interleaved:
-        return values.unflatten(-1, (points, count))
-    return values.unflatten(-1, (count, points)).mT
-
-
-def _is_task_noise(term: LinearOperator) -> bool:
-    """Whether this is I ⊗ Σ: one covariance between the outputs, at every point."""
-    return isinstance(term, KroneckerProductLinearOperator) and isinstance(
-        term.linear_ops[0], ConstantDiagLinearOperator
-    )
-
-
-def _without_noise(covariance: LinearOperator) -> tuple[LinearOperator, LinearOperator] | None:
-    """A sum of something and noise, as those two."""
-    if isinstance(covariance, SumLinearOperator) and len(covariance.linear_ops) == 2:
-        for rest, noise in (covariance.linear_ops, covariance.linear_ops[::-1]):
-            if isinstance(noise, DiagLinearOperator) or _is_task_noise(noise):
-                return rest, noise
-    return None
-
-
-def _variances(noise: DiagLinearOperator) -> Tensor:
-    return noise.diag_values if isinstance(noise, ConstantDiagLinearOperator) else noise.diagonal()
-
-
 def _correlated(
     covariance: KroneckerProductLinearOperator,
     factor: Any,
     noises: list[LinearOperator],
     count: int,
 ) -> Decomposition | None:
-    """K ⊗ B + I ⊗ Σ, through the A for which B = AAᵀ and Σ = AΛAᵀ, with Λ diagonal."""
+    """Decompose K ⊗ B + I ⊗ Σ, by the A for which B = AAᵀ and Σ = AΛAᵀ with Λ diagonal."""
     if len(covariance.linear_ops) != 2 or covariance.linear_ops[1].shape[-1] != count:
         return None
     data, tasks = Part.of(covariance.linear_ops[0]), covariance.linear_ops[1].to_dense().double()
@@ -257,21 +207,23 @@ def _correlated(
     if not noises:
         return Decomposition([latent], True, mixing)
 
-    between = torch.zeros_like(mixing)
+    task_noise = torch.zeros_like(mixing)
     for noise in noises:
         if _is_task_noise(noise):
             scale, per_task = noise.linear_ops
-            between = between + scale.diag_values[..., None] * per_task.to_dense()
+            task_noise = task_noise + scale.diag_values[..., None] * per_task.to_dense()
         elif isinstance(noise, ConstantDiagLinearOperator):
-            between = between + torch.diag_embed(noise.diag_values * mixing.new_ones(count))
+            task_noise = task_noise + torch.diag_embed(noise.diag_values * mixing.new_ones(count))
         else:
             return None
-    half = torch.linalg.solve_triangular(mixing, between, upper=False)
-    variances, turn = torch.linalg.eigh(torch.linalg.solve_triangular(mixing, half.mT, upper=False))
-    # The derivative of eigenvectors divides by these gaps.
-    if turn.requires_grad and (variances.diff() <= 1e-8 * variances[..., 1:]).any():
-        turn.register_hook(_refuse_equal_noises)
-    return Decomposition([latent.plus(variances.clamp_min(0)[..., None])], True, mixing @ turn)
+    half = torch.linalg.solve_triangular(mixing, task_noise, upper=False)
+    variances, rotation = torch.linalg.eigh(
+        torch.linalg.solve_triangular(mixing, half.mT, upper=False)
+    )
+    # The derivative of the eigenvectors divides by the differences between the eigenvalues.
+    if rotation.requires_grad and (variances.diff() <= 1e-8 * variances[..., 1:]).any():
+        rotation.register_hook(_refuse_equal_noises)
+    return Decomposition([latent.plus(variances.clamp_min(0)[..., None])], True, mixing @ rotation)
 
 
 def _refuse_equal_noises(_: Tensor) -> None:
@@ -280,6 +232,34 @@ def _refuse_equal_noises(_: Tensor) -> None:
         "combinations of the outputs have the same ratio of noise to signal. Give the tasks "
         "different variances."
     )
+
+
+def _without_noise(covariance: LinearOperator) -> tuple[LinearOperator, LinearOperator] | None:
+    """If the covariance is a sum of some matrix and noise, those two terms."""
+    if isinstance(covariance, SumLinearOperator) and len(covariance.linear_ops) == 2:
+        for rest, noise in (covariance.linear_ops, covariance.linear_ops[::-1]):
+            if isinstance(noise, DiagLinearOperator) or _is_task_noise(noise):
+                return rest, noise
+    return None
+
+
+def _is_task_noise(term: LinearOperator) -> bool:
+    """Whether this is I ⊗ Σ: one covariance between the outputs, at every point."""
+    return isinstance(term, KroneckerProductLinearOperator) and isinstance(
+        term.linear_ops[0], ConstantDiagLinearOperator
+    )
+
+
+def _variances(noise: DiagLinearOperator) -> Tensor:
+    return noise.diag_values if isinstance(noise, ConstantDiagLinearOperator) else noise.diagonal()
+
+
+def unflattened(values: Tensor, distribution: MultitaskMultivariateNormal) -> Tensor:
+    """Values (..., nT) in the order of the distribution's covariance, as (..., n, T)."""
+    points, count = distribution.event_shape
+    if distribution._interleaved:
+        return values.unflatten(-1, (points, count))
+    return values.unflatten(-1, (count, points)).mT
 
 
 def latent_posterior(model: ExactGP, **forward_arguments: Any) -> tuple[Decomposition, Posterior]:
@@ -338,8 +318,19 @@ def fantasy_noise(model: ExactGP) -> Tensor | None:
     return given if given is not None and given.shape == targets.shape else None
 
 
+def require_own_units(model: ExactGP, transform: str) -> None:
+    """Refuse a BoTorch model whose `transform` would leave a result in the wrong units."""
+    if hasattr(model, transform):
+        raise NotImplementedError(
+            f"This needs a model in your own units; got one with an `{transform}`. Use "
+            "gpsparse.botorch.SparseGridModel, which needs no transforms."
+        )
+
+
 def predict(posterior: Posterior, x: Tensor, memo: Memo) -> tuple[Tensor, LinearOperator]:
-    """The mean, less the prior's, and the covariance at points (..., M, d), as GPyTorch is set.
+    """The mean, less the prior's, and the covariance at points (..., M, d).
+
+    It follows GPyTorch's settings `skip_posterior_variances` and `max_cholesky_size`.
 
     Args:
         memo: Keeps factorisations from one call to the next.
@@ -356,16 +347,36 @@ def predict(posterior: Posterior, x: Tensor, memo: Memo) -> tuple[Tensor, Linear
 
 
 def _empty_like(x: Tensor) -> Tensor:
-    """In float64. NumPy asks for huge pages, which makes a large copy several times quicker."""
+    """An empty float64 tensor like x. NumPy asks for huge pages, which speeds up a large copy."""
     if can_read(x):
         return torch.from_numpy(np.empty(x.shape))
     return torch.empty_like(x, dtype=torch.float64)
 
 
-def require_own_units(model: ExactGP, transform: str) -> None:
-    """Refuse a BoTorch model whose `transform` would leave a result in the wrong units."""
-    if hasattr(model, transform):
-        raise NotImplementedError(
-            f"This needs a model in your own units; got one with an `{transform}`. Use "
-            "gpsparse.botorch.SparseGridModel, which needs no transforms."
-        )
+@runtime_checkable
+class DesignKernel(Protocol):
+    """Identifies a `SparseGridKernel` in the modules below it, which cannot import it."""
+
+    def expect_rows(self, count: int) -> None: ...
+
+
+def unscaled(kernel: Kernel) -> Kernel:
+    """A kernel without the `ScaleKernel`s around it."""
+    while isinstance(kernel, ScaleKernel):
+        kernel = kernel.base_kernel
+    return kernel
+
+
+def evaluated(matrix: LazyEvaluatedKernelTensor) -> LinearOperator:
+    """`matrix.evaluate_kernel()`, but for our kernel without its change to a global setting."""
+    kernel = unscaled(matrix.kernel)
+    if isinstance(kernel, MultitaskKernel):
+        kernel = unscaled(kernel.data_covar_module)
+    return _forward(matrix) if isinstance(kernel, DesignKernel) else matrix.evaluate_kernel()
+
+
+@cached(name="kernel_eval")
+def _forward(matrix: LazyEvaluatedKernelTensor) -> LinearOperator:
+    arguments = matrix.params | {"last_dim_is_batch": matrix.last_dim_is_batch}
+    with torch.set_grad_enabled(matrix._is_grad_enabled):
+        return Module.__call__(matrix.kernel, matrix.x1, matrix.x2, **arguments)

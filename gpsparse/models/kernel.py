@@ -1,4 +1,12 @@
-"""The separable Matérn kernel, which recognises its design."""
+"""`SparseGridKernel`: the separable Matérn kernel, which recognises its design.
+
+This is where GPyTorch enters the fast path. When both sets of points are the design, `forward`
+returns a structured operator, and `prediction_strategy` returns a strategy that uses it. On any
+other points it is an ordinary kernel.
+
+The rest of the file supports it. `LazyKernelMatrix` keeps GPyTorch's lazy wrapper from bypassing
+the operator, and `LogScale` is the default constraint on the lengthscales.
+"""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -34,42 +42,6 @@ from gpsparse.operators.kronecker import KroneckerCombinationLinearOperator
 from gpsparse.operators.pairwise import PriorOperator
 
 
-class OutOfBounds(ValueError, RuntimeError):
-    """BoTorch draws from a prior again after a `RuntimeError` with GPyTorch's words for this."""
-
-
-def interior(constraint: Interval) -> tuple[Tensor, Tensor]:
-    """Bounds a little inside a constraint's, where its raw parameter is still finite."""
-    lower, upper = constraint.lower_bound.double(), constraint.upper_bound.double()
-    room = upper - lower
-    margins = [
-        1e-6 * torch.minimum(bound.abs(), room).nan_to_num(posinf=0) for bound in (lower, upper)
-    ]
-    return lower + margins[0], upper - margins[1]
-
-
-class LogScale(Positive):
-    """Any positive value, whose logarithm is the raw parameter.
-
-    Args:
-        least, most: The range for optimisers that take their bounds from constraints, as BoTorch's
-            do. It keeps a long trial step from overflowing.
-    """
-
-    def __init__(self, least: float = 1e-150, most: float = 1e150, **_: Any) -> None:
-        super().__init__(transform=torch.exp, inv_transform=torch.log)
-        self.least, self.most = least, most
-
-    def __iter__(self) -> Iterator[Tensor]:
-        return iter(torch.tensor([self.least, self.most], dtype=torch.float64))
-
-
-def _default_constraint(grid: SparseGrid) -> LogScale:
-    """It is searched over `fit`'s range, in the grid's units and on the unit cube."""
-    widths = [*grid.layout.inputs.width.tolist(), 1.0]
-    return LogScale(2.0**-8 * min(widths), 2.0**12 * max(widths) * 2 ** float(grid.penalties.max()))
-
-
 class SparseGridKernel(Kernel):
     """k(x, x′) = ∏ⱼ Matérn(νⱼ; |xⱼ − x′ⱼ| / λⱼ): a product of one-dimensional `MaternKernel`s.
 
@@ -103,10 +75,12 @@ class SparseGridKernel(Kernel):
         self.move_to(grid)
         super().__init__(ard_num_dims=grid.dim, lengthscale_constraint=constraint, **kwargs)
         self.nu = nu
-        # Importing BoTorch changes global settings, so it is served only once the user has.
+        # This registers the kernel with BoTorch's sample paths. Importing BoTorch changes global
+        # settings, so that waits until the user has imported it.
         if "botorch" in sys.modules:
             import_module("gpsparse.models.pathwise")
-        # In float32, this holds what rounding took from `raw_lengthscale`.
+        # If `raw_lengthscale` is float32, this holds its rounding error, so that λ keeps nearly the
+        # precision of float64.
         self.register_buffer("raw_remainder", torch.zeros_like(self.raw_lengthscale))
         if constraint.initial_value is None:
             start = 2**grid.penalties * (grid.bounds[1] - grid.bounds[0])
@@ -115,7 +89,7 @@ class SparseGridKernel(Kernel):
     def move_to(self, grid: SparseGrid) -> None:
         """Keep the hyperparameters, and recognise another design from now on."""
         self._grid, self._recognise = grid, Matcher(grid.layout)
-        # How many points `get_fantasy_model` has appended. Any other surplus row is a mistake.
+        # How many points `get_fantasy_model` has appended. Any other additional row is a mistake.
         self._extra_points = 0
 
     def expect_rows(self, count: int) -> None:
@@ -219,11 +193,14 @@ class SparseGridKernel(Kernel):
         replace_default_strategy()
         lengthscale = self.lengthscale
         size, rows = len(self.grid), x1.shape[-2]
-        # Under a transform, values cannot be compared. That matters only if they may be the design.
+        # Under one of torch's transforms, comparing values raises. So compare only if the number of
+        # rows is that of the design, where the structured path would be refused anyway.
         comparable = rows in (size, size + self._extra_points) or not refusal()
         square = not diag and x1.shape == x2.shape and comparable and _equal(x1, x2)
-        moving = torch.is_grad_enabled() and (x1.requires_grad or x2.requires_grad)
-        if square and (rows == size + self._extra_points > size or (rows == size and not moving)):
+        needs_gradient = torch.is_grad_enabled() and (x1.requires_grad or x2.requires_grad)
+        if square and (
+            rows == size + self._extra_points > size or (rows == size and not needs_gradient)
+        ):
             try:
                 return self._on_design(x1, lengthscale)
             except DesignMismatch:
@@ -236,6 +213,7 @@ class SparseGridKernel(Kernel):
         return matrix.diagonal() if diag else matrix
 
     def _recognised(self, x: Tensor) -> Layout:
+        """The design in the row order and units of x, (..., N, d). Raises `DesignMismatch`."""
         members, _ = distinct(x.detach())
         if not len(members) or not all(torch.equal(members[0], other) for other in members[1:]):
             raise DesignMismatch("the members of their batch differ")
@@ -253,6 +231,7 @@ class SparseGridKernel(Kernel):
         )
 
     def _diagnose(self, x: Tensor) -> str:
+        """Why x is not taken for the design, as the end of a sentence."""
         try:
             self._recognised(x[..., : len(self.grid), :] if self._extra_points else x)
         except DesignMismatch as fault:
@@ -271,6 +250,7 @@ class SparseGridKernel(Kernel):
 
 
 def require_default_nan_policy() -> None:
+    """Refuse GPyTorch's own handling of NaN targets."""
     if settings.observation_nan_policy.value() != "ignore":
         raise NotImplementedError(
             "GPyTorch's `observation_nan_policy` would make this model dense and its variances "
@@ -281,26 +261,6 @@ def require_default_nan_policy() -> None:
 @eager
 def _equal(x1: Tensor, x2: Tensor) -> bool:
     return x1.is_set_to(x2) or torch.equal(x1, x2)
-
-
-def _evaluated(name: str) -> Callable[..., Any]:
-    def method(self: LazyEvaluatedKernelTensor, *args: Any, **kwargs: Any) -> Any:
-        return getattr(self.evaluate_kernel(), name)(*args, **kwargs)
-
-    return method
-
-
-class LazyKernelMatrix(LazyEvaluatedKernelTensor):
-    """GPyTorch's class would answer these by dense Cholesky, CG or Lanczos."""
-
-    evaluate_kernel = evaluated
-    solve = _evaluated("solve")
-    inv_quad = _evaluated("inv_quad")
-    inv_quad_logdet = _evaluated("inv_quad_logdet")
-    cholesky = _evaluated("cholesky")
-    root_decomposition = _evaluated("root_decomposition")
-    root_inv_decomposition = _evaluated("root_inv_decomposition")
-    zero_mean_mvn_samples = _evaluated("zero_mean_mvn_samples")
 
 
 def _refuse_large_combination(size: int) -> None:
@@ -319,3 +279,68 @@ def _refuse_large_combination(size: int) -> None:
             "A sum or product of kernels has no structure to use, so with its gradients it",
             "Use a smaller design, or ScaleKernel(SparseGridKernel(grid)) alone.",
         )
+
+
+def _evaluated(name: str) -> Callable[..., Any]:
+    """A method that evaluates the lazy matrix, and calls the result's method of this name."""
+
+    def method(self: LazyEvaluatedKernelTensor, *args: Any, **kwargs: Any) -> Any:
+        return getattr(self.evaluate_kernel(), name)(*args, **kwargs)
+
+    return method
+
+
+class LazyKernelMatrix(LazyEvaluatedKernelTensor):
+    """GPyTorch's unevaluated kernel matrix, but with solves and roots left to the operator.
+
+    The base class would compute them by dense Cholesky, conjugate gradients or Lanczos.
+    """
+
+    evaluate_kernel = evaluated
+    solve = _evaluated("solve")
+    inv_quad = _evaluated("inv_quad")
+    inv_quad_logdet = _evaluated("inv_quad_logdet")
+    cholesky = _evaluated("cholesky")
+    root_decomposition = _evaluated("root_decomposition")
+    root_inv_decomposition = _evaluated("root_inv_decomposition")
+    zero_mean_mvn_samples = _evaluated("zero_mean_mvn_samples")
+
+
+class LogScale(Positive):
+    """Any positive value, whose logarithm is the raw parameter.
+
+    Args:
+        least, most: The range for optimisers that take their bounds from constraints, as BoTorch's
+            do. It keeps a long trial step from overflowing.
+    """
+
+    def __init__(self, least: float = 1e-150, most: float = 1e150, **_: Any) -> None:
+        super().__init__(transform=torch.exp, inv_transform=torch.log)
+        self.least, self.most = least, most
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter(torch.tensor([self.least, self.most], dtype=torch.float64))
+
+
+def _default_constraint(grid: SparseGrid) -> LogScale:
+    """A `LogScale` that covers `fit`'s range, both in the grid's units and on the unit cube."""
+    widths = [*grid.layout.inputs.width.tolist(), 1.0]
+    return LogScale(2.0**-8 * min(widths), 2.0**12 * max(widths) * 2 ** float(grid.penalties.max()))
+
+
+def interior(constraint: Interval) -> tuple[Tensor, Tensor]:
+    """Bounds a little inside a constraint's, where its raw parameter is still finite."""
+    lower, upper = constraint.lower_bound.double(), constraint.upper_bound.double()
+    room = upper - lower
+    margins = [
+        1e-6 * torch.minimum(bound.abs(), room).nan_to_num(posinf=0) for bound in (lower, upper)
+    ]
+    return lower + margins[0], upper - margins[1]
+
+
+class OutOfBounds(ValueError, RuntimeError):
+    """A lengthscale outside its constraint.
+
+    It is also a `RuntimeError`, with GPyTorch's wording, because that is the error after which
+    BoTorch draws from a prior again.
+    """

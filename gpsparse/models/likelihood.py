@@ -1,4 +1,11 @@
-"""The likelihood of a deterministic simulator."""
+"""`NoiselessLikelihood`, the likelihood of a deterministic simulator, and its distributions.
+
+GPyTorch's normal distributions clamp small variances, and may add jitter or estimate `log_prob`.
+This likelihood returns `ExactNormal` and `ExactMultitaskNormal` instead, which do none of that.
+
+The end of the file serves BoTorch's `fit_gpytorch_mll`, whose line search needs a smoother loss
+than the exact likelihood. `_CustomLoss` supplies one through BoTorch's hook.
+"""
 
 import math
 from collections.abc import Callable
@@ -26,133 +33,6 @@ from gpsparse.operators.pairwise import PriorOperator, ScaledOperator, StrictDen
 _RESOLUTION = 1e-8
 
 
-class _DifferentiableRegion(MultivariateNormal):
-    def confidence_region(self) -> tuple[Tensor, Tensor]:
-        # GPyTorch's version doubles the standard deviation in place, which autograd refuses.
-        mean, margin = self.mean, 2 * self.stddev
-        return mean - margin, mean + margin
-
-
-class ExactNormal(_DifferentiableRegion):
-    """Reports tiny variances as they are, and ignores `fast_computations`."""
-
-    @property
-    def lazy_covariance_matrix(self) -> LinearOperator:
-        covariance = self._covar if self.islazy else to_linear_operator(self.covariance_matrix)
-        structured = isinstance(covariance, KroneckerCombinationLinearOperator)
-        if structured and leave_one_out_objective_is_asking():
-            return _LeaveOneOutFactor(covariance)
-        return covariance
-
-    @property
-    def variance(self) -> Tensor:
-        return self.lazy_covariance_matrix.diagonal().expand(self.batch_shape + self.event_shape)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        part = Part.of(self.lazy_covariance_matrix)
-        if isinstance(part.kernel, TrainingOperator):
-            return part.covariance().condition(value, self.loc).log_likelihood()
-        if isinstance(part.kernel, PriorOperator) and part.noise is None:
-            raise part.kernel.mismatch_error()
-        residuals = as_targets(value, self.loc.shape[-1]) - self.loc
-        dense = StrictDenseOperator(self.lazy_covariance_matrix.evaluate_kernel())
-        quadratic, logdet = dense.inv_quad(residuals[..., None]), dense.logdet()
-        return -(quadratic + logdet + residuals.shape[-1] * math.log(2 * math.pi)) / 2
-
-
-class _LeaveOneOutFactor:
-    """All that `LeaveOneOutPseudoLikelihood` asks of a covariance, in O(N).
-
-    For diag K⁻¹, it solves with an identity matrix of the Cholesky factor's shape. Reporting no
-    rows saves those N² numbers. Any other caller gets the ordinary factor.
-    """
-
-    shape = (0, 0)
-
-    def __init__(self, covariance: KroneckerCombinationLinearOperator) -> None:
-        self._covariance = covariance
-
-    def cholesky(self, upper: bool) -> "_LeaveOneOutFactor":
-        return self
-
-    def _cholesky_solve(self, rhs: Tensor, upper: bool) -> Tensor | LinearOperator:
-        if not rhs.numel():
-            return DiagLinearOperator(self._covariance.precision_diagonal())
-        remedy = "For failed runs, use gpsparse.analysis.leave_one_out."
-        require_finite(rhs, "target", remedy)
-        return self._covariance.solve(rhs)
-
-
-class ExactMultitaskNormal(MultitaskMultivariateNormal, _DifferentiableRegion):
-    """The same for several outputs, with mean and variance of shape (..., M, outputs)."""
-
-    @classmethod
-    def from_outputs(cls, outputs: MultivariateNormal, count: int) -> "ExactMultitaskNormal":
-        """From a distribution whose last batch dimension is, or broadcasts to, `count` outputs."""
-        shape = torch.broadcast_shapes(outputs.batch_shape, (count,))
-        covariance = outputs.lazy_covariance_matrix.expand(*shape, -1, -1)
-        return cls(outputs.mean.expand(*shape, -1).mT, BlockInterleavedLinearOperator(covariance))
-
-    @property
-    def lazy_covariance_matrix(self) -> LinearOperator:
-        if leave_one_out_objective_is_asking():
-            raise NotImplementedError(
-                "LeaveOneOutPseudoLikelihood needs one output; got several. Use one model per "
-                "output, or gpsparse.analysis.leave_one_out."
-            )
-        return self._covar if self.islazy else to_linear_operator(self.covariance_matrix)
-
-    @property
-    def mean(self) -> Tensor:
-        return super().mean if self.loc.numel() else self.loc.reshape(self._output_shape)
-
-    def _by_output(self) -> ExactNormal | None:
-        """The inverse of `from_outputs`, with any noise, if there is one."""
-        outputs = decompose(self)
-        if outputs is None or outputs.mixing is not None or len(outputs.parts) > 1:
-            return None
-        return ExactNormal(self.mean.mT, outputs.parts[0].covariance())
-
-    def select_outputs(self, indices: list[int]) -> MultivariateNormal:
-        """The distribution of some outputs. A single one has no output dimension."""
-        if (outputs := decompose(self)) is None or outputs.mixing is not None:
-            raise NotImplementedError("This needs independent outputs. Index the samples instead.")
-        (part,), mean = outputs.parts, self.mean.mT
-        covariance = part.kernel.expand(*mean.shape[:-1], -1, -1)
-        chosen = indices[0] if len(indices) == 1 else torch.tensor(indices, device=mean.device)
-        noise = None if part.noise is None else part.noise.expand_as(mean)[..., chosen, :]
-        covariance = Part(covariance[..., chosen, :, :], noise).covariance()
-        normal = ExactNormal(mean[..., chosen, :], covariance)
-        return normal if len(indices) == 1 else self.from_outputs(normal, len(indices))
-
-    @property
-    def variance(self) -> Tensor:
-        if (outputs := self._by_output()) is not None:
-            return outputs.variance.mT
-        return unflattened(ExactNormal(self.loc, self.lazy_covariance_matrix).variance, self)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        if (outputs := decompose(self)) is None:
-            flat = ExactNormal(self.loc, self.lazy_covariance_matrix)
-            return flat.log_prob((value if self._interleaved else value.mT).flatten(-2))
-        parts = zip(outputs.parts, outputs.split(self.mean), outputs.split(value))
-        total: Any = sum(
-            ExactNormal(mean, part.covariance()).log_prob(z).sum(-1) for part, mean, z in parts
-        )
-        if outputs.mixing is None:
-            return total
-        return total - self.event_shape[0] * outputs.mixing.slogdet().logabsdet
-
-    def rsample(
-        self, sample_shape: tuple[int, ...] = (), base_samples: Tensor | None = None
-    ) -> Tensor:
-        outputs, sample_shape = self._by_output(), torch.Size(sample_shape)
-        if outputs is None:
-            return super().rsample(sample_shape, base_samples)
-        base_samples = None if base_samples is None else base_samples.mT.contiguous()
-        return outputs.rsample(sample_shape, base_samples).mT
-
-
 class NoiselessLikelihood(_GaussianLikelihoodBase):
     """Observations that are exact, or only rounded. It has no parameters, and never adds jitter.
 
@@ -176,7 +56,7 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
         return torch.zeros(1, dtype=torch.float64)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        # It has one value per output, or a single one.
+        # `log_rounding` has one value per output or a single one, so it takes the stored shape.
         if (stored := state_dict.get(prefix + "log_rounding")) is not None:
             self.log_rounding = self.log_rounding.new_empty(stored.shape)
         super()._load_from_state_dict(state_dict, prefix, *args)
@@ -225,6 +105,7 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
         return ExactMultitaskNormal(mean, covariance, interleaved=interleaved)
 
     def _observed(self, covariance: LinearOperator) -> LinearOperator:
+        """The covariance of the observations: with any rounding, and safe from jitter."""
         part = Part.of(covariance)
         covariance = part.covariance() if part.is_ours else covariance.evaluate_kernel()
         on_design = isinstance(covariance, KroneckerCombinationLinearOperator)
@@ -239,9 +120,140 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
 
 
 def forget_rounding(likelihood: Likelihood) -> None:
-    """Drop the noise that `fit` may have given a `NoiselessLikelihood`: it belongs to the data."""
+    """Drop any rounding noise that `fit` gave a `NoiselessLikelihood`, as for new data."""
     if isinstance(likelihood, NoiselessLikelihood):
         likelihood.log_rounding = likelihood.log_rounding.new_tensor(-math.inf)
+
+
+class _DifferentiableRegion(MultivariateNormal):
+    def confidence_region(self) -> tuple[Tensor, Tensor]:
+        # GPyTorch's version doubles the standard deviation in place, which autograd refuses.
+        mean, margin = self.mean, 2 * self.stddev
+        return mean - margin, mean + margin
+
+
+class ExactNormal(_DifferentiableRegion):
+    """A normal distribution with unclamped variances and an exact `log_prob`.
+
+    It ignores GPyTorch's `fast_computations` settings.
+    """
+
+    @property
+    def lazy_covariance_matrix(self) -> LinearOperator:
+        covariance = self._covar if self.islazy else to_linear_operator(self.covariance_matrix)
+        structured = isinstance(covariance, KroneckerCombinationLinearOperator)
+        if structured and leave_one_out_objective_is_asking():
+            return _LeaveOneOutFactor(covariance)
+        return covariance
+
+    @property
+    def variance(self) -> Tensor:
+        return self.lazy_covariance_matrix.diagonal().expand(self.batch_shape + self.event_shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        part = Part.of(self.lazy_covariance_matrix)
+        if isinstance(part.kernel, TrainingOperator):
+            return part.covariance().condition(value, self.loc).log_likelihood()
+        if isinstance(part.kernel, PriorOperator) and part.noise is None:
+            raise part.kernel.mismatch_error()
+        residuals = as_targets(value, self.loc.shape[-1]) - self.loc
+        dense = StrictDenseOperator(self.lazy_covariance_matrix.evaluate_kernel())
+        quadratic, logdet = dense.inv_quad(residuals[..., None]), dense.logdet()
+        return -(quadratic + logdet + residuals.shape[-1] * math.log(2 * math.pi)) / 2
+
+
+class ExactMultitaskNormal(MultitaskMultivariateNormal, _DifferentiableRegion):
+    """`ExactNormal` for several outputs, with a mean and variance of shape (..., M, outputs)."""
+
+    @classmethod
+    def from_outputs(cls, outputs: MultivariateNormal, count: int) -> "ExactMultitaskNormal":
+        """From a distribution whose last batch dimension is, or broadcasts to, `count` outputs."""
+        shape = torch.broadcast_shapes(outputs.batch_shape, (count,))
+        covariance = outputs.lazy_covariance_matrix.expand(*shape, -1, -1)
+        return cls(outputs.mean.expand(*shape, -1).mT, BlockInterleavedLinearOperator(covariance))
+
+    @property
+    def lazy_covariance_matrix(self) -> LinearOperator:
+        if leave_one_out_objective_is_asking():
+            raise NotImplementedError(
+                "LeaveOneOutPseudoLikelihood needs one output; got several. Use one model per "
+                "output, or gpsparse.analysis.leave_one_out."
+            )
+        return self._covar if self.islazy else to_linear_operator(self.covariance_matrix)
+
+    @property
+    def mean(self) -> Tensor:
+        return super().mean if self.loc.numel() else self.loc.reshape(self._output_shape)
+
+    def _by_output(self) -> ExactNormal | None:
+        """The outputs as a batch of distributions, or None if they are not one independent part."""
+        outputs = decompose(self)
+        if outputs is None or outputs.mixing is not None or len(outputs.parts) > 1:
+            return None
+        return ExactNormal(self.mean.mT, outputs.parts[0].covariance())
+
+    def select_outputs(self, indices: list[int]) -> MultivariateNormal:
+        """The distribution of some outputs. A single one has no output dimension."""
+        if (outputs := decompose(self)) is None or outputs.mixing is not None:
+            raise NotImplementedError("This needs independent outputs. Index the samples instead.")
+        (part,), mean = outputs.parts, self.mean.mT
+        covariance = part.kernel.expand(*mean.shape[:-1], -1, -1)
+        chosen = indices[0] if len(indices) == 1 else torch.tensor(indices, device=mean.device)
+        noise = None if part.noise is None else part.noise.expand_as(mean)[..., chosen, :]
+        covariance = Part(covariance[..., chosen, :, :], noise).covariance()
+        normal = ExactNormal(mean[..., chosen, :], covariance)
+        return normal if len(indices) == 1 else self.from_outputs(normal, len(indices))
+
+    @property
+    def variance(self) -> Tensor:
+        if (outputs := self._by_output()) is not None:
+            return outputs.variance.mT
+        return unflattened(ExactNormal(self.loc, self.lazy_covariance_matrix).variance, self)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if (outputs := decompose(self)) is None:
+            flat = ExactNormal(self.loc, self.lazy_covariance_matrix)
+            return flat.log_prob((value if self._interleaved else value.mT).flatten(-2))
+        parts = zip(outputs.parts, outputs.split(self.mean), outputs.split(value))
+        total: Any = sum(
+            ExactNormal(mean, part.covariance()).log_prob(z).sum(-1) for part, mean, z in parts
+        )
+        if outputs.mixing is None:
+            return total
+        return total - self.event_shape[0] * outputs.mixing.slogdet().logabsdet
+
+    def rsample(
+        self, sample_shape: tuple[int, ...] = (), base_samples: Tensor | None = None
+    ) -> Tensor:
+        outputs, sample_shape = self._by_output(), torch.Size(sample_shape)
+        if outputs is None:
+            return super().rsample(sample_shape, base_samples)
+        base_samples = None if base_samples is None else base_samples.mT.contiguous()
+        return outputs.rsample(sample_shape, base_samples).mT
+
+
+class _LeaveOneOutFactor:
+    """Stands in for the covariance and its factor in `LeaveOneOutPseudoLikelihood`, in O(N).
+
+    That objective finds diag K⁻¹ by solving with an identity matrix of the factor's shape, which
+    would take N² numbers. This reports an empty shape, and answers that solve with the diagonal
+    alone. Any other caller gets the ordinary covariance.
+    """
+
+    shape = (0, 0)
+
+    def __init__(self, covariance: KroneckerCombinationLinearOperator) -> None:
+        self._covariance = covariance
+
+    def cholesky(self, upper: bool) -> "_LeaveOneOutFactor":
+        return self
+
+    def _cholesky_solve(self, rhs: Tensor, upper: bool) -> Tensor | LinearOperator:
+        if not rhs.numel():
+            return DiagLinearOperator(self._covariance.precision_diagonal())
+        remedy = "For failed runs, use gpsparse.analysis.leave_one_out."
+        require_finite(rhs, "target", remedy)
+        return self._covariance.solve(rhs)
 
 
 def _searchable_loss(mll: ExactMarginalLogLikelihood, **kwargs: Any) -> Tensor:
@@ -249,7 +261,7 @@ def _searchable_loss(mll: ExactMarginalLogLikelihood, **kwargs: Any) -> Tensor:
 
     A dense GP's noise keeps its likelihood smooth and finite. Without noise, the best lengthscales
     for a smooth function leave the finest surpluses at the level of rounding, where the likelihood
-    is jagged, and a long trial step overflows. BoTorch takes either for a failed fit.
+    is noisy, and a long trial step overflows. BoTorch takes either for a failed fit.
     """
     model = mll.model
     prior, targets = model(*model.train_inputs), model.train_targets
@@ -270,8 +282,9 @@ def _searchable_loss(mll: ExactMarginalLogLikelihood, **kwargs: Any) -> Tensor:
 def _searchable_log_likelihood(posterior: Posterior) -> Tensor:
     """`posterior.log_likelihood()`, changed only at the two extremes.
 
-    Each surplus gains a variance of (10⁻⁸ × the size of y and its prior mean)². Below the
-    likelihood of white noise of y's size, the value falls logarithmically, which moves no optimum.
+    Each surplus gets an added variance of (10⁻⁸ × the size of y and its prior mean)², which hides
+    rounding. And where the likelihood is worse than that of white noise of y's size, it falls only
+    logarithmically, which prevents overflow and moves no optimum.
     """
     size = posterior.targets.detach().nan_to_num().abs().amax(-1).clamp_min(1e-100)
     (errors, log_variances, shares, logdet), _ = posterior.innovations(

@@ -1,4 +1,9 @@
-"""`Predictor`: a model's posterior as plain functions of NumPy arrays."""
+"""`Predictor`: a model's posterior as plain functions of NumPy arrays.
+
+A predictor holds the posterior twice. `_InTorch` has the data that define it, and can evaluate
+every model through the solvers. `_Compiled` is built from that, and evaluates without torch
+wherever compiled code applies.
+"""
 
 import copy
 import math
@@ -97,8 +102,8 @@ class Predictor:
         return (x[None], (0, outputs)) if x.ndim == 1 else (x, (slice(None), outputs))
 
     def __getstate__(self) -> dict[str, Any]:
-        # The tables name classes and layouts that are free to change, so only this very version of
-        # the package reads them. Any other builds its own from `_exact`.
+        # The compiled tables may change between releases, so they are stored under a digest of the
+        # package's source. Any other version ignores them, and builds its own from `_exact`.
         return vars(self) | {"_fast": {_package_digest(): pickle.dumps(self._fast)}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -130,10 +135,11 @@ class _Compiled(NamedTuple):
     """The compiled functions of each distinct problem. Results are (n, C) or (n, C, d).
 
     Attributes:
-        means, variances: One per problem, or empty where only torch will do.
+        means, variances: One per problem, or empty if they need torch. Each of `variances` is a
+            `Solver.compiled_variance`.
         order: (C,) where each output is among the means' columns.
         problems: (C,) each output's problem.
-        constants, slopes: (1, C) and, unless it is constant, (d, C): the prior mean.
+        constants, slopes: The prior mean's offset, (1, C), and slopes, (d, C) or None.
         scales: (C,) the output scales.
     """
 
@@ -161,8 +167,8 @@ class _Compiled(NamedTuple):
 
     def variance(self, x: Floats) -> Floats:
         totals = np.empty((len(x), len(self.variances)))
-        for total, (unseen, *effects) in zip(totals.T, self.variances):
-            total[:] = unseen(x)[0][:, 0]
+        for total, (noise_free, *effects) in zip(totals.T, self.variances):
+            total[:] = noise_free(x)[0][:, 0]
             for effect in effects:
                 size = max(WORKING_NUMBERS // effect.outputs, 1)
                 for rows in (slice(start, start + size) for start in range(0, len(x), size)):
@@ -171,7 +177,7 @@ class _Compiled(NamedTuple):
 
 
 class _InTorch:
-    """What defines the posterior, and its functions by way of the solvers, shaped as `_Compiled`'s.
+    """The data that define the posterior, with the methods of `_Compiled` done in torch.
 
     It holds arrays rather than tensors, which multiprocessing would send as shared memory.
     """
@@ -218,7 +224,7 @@ class _InTorch:
         return torch.stack(rows, 1).numpy()
 
     def compiled(self) -> _Compiled:
-        """As much as compiled code can serve."""
+        """The compiled form of the means and of the variances, for each that has one."""
         prior, problems, count = self._prior_mean, self._problems, len(self._scales)
         labels = flat(problems.labels, (count,))
         may_compile = type(prior) in (ZeroMean, ConstantMean, LinearMean)

@@ -1,4 +1,9 @@
-"""The prediction strategy that an `ExactGP` gets from the kernel."""
+"""The prediction strategy through which a user's own `ExactGP` reaches the exact formulas.
+
+In eval mode, an `ExactGP` leaves prediction to a strategy object. GPyTorch's default uses dense
+algebra, and `SparseGridStrategy` takes its place. The kernel supplies it when GPyTorch asks, and
+`replace_default_strategy` installs it when GPyTorch does not.
+"""
 
 import warnings
 from contextvars import ContextVar
@@ -30,12 +35,13 @@ from gpsparse.models.likelihood import NoiselessLikelihood
 from gpsparse.operators.kronecker import NoisyOperator
 from gpsparse.operators.pairwise import PriorOperator, ScaledOperator
 
-# Examining a strategy evaluates the kernel, which would ask to examine it again.
+# Guards `replace_default_strategy` against recursion: it evaluates the kernel, which calls it
+# again.
 _examining = ContextVar("examining", default=False)
 
 
 class SparseGridStrategy:
-    """Holds only a `Memo`: data and hyperparameters are read afresh for every prediction."""
+    """Predicts from the model's current data and hyperparameters. It caches only in a `Memo`."""
 
     def __init__(self, train_prior_dist: MultivariateNormal) -> None:
         self.train_prior_dist, self.memo = train_prior_dist, Memo()
@@ -50,14 +56,15 @@ class SparseGridStrategy:
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
     ) -> tuple[Tensor, LinearOperator]:
-        """The posterior mean and covariance. Of the prior's, only the test points are used."""
+        """The posterior mean and covariance. The prior covariances only supply the test points."""
         call = exact_gp_call("__call__")
         model = call["self"]
         outputs, posterior = latent_posterior(model, **call["kwargs"])
         if isinstance(test_test_covar, ScaledOperator):
             prior = Part(test_test_covar)
         else:
-            # A slice of a wrapped covariance hides the points, so ask for it on its own.
+            # The points cannot be read from a slice of a wrapped covariance, so evaluate the prior
+            # again at the test points alone.
             at_points = decompose(Module.__call__(model, *call["inputs"], **call["kwargs"]))
             assert at_points is not None, "`forward` has the same form at any points"
             (prior,) = at_points.parts
@@ -83,7 +90,7 @@ class SparseGridStrategy:
         full_output: MultivariateNormal,
         noise: Tensor | None = None,
     ) -> "SparseGridStrategy":
-        """Tell the new model that the rows after its design are meant, and what noise they have."""
+        """Tell the new model that its added rows are extra points, and what noise they have."""
         require_finite(inputs[0], "inputs", "Remove those points.")
         call = exact_gp_call("get_fantasy_model")
         model, earlier = call["new_model"], fantasy_noise(call["self"])
@@ -117,7 +124,11 @@ def _points_and_nugget(prior: Part) -> tuple[Tensor, Tensor | None]:
 
 
 def fallback_strategy(covariance: PriorOperator, *arguments: Any) -> DefaultPredictionStrategy:
-    """Off the design: an error without noise, and GPyTorch's strategy, with a warning, with it."""
+    """The strategy for training inputs that are not the design.
+
+    Without noise that is an error. With noise, GPyTorch's default strategy serves, and
+    `replace_default_strategy` warns.
+    """
     if isinstance(arguments[-1], NoiselessLikelihood):
         raise covariance.mismatch_error()
     return DefaultPredictionStrategy(*arguments)
@@ -151,6 +162,7 @@ def replace_default_strategy() -> None:
 
 
 def _is_structured(strategy: DefaultPredictionStrategy) -> bool:
+    """Whether the default strategy's training covariance is one that ours can use."""
     prior = decompose(strategy.train_prior_dist)
     if prior is None or not prior.on_design:
         return False

@@ -1,4 +1,10 @@
-"""The covariance of training data on a sparse grid, without noise and with it."""
+"""The covariance of training data on a sparse grid, as a `LinearOperator`.
+
+`TrainingOperator` passes solves, products and log-determinants to the solvers of `inference`, in
+place of linear_operator's dense or iterative ones. It is a `KroneckerCombinationLinearOperator`
+without noise, and adding a diagonal makes it a `NoisyOperator`. `RootOperator` and
+`CholeskyOperator` are the noise-free matrix's square roots.
+"""
 
 import warnings
 from dataclasses import replace
@@ -51,20 +57,20 @@ class TrainingOperator(ScaledOperator):
         self.structure, self._memo = structure, Memo()
 
     def with_relative_noise(self, noise: Tensor) -> "NoisyOperator":
-        """The same, with this `Problem.noise` in place of any that it has."""
+        """This covariance, with its noise replaced. `noise` is as in `Problem`."""
         return NoisyOperator(
             self.scale, self._lengthscale, self._extra, noise, structure=self.structure
         )
 
     def with_noise(self, variances: Tensor) -> "NoisyOperator":
-        """The same, with these variances, (..., n), wherever they are not NaN."""
+        """This covariance, with its noise replaced by `variances`, (..., n), except at NaNs."""
         variances = variances[..., None, :]
         present = self._noise if self._noise.shape[-1] else 0.0
         given = variances.nan_to_num() / self.scale
         return self.with_relative_noise(torch.where(variances.isnan(), present, given))
 
     def allowing_missing(self) -> Self:
-        """The same, but NaN in the data that it is conditioned on marks a failed run."""
+        """This covariance, whose `condition` then takes a NaN target for a failed run."""
         return type(self)(*self._args, structure=replace(self.structure, allows_missing=True))
 
     def condition(self, targets: Tensor, prior_mean: Tensor) -> Posterior:
@@ -263,7 +269,8 @@ class NoisyOperator(TrainingOperator):
         return self._pairwise().entries() + torch.diag_embed(self.noise_variances())
 
     def to_dense(self) -> Tensor:
-        # GPyTorch's own `log_prob` comes here, once fast computations are off, to factorise it.
+        # With fast computations off, GPyTorch's own `log_prob` calls this and factorises the
+        # result, so the limit must allow for autograd's copies.
         copies = AUTOGRAD_COPIES if torch.is_grad_enabled() and self.requires_grad else 1
         require_dense_fits(
             copies * self.shape.numel(),

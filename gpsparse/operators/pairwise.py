@@ -1,4 +1,13 @@
-"""Covariances between two sets of points, computed only where they are asked for."""
+"""Covariances between two sets of points, computed only where they are asked for.
+
+`ScaledOperator` is the base of this package's structured operators. A `PairwiseOperator` holds two
+sets of points, so slicing it only selects points, and its diagonal is cheap. The kernel returns a
+`PriorOperator` off its design, and a prediction returns a `PosteriorOperator`.
+
+linear_operator adds jitter, or switches to iterative methods, when a matrix is singular or large.
+Where a dense factorisation is unavoidable, `StrictSolves`, `strict_cholesky` and
+`semidefinite_root` do neither: they are exact, or they raise.
+"""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -45,15 +54,12 @@ _RENAMED = {"design": "structure", "box": "inputs"}
 _NEGLIGIBLE = 1e-14
 
 
-def is_everything(index: Any) -> bool:
-    return isinstance(index, slice) and index == EVERYTHING
-
-
 class ScaledOperator(LinearOperator):
-    """A scale, (..., 1, 1), times a matrix that further tensors (..., a, b) define.
+    """An output scale, (..., 1, 1), times a matrix that is defined by tensors (..., a, b).
 
     All arguments are broadcast to one batch shape without copying, because linear_operator indexes
-    and permutes them alike. Arithmetic is in float64, and results take the scale's dtype.
+    and permutes them alike. Arithmetic is in float64, and results take the scale's dtype. A
+    subclass implements `entries` and `product`.
     """
 
     def __init__(self, scale: Tensor, *tensors: Tensor, **constants: Any) -> None:
@@ -66,7 +72,8 @@ class ScaledOperator(LinearOperator):
         self.scale = tensors[0]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # The constructor's arguments are all that a pickle needs, and all that stays stable.
+        # Rebuild from the constructor's arguments, which are all that stays the same between
+        # releases.
         constants = state["_nondifferentiable_kwargs"]
         constants = {_RENAMED.get(key, key): value for key, value in constants.items()}
         type(self).__init__(self, *state["_args_memo"], **constants)
@@ -110,7 +117,7 @@ class ScaledOperator(LinearOperator):
         return self
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
-        # The inherited method may leave the exact root for an iterative one.
+        # The inherited method may sample by an iterative approximation, and not the exact root.
         white = self.scale.new_empty(*self.shape[:-1], num_samples).normal_()
         return (self.root_decomposition().root @ white).movedim(-1, 0).contiguous()
 
@@ -130,7 +137,7 @@ class ScaledOperator(LinearOperator):
         return self._rebuilt(self.scale * other.to(self.scale)[..., None, None], *self._args[1:])
 
     def mul(self, other: Any) -> LinearOperator:
-        # The inherited method goes dense when a batch of scales meets an unbatched operator.
+        # The inherited method forms a dense matrix if the scales are batched and this is not.
         if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):
             return self._mul_constant(other[..., 0, 0])
         return super().mul(other)
@@ -138,6 +145,74 @@ class ScaledOperator(LinearOperator):
     def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
         # The inherited method multiplies approximate roots.
         return DenseLinearOperator(self.to_dense() * other.to_dense())
+
+
+def is_everything(index: Any) -> bool:
+    """Whether an index is the whole slice, `:`."""
+    return isinstance(index, slice) and index == EVERYTHING
+
+
+class StrictSolves(LinearOperator):
+    """Solves by `strict_cholesky` at every size: never by jitter, CG or Lanczos."""
+
+    @cached(name="cholesky")
+    def _cholesky(self, upper: bool = False) -> LinearOperator:
+        return strict_cholesky(self, upper)
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        solution = CholLinearOperator(self.cholesky()).solve(right_tensor.double())
+        solution = solution.to(right_tensor.dtype)
+        return solution if left_tensor is None else left_tensor @ solution
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
+        return CholLinearOperator(self.cholesky()).inv_quad(inv_quad_rhs.double(), reduce_inv_quad)
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Tensor | None, Tensor | None]:
+        return (
+            None if inv_quad_rhs is None else self.inv_quad(inv_quad_rhs, reduce_inv_quad),
+            2 * self.cholesky().diagonal().log().sum(-1) if logdet else None,
+        )
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        return RootLinearOperator(semidefinite_root(self.to_dense()))
+
+    def root_inv_decomposition(self, *args: Any, **kwargs: Any) -> LinearOperator:
+        return RootLinearOperator(self.cholesky().inverse().to_dense().mT.to(self.dtype))
+
+
+class StrictDenseOperator(StrictSolves):
+    """Wraps any covariance, to give it the methods of `StrictSolves`."""
+
+    def __init__(self, covariance: LinearOperator) -> None:
+        super().__init__(covariance)
+        self.covariance = covariance
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        type(self).__init__(self, *state["_args_memo"])
+
+    def _size(self) -> torch.Size:
+        return self.covariance.shape
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        return self.covariance.matmul(rhs)
+
+    def _transpose_nonbatch(self) -> Self:
+        return self
+
+    def _diagonal(self) -> Tensor:
+        return self.covariance.diagonal()
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        return self.covariance._getitem(row_index, col_index, *batch_indices)
+
+    def evaluate_kernel(self) -> Self:
+        return self
+
+    def to_dense(self) -> Tensor:
+        require_dense_fits(self.shape.numel(), "This covariance", "Use fewer points.")
+        return self.covariance.to_dense()
 
 
 def strict_cholesky(covariance: LinearOperator, upper: bool) -> TriangularLinearOperator:
@@ -180,73 +255,11 @@ def _pivoted_root(matrix: Tensor) -> Tensor:
     kept = torch.as_tensor(order[:rank] - 1, dtype=torch.long, device=matrix.device)
     block = torch.linalg.cholesky(matrix[kept[:, None], kept])
     root = torch.linalg.solve_triangular(block, matrix[kept], upper=False).T
-    # Rounding in a tiny variance's covariances must not inflate its samples.
+    # Rounding errors in the covariances can exceed a tiny variance. Rescale such rows, so that
+    # their samples have no more than that variance.
     excess = root.detach().square().sum(1) / matrix.detach().diagonal().clamp_min(1e-300)
     root = root / excess.clamp_min(1).sqrt()[:, None]
     return torch.nn.functional.pad(root, (0, len(matrix) - rank))
-
-
-class StrictSolves(LinearOperator):
-    """Solves by `strict_cholesky` at every size: never by jitter, CG or Lanczos."""
-
-    @cached(name="cholesky")
-    def _cholesky(self, upper: bool = False) -> LinearOperator:
-        return strict_cholesky(self, upper)
-
-    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
-        solution = CholLinearOperator(self.cholesky()).solve(right_tensor.double())
-        solution = solution.to(right_tensor.dtype)
-        return solution if left_tensor is None else left_tensor @ solution
-
-    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
-        return CholLinearOperator(self.cholesky()).inv_quad(inv_quad_rhs.double(), reduce_inv_quad)
-
-    def inv_quad_logdet(
-        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
-    ) -> tuple[Tensor | None, Tensor | None]:
-        return (
-            None if inv_quad_rhs is None else self.inv_quad(inv_quad_rhs, reduce_inv_quad),
-            2 * self.cholesky().diagonal().log().sum(-1) if logdet else None,
-        )
-
-    def root_decomposition(self, method: str | None = None) -> LinearOperator:
-        return RootLinearOperator(semidefinite_root(self.to_dense()))
-
-    def root_inv_decomposition(self, *args: Any, **kwargs: Any) -> LinearOperator:
-        return RootLinearOperator(self.cholesky().inverse().to_dense().mT.to(self.dtype))
-
-
-class StrictDenseOperator(StrictSolves):
-    """Any covariance, with `StrictSolves`."""
-
-    def __init__(self, covariance: LinearOperator) -> None:
-        super().__init__(covariance)
-        self.covariance = covariance
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        type(self).__init__(self, *state["_args_memo"])
-
-    def _size(self) -> torch.Size:
-        return self.covariance.shape
-
-    def _matmul(self, rhs: Tensor) -> Tensor:
-        return self.covariance.matmul(rhs)
-
-    def _transpose_nonbatch(self) -> Self:
-        return self
-
-    def _diagonal(self) -> Tensor:
-        return self.covariance.diagonal()
-
-    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        return self.covariance._getitem(row_index, col_index, *batch_indices)
-
-    def evaluate_kernel(self) -> Self:
-        return self
-
-    def to_dense(self) -> Tensor:
-        require_dense_fits(self.shape.numel(), "This covariance", "Use fewer points.")
-        return self.covariance.to_dense()
 
 
 class PairwiseOperator(ScaledOperator):
@@ -312,12 +325,13 @@ class PairwiseOperator(ScaledOperator):
 
 
 class PriorOperator(PairwiseOperator):
-    """scale × ∏ⱼ φ(νⱼ, λⱼ) between any two sets of points. Nothing is computed until it is used.
+    """scale × the product Matérn kernel, between any two sets of points.
 
     Args:
         lengthscale: (..., 1, d).
-        inputs: The inputs, whose distributions may change the kernel's units.
-        diagnose: Says why points (n, d) are not the design; None where that is not in question.
+        inputs: The inputs. Points are warped by their distributions, if they have any.
+        diagnose: Explains, for error messages, why points (n, d) are not the design. It is None
+            unless this matrix could be a training covariance.
     """
 
     def __init__(
@@ -340,7 +354,7 @@ class PriorOperator(PairwiseOperator):
         return f"The training inputs need to be the kernel's design, in any order, but {fault}."
 
     def mismatch_error(self) -> ValueError:
-        """Why these points cannot be trained on without noise."""
+        """The error for training without noise on these points, which are not the design."""
         return ValueError(
             f"{self._mismatch()} Train on `grid.points`. Mark failed runs NaN and use "
             'SparseGridGP(..., missing="ignore"); add other points with `get_fantasy_model`; '
@@ -357,7 +371,8 @@ class PriorOperator(PairwiseOperator):
         return self.scale * correlation(left.unsqueeze(-2), right, self._nu, lengthscale)
 
     def entries(self) -> Tensor:
-        # Autograd would keep several copies of the matrix per axis.
+        # Autograd would keep several copies of the matrix per axis, so a large one is computed in
+        # strips, which the backward pass computes again.
         per_row = 4 * len(self._nu) * self.batch_shape.numel() * self.shape[-1]
         strips = self.left.split(max(WORKING_NUMBERS // max(per_row, 1), 1), dim=-2)
         if len(strips) == 1:
@@ -375,7 +390,7 @@ class PriorOperator(PairwiseOperator):
 
 
 class PosteriorOperator(PairwiseOperator, StrictSolves):
-    """Holds the points and the tensors of a `Problem`. Its diagonal costs O(M), not O(M²)."""
+    """The posterior covariance of a `Problem` at some points. Its diagonal is O(M), not O(M²)."""
 
     def __init__(
         self,
@@ -407,7 +422,8 @@ class PosteriorOperator(PairwiseOperator, StrictSolves):
     def _diagonal(self) -> Tensor:
         variances = super()._diagonal()
         if variances.requires_grad and (known := variances.detach() == 0).any():
-            # A standard deviation has a kink at a run. Zero is a subgradient there.
+            # At a run the variance is zero, where its square root has an infinite slope. The
+            # standard deviation has a kink there, and zero is a valid subgradient.
             variances.register_hook(lambda grad: torch.where(known & ~grad.isfinite(), 0, grad))
         return variances
 
