@@ -202,7 +202,7 @@ def test_higher_derivatives_of_the_estimated_likelihood(iterative, monkeypatch):
     # A full set of orthogonal probes makes the estimate of each trace exact.
     probes = len(y) ** 0.5 * torch.eye(len(y)).double()
     monkeypatch.setattr(noisy, "_PROBES", len(y))
-    monkeypatch.setattr(conjugate_gradients, "_HANDICAP", -1e9)
+    monkeypatch.setattr(conjugate_gradients, "_HIERARCHICAL_MARGIN", -1e9)
     monkeypatch.setattr(conjugate_gradients.Hierarchical, "is_mostly_noise", lambda _: True)
     monkeypatch.setattr(conjugate_gradients.Preconditioned, "_signs", lambda *_: probes)
     model = SparseGridGP(grid, y, likelihood=gaussian(1e-4))

@@ -12,7 +12,7 @@ from gpsparse.inference import solver
 def failed_corner(lengthscale, monkeypatch):
     """The posterior, the oracle's mean and variance, and how many QR factorisations it took."""
     calls, qr = [], torch.linalg.qr
-    monkeypatch.setattr(solver, "_MANY", 1)
+    monkeypatch.setattr(solver, "_MANY_MISSING", 1)
     monkeypatch.setattr(torch.linalg, "qr", lambda a, **k: calls.append(a.shape) or qr(a, **k))
     grid = SparseGrid(3, 6, rule="leja")
     failed, x = grid.points[:, :2].sum(1) > 0.2, random_points(grid, 5)
