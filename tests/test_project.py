@@ -19,10 +19,10 @@ matplotlib.use("Agg")
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"_checks", "_callers", "_torch", "compiled"},
+    {"tables", "_checks", "_callers", "_torch", "compiled"},
     {"inputs"},
     {"outputs"},
-    {"surrogate", "running"},
+    {"surrogate", "running", "export"},
     {"grids"},
     {"axes"},
     {"core"},

@@ -276,13 +276,13 @@ class Inputs:
     # Coordinates, which a sparse grid sees.
 
     @cached_property
-    def _scores(self) -> list[tuple[int, Score, float]]:
+    def scores(self) -> list[tuple[int, Score, float]]:
         """For each input that `warp` changes: its axis, its score, and width / (2 `REACH`)."""
         units = enumerate(zip(self._marginals, self.width / (2 * REACH)))
         return [(axis, each.score, unit) for axis, (each, unit) in units if each.score]
 
     @cached_property
-    def _limits(self) -> Floats:
+    def limits(self) -> Floats:
         """The support, (2, d), widened so that an end rounded to float32 is still inside."""
         support = np.array([each.support for each in self._marginals]).T
         room = 2**-23 * np.abs(support) + 2**-50 * self.width
@@ -295,7 +295,7 @@ class Inputs:
             ValueError: If a point is outside the support of a named input.
         """
         self._require_levels(x)
-        outside = (x < self._limits[0]) | (x > self._limits[1])
+        outside = (x < self.limits[0]) | (x > self.limits[1])
         if outside.any():
             at = np.unravel_index(outside.argmax(), outside.shape)
             each = self._marginals[at[-1]]
@@ -305,7 +305,7 @@ class Inputs:
                 f"in the order {listed(self.names)}."
             )
         warped = x.astype(np.float64)
-        for axis, score, unit in self._scores:
+        for axis, score, unit in self.scores:
             z = score(warped[..., axis])
             if np.isnan(z).any():
                 raise ValueError(
@@ -318,19 +318,19 @@ class Inputs:
     def warp_slopes(self, x: Floats) -> Floats:
         """The derivative of `warp`, elementwise."""
         slopes = np.ones(x.shape)
-        for axis, score, unit in self._scores:
+        for axis, score, unit in self.scores:
             slopes[..., axis] = unit * score.slopes(x[..., axis].astype(np.float64))
         return slopes
 
     def _warp_curvatures(self, x: Floats) -> Floats:
         curvatures = np.zeros(x.shape)
-        for axis, score, unit in self._scores:
+        for axis, score, unit in self.scores:
             curvatures[..., axis] = unit * score.curvatures(x[..., axis])
         return curvatures
 
     def warp_tensor(self, x: Tensor) -> Tensor:
         """`warp` for a tensor, twice differentiable."""
-        if not self._scores:
+        if not self.scores:
             self.warp(x.double().numpy(force=True))  # Checks the support.
             return x
         return _Elementwise.apply(x.double(), self.warp, self.warp_slopes, self._warp_curvatures)
@@ -346,7 +346,7 @@ class Inputs:
 
     def place(self, axis: int, nodes: Floats) -> Floats:
         """One axis's coordinates in the user's units. The ends map to the bounds exactly."""
-        if self._scores and (score := self._marginals[axis].score):
+        if self.scores and (score := self._marginals[axis].score):
             return score.values(2 * REACH * nodes)
         lower, upper = self.lower[axis], self.upper[axis]
         inside = ((lower + upper) / 2 + (upper - lower) * nodes).clip(lower, upper)
@@ -363,7 +363,7 @@ class Inputs:
 
         Correlated inputs are not mixed: a simulator depends on each as it is, and often not at all.
         """
-        table: Any = self._feature_table
+        table: Any = self.feature_table
         if isinstance(x, Tensor):
             require_finite(x, "x", "Remove those points.")
             x, where = x.double(), torch.where
@@ -383,16 +383,17 @@ class Inputs:
 
     def feature_slopes(self, x: Floats) -> Floats:
         """The derivative of each feature, (..., p), in its own input. An indicator's is 0."""
-        axes, levels, _, scales = self._feature_table
+        axes, levels, _, scales = self.feature_table
         return (self.warp_slopes(x) / self.width)[..., axes] * (levels < 0) / scales
 
     @property
     def feature_axes(self) -> NDArray[np.int64]:
         """(p,) the input that each feature comes from, in increasing order."""
-        return self._feature_table.axes
+        return self.feature_table.axes
 
     @cached_property
-    def _feature_table(self) -> _FeatureTable:
+    def feature_table(self) -> _FeatureTable:
+        """How `features` makes each feature."""
         rows: list[tuple[float, ...]] = []
         for axis, distribution in enumerate(self.coordinate_distributions):
             if axis in self.categories:
@@ -443,8 +444,12 @@ class Box(Inputs):
         return (None,) * self.dim
 
     @cached_property
-    def _scores(self) -> list[tuple[int, Score, float]]:
+    def scores(self) -> list[tuple[int, Score, float]]:
         return []
+
+    @cached_property
+    def limits(self) -> Floats:
+        return np.array([[-math.inf], [math.inf]]).repeat(self.dim, 1)
 
     def warp(self, x: Floats) -> Floats:
         return x

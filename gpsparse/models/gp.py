@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from typing import Any, Literal, Self
 
@@ -26,6 +26,7 @@ from torch import Tensor
 
 from gpsparse._checks import as_float64, as_points, require_finite
 from gpsparse._torch import eager
+from gpsparse.export import refusal, write_onnx
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.inference.posterior import Posterior
 from gpsparse.inference.problems import Memo, Problem, Structure
@@ -40,7 +41,7 @@ from gpsparse.models.likelihood import (
     forget_rounding,
 )
 from gpsparse.models.paths import SamplePaths
-from gpsparse.models.predictor import Predictor
+from gpsparse.models.predictor import Predictor, describe
 from gpsparse.models.strategy import SparseGridStrategy
 from gpsparse.operators.kronecker import TrainingOperator
 from gpsparse.outputs import Outputs
@@ -268,13 +269,15 @@ class SparseGridGP(ExactGP):
         prior = self.mean_module(x).expand(*mean.shape[:-2], *self._outputs, -1)[..., chosen, :]
 
         def variance() -> Tensor:
-            # The noise is what the likelihood adds to an output that is known exactly.
-            zeros = x.new_zeros(*self._outputs, 1)
-            known = self._distribution(zeros, DiagLinearOperator(zeros))
-            noise = _with_noise(known, self.likelihood).variance
-            return covariance.diagonal().mT + noise[..., chosen]
+            return covariance.diagonal().mT + self._noise()[..., chosen]
 
         return Prediction((prior + mean).mT, variance)
+
+    def _noise(self) -> Tensor:
+        """The variance that the likelihood adds to outputs that are known exactly, (1, ...)."""
+        zeros = self.train_targets.new_zeros(*self._outputs, 1)
+        known = self._distribution(zeros, DiagLinearOperator(zeros))
+        return _with_noise(known, self.likelihood).variance
 
     def closed_forms(self) -> Moments:
         """As for any `Surrogate`."""
@@ -379,6 +382,14 @@ class SparseGridGP(ExactGP):
     def predictor(self) -> Predictor:
         """The posterior as it is now, as picklable functions of NumPy arrays: for tight loops."""
         return Predictor(posterior_of(self), self.mean_module)
+
+    def export(self, path: str | PathLike[str]) -> None:
+        """Write `predict` as an ONNX file, from "x" to "mean" and "variance". Needs `onnx`."""
+        if not self._is_structured():
+            raise refusal(f"the kernel {type(unscaled(self.covar_module)).__name__}")
+        with torch.no_grad():
+            parts = posterior_of(self), self.mean_module, self._noise()
+        write_onnx(self, partial(describe, *parts), path)
 
     def state(self) -> dict[str, Any]:
         """The design, data and hyperparameters, as tensors and plain data."""

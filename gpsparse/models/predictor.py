@@ -1,11 +1,12 @@
-"""`Predictor`: a model's posterior as plain functions of NumPy arrays.
+"""`Predictor`: a model's posterior as plain functions of NumPy arrays, or as an ONNX graph.
 
 A predictor holds the posterior twice. `_InTorch` has the data that define it, and can evaluate
 every model through the solvers. `_Compiled` is built from that, and evaluates without torch
-wherever compiled code applies.
+wherever compiled code applies. `describe` does the same for `model.export`.
 """
 
 import copy
+import itertools
 import math
 import os
 import pickle
@@ -20,11 +21,13 @@ from gpytorch.means import ConstantMean, LinearMean, Mean, ZeroMean
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from gpsparse import export
 from gpsparse._checks import as_float64, renaming, require_finite
 from gpsparse._torch import start_thread
 from gpsparse.compiled.lanes import source_digest
-from gpsparse.core.cholesky import CompiledFunction
+from gpsparse.core.cholesky import CompiledFunction, axis_factor
 from gpsparse.core.interpolant import WORKING_NUMBERS, Interpolant
+from gpsparse.grids.rules import Rule
 from gpsparse.inference.posterior import Posterior
 from gpsparse.inference.problems import (
     Memo,
@@ -36,6 +39,7 @@ from gpsparse.inference.problems import (
     posterior_mean,
     posterior_variance,
 )
+from gpsparse.inference.solver import GridSolver
 
 Floats = NDArray[np.float64]
 
@@ -250,3 +254,142 @@ class _InTorch:
             slopes,
             self._scales,
         )
+
+
+def describe(
+    posterior: Posterior, prior_mean: Mean, noise: Tensor, x: export.Value
+) -> tuple[export.Value, export.Value]:
+    """The means and variances, (outputs, M), at points (d, M) of an ONNX graph.
+
+    This is the hierarchical form of docs/mathematics.md, so no term cancels another: the mean is
+    Σ sᵢ ∏ⱼ φⱼ,ᵢⱼ(xⱼ), and the variance is a sum over the blocks that the design lacks.
+
+    Args:
+        noise: (outputs,) the variance that the likelihood adds.
+    """
+    if len(posterior.batch_shape) != posterior.outputs_last:
+        raise export.refusal("a batch of models", "Export one at a time.")
+    if posterior.extra_points:
+        raise export.refusal(
+            "extra points off the design, from `get_fantasy_model`",
+            "Export the model that they were added to, or `fit_runs(*model.runs)`.",
+        )
+    layout, count = posterior.layout, posterior.batch_shape.numel()
+    prior = _described_prior(prior_mean, x, count)
+    problems = groups(flat(posterior.problems.labels, (count,)))
+    if posterior.noisy:
+        export.require_room(layout.size**2, f"noise on a design of {layout.size:,} points")
+    sizes = sum(len(nodes) ** 2 for nodes in layout.nodes)
+    export.require_room(export.TERMS * sizes, f"axes of {max(map(len, layout.nodes)):,} nodes")
+    coordinates = export.coordinates(layout.inputs, x)
+    residuals = posterior.residuals.expand(*posterior.batch_shape, -1).reshape(count, -1)
+    basis_for = cache(lambda lengthscales: _described_basis(posterior, lengthscales, coordinates))
+    means, variances, order = [], [], []
+    for label, outputs in problems:
+        solver = posterior.problems.constant_solver(label).on_grid
+        basis, variance = basis_for(tuple(solver.factor.axes.relative_lengthscale.tolist()))
+        means.append(solver.surpluses(residuals[outputs].T).T.numpy(force=True) @ basis)
+        if len(root := _surplus_root(solver)):
+            variance = variance + ((root @ basis) ** 2).sum(0, keep=True)
+        variances.append(variance[[0] * len(outputs)])
+        order.extend(outputs)
+    mean, variance = (x.graph.join(parts)[np.argsort(order)] for parts in (means, variances))
+    scale, added = (part.reshape(-1, 1).numpy(force=True) for part in (posterior.scale, noise))
+    return prior + mean, variance * scale + added
+
+
+def _described_prior(prior: Mean, x: export.Value, count: int) -> Any:
+    if hasattr(prior, "describe"):
+        return prior.describe(x)
+    if type(prior) is ZeroMean:
+        return 0
+    if type(prior) is ConstantMean:
+        return prior.constant.reshape(-1, 1).numpy(force=True)
+    if type(prior) is LinearMean:
+        bias = 0 if prior.bias is None else prior.bias.reshape(-1, 1).numpy(force=True)
+        return prior.weights[..., 0].expand(count, -1).numpy(force=True) @ x + bias
+    raise export.refusal(f"the mean module {type(prior).__name__}")
+
+
+def _surplus_root(solver: GridSolver) -> Floats:
+    """R, (any, N), with RᵀR the covariance of the surpluses that failed runs and noise leave."""
+    like, size = solver.factor.log_pivots, solver.layout.size
+    if not (height := len(solver.covariance_root(like.new_zeros(size, 1)))):
+        return np.zeros((0, size))
+    columns = []
+    for rows in torch.arange(size).split(max(WORKING_NUMBERS // size, 1)):
+        units = like.new_zeros(size, len(rows))
+        units[rows, torch.arange(len(rows))] = 1
+        columns.append(solver.covariance_root(units))
+    root = torch.cat(columns, 1)
+    return (torch.linalg.qr(root, mode="r").R if height > size else root).numpy(force=True)
+
+
+def _described_basis(
+    posterior: Posterior, lengthscales: tuple[float, ...], coordinates: export.Value
+) -> tuple[export.Value, export.Value]:
+    """Every basis function, (N, M), and the noise-free variance at output scale 1, (1, M)."""
+    layout, graph, index_set = posterior.layout, coordinates.graph, posterior.layout.index_set
+    kinds = zip(layout.rules, layout.tops.tolist(), posterior.nu, lengthscales)
+    tables, weights = zip(*itertools.starmap(cache(_axis_table), kinds))
+    values = export.evaluate(tables, coordinates)
+    rows = np.split(
+        np.arange(sum(len(w.T) for w in weights)), np.cumsum([len(w.T) for w in weights])
+    )
+
+    # This is `excluded_sum`. Each axis's last function is the root of what its levels leave.
+    sums = graph.constant(np.array([[1.0], [0.0]]))
+    for axis in reversed(range(layout.dim)):
+        children, own = index_set.diagram[axis].numpy(), values[rows[axis]]
+        if (power := _vanishing_order(posterior.nu[axis])) != 2:
+            own = graph.join(
+                [values[rows[axis][:-1]], values[rows[axis][-1:]].clip(0) ** (power / 2)]
+            )
+        sums = (sums[children] * (weights[axis] @ own**2)).sum(1)
+        graph.holds(children.size)
+
+    # Neighbouring factors are multiplied in pairs, and a pair that many rows share only once.
+    factors = index_set.tabulate([each[:-1] for each in rows[:-1]]).numpy()
+    while factors.shape[1] > 1:
+        if factors.shape[1] % 2:
+            values = graph.join([values, values[[0]] * 0 + 1])
+            factors = np.column_stack([factors, np.full(len(factors), -1)])
+        pairs, products = np.unique(factors.reshape(-1, 2), axis=0, return_inverse=True)
+        values, factors = (
+            values[pairs[:, 0]] * values[pairs[:, 1]],
+            products.reshape(len(factors), -1),
+        )
+        graph.holds(len(pairs))
+    return values[factors[:, 0]], sums[[1]]
+
+
+def _vanishing_order(nu: float) -> float:
+    """The power of the distance from a node at which the variance grows."""
+    return min(2 * nu, 2)
+
+
+def _axis_table(
+    rule: Rule, top: int, nu: float, lengthscale: float
+) -> tuple[export.Piecewise, Floats]:
+    """One axis's n functions φ, then a root of the variance that they leave, which is smooth.
+
+    The second result, (top + 2, n + 1), takes their squares to the variance increments Δ.
+    """
+    line = axis_factor(rule, top, nu, lengthscale)
+
+    def functions(t: Floats) -> Floats:
+        sites = line.axes.locate(torch.from_numpy(t)[:, None])
+        left = line.axes.variance_increments(sites)[0][-1:].clamp_min(0)
+        return torch.cat([line.basis(sites), left ** (1 / _vanishing_order(nu))]).numpy()
+
+    # Pieces double in length away from each node, until the kernel has forgotten the outermost.
+    nodes, unit = np.sort(line.layout.nodes[0]), lengthscale / math.sqrt(2 * min(nu, 4.5))
+    outwards = min(unit, 1) / 4 * 2.0 ** np.arange(14 + max(math.log2(unit), 0))
+    inwards, halves = outwards[outwards >= unit], np.diff(nodes)[:, None] / 2
+    inside = [(nodes[:-1, None] + inwards), (nodes[1:, None] - inwards)]
+    edges = [nodes, nodes[0] - outwards, nodes[-1] + outwards]
+    edges += [each[inwards < halves] for each in inside]
+    levels = np.append(line.index_set.per_row(np.arange(top + 1)), top + 1)
+    pivots = np.append(line.log_pivots.exp().numpy(), 1)
+    weights = (levels == np.arange(top + 2)[:, None]) * pivots
+    return export.Piecewise.of(functions, np.unique(np.concatenate(edges))), weights
