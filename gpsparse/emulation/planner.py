@@ -102,7 +102,8 @@ def first_design(start: SparseGrid, budget: int) -> SparseGrid:
     if 3 * pairs.count(rule, budget)[0] <= budget and rule.max_level >= 2:
         return _with_levels(start, pairs.levels())
     top = min(2 if len(rule.nodes(min(rule.max_level, 1))) < 3 else 1, rule.max_level)
-    along_axes = (level * np.eye(dim, dtype=np.int16) for level in range(1, top + 1))
+    rows = min(dim, budget)  # Later axes could not fit.
+    along_axes = (level * np.eye(rows, dim, dtype=np.int16) for level in range(1, top + 1))
     return cut(_with_levels(start, start.layout.index_set.levels, *along_axes), budget)
 
 

@@ -15,6 +15,7 @@ from gpsparse.grids.index_set import (
     Simplex,
     checked_index_set,
     largest_level,
+    most_points,
     require_size,
 )
 from gpsparse.grids.layout import Layout
@@ -40,7 +41,7 @@ class SparseGrid:
         tuning: r ≥ 0, which lowers the design's penalties but not those lengthscales.
         lower, upper: The box, in your own units. Default: [-0.5, 0.5].
         inputs: Instead of a box: a mapping from names, in column order, to frozen continuous
-            `scipy.stats` distributions or (lower, upper) pairs. The inputs are independent. An
+            `scipy.stats` distributions or (lower, upper) pairs. They must be independent. An
             unbounded one has its own nodes, as many to a level as `rule` has.
         rule: The nested nodes of each axis: "uniform" (the paper's), "boundary", "pairs",
             "leja", or a list of each level's nodes in [-0.5, 0.5].
@@ -77,8 +78,9 @@ class SparseGrid:
         simplex = Simplex(
             level, positive_per_axis(weights, dim, "weights"), _tuned(penalties, tuning)
         )
-        points, exact = simplex.count(rule, size_limit)
-        require_size(points, dim, size_limit, exact)
+        points, exact = simplex.count(rule, most_points(dim, size_limit))
+        require_size(points, dim, size_limit, exact=exact, remedy="Lower `level`")
+        rule.require_level(int(simplex.tops().max()))
         self.layout = Layout(IndexSet(simplex.levels(), _rules(rule, inputs)), inputs, penalties)
 
     @classmethod
@@ -171,14 +173,15 @@ class SparseGrid:
         upper: Any = None,
         rule: RuleLike | None = None,
     ) -> Self:
-        """Recognise an existing design, (N, d), that may be shuffled or rounded to six digits.
+        """Recognise an existing sparse grid, (N, d), that may be shuffled or rounded to six digits.
 
         The box and, among the named rules, the rule are inferred unless given. An axis with one
         node does not reveal its width, which is then 1. The result's `points` follow the rows of
         `x`, so values that belong to `x` belong to them too.
 
         Raises:
-            ValueError: If a point is missing, duplicated or stray. The message names it.
+            ValueError: If a point is missing, duplicated or stray. The message names it. For
+                scattered runs, use `fit_runs`.
         """
         layout = infer_layout(x, lower, upper, rule)
         penalties = positive_per_axis(penalties, layout.dim, "penalties", allow_zero=True)
@@ -291,5 +294,6 @@ def penalties_for(relative_lengthscales: NDArray[np.float64]) -> NDArray[np.floa
 
 
 def _tuned(penalties: NDArray[np.float64], tuning: Any) -> NDArray[np.float64]:
+    """max(p − r, 0): the penalties that shape a design."""
     tuning = positive_per_axis(tuning, len(penalties), "tuning", allow_zero=True)
     return np.maximum(penalties - tuning, 0)

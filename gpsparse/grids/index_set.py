@@ -1,9 +1,17 @@
-"""Downward-closed sets of refinement levels: their rows, the paper's sets, and greedy growth."""
+"""Index sets: which combinations of refinement levels a sparse grid holds.
+
+A *block* is one such combination m, and its points are the product of the nodes that each level mⱼ
+adds. An index set is downward closed: with a block, it holds that block's *parents* m − eⱼ.
+
+`IndexSet` numbers the points of given blocks. The rest of the file chooses blocks: `Simplex` gives
+the paper's sets in closed form, and `Frontier` grows any set one block at a time.
+"""
 
 import heapq
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
@@ -19,17 +27,18 @@ Integers = NDArray[np.int64]
 
 #: The most points in a design, unless its `size_limit` says otherwise. Fitting takes 0.6 kB each.
 SIZE_LIMIT = 20_000_000
-# With `SIZE_LIMIT` points, this many coordinates each take 8 GB.
+# The coordinates of a design may number this many times its limit of points: 8 GB by default.
 _COORDINATES_PER_POINT = 50
 
-# Weights are real, so costs are compared with this much slack.
+# A block's cost is a sum of real weights, so it may exceed the level by this share of a weight.
 _TOLERANCE = 1e-9
-# Counting by cost is no faster than listing once there are this many different costs.
-_MAX_DISTINCT_COSTS = 2048
+# A design that is known to be too large is still counted exactly, for the error message, while that
+# takes no more than this many axes and this many different costs.
+_COUNTED_AXES, _COUNTED_COSTS = 256, 2**16
 
-#: The (axis, level) pairs with level > 0, by increasing axis.
+#: A block, as its (axis, level) pairs with level > 0, by increasing axis.
 Block = tuple[tuple[int, int], ...]
-#: Higher is better, and later parts break ties.
+#: How much a block is wanted. Higher is better, and later entries of the tuple break ties.
 Score = Callable[[Block], tuple[float, ...]]
 
 
@@ -45,9 +54,12 @@ def hash_rows(rows: NDArray[Any]) -> Integers:
 
 
 def ragged_arange(counts: Integers) -> tuple[Integers, Integers]:
-    """For runs of the given lengths, each element's run and its position within that run."""
-    run = np.repeat(np.arange(len(counts)), counts)
-    return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
+    """For groups of these lengths laid end to end, each element's group and its place in that.
+
+    For example, [2, 3] gives [0, 0, 1, 1, 1] and [0, 1, 0, 1, 2].
+    """
+    group = np.repeat(np.arange(len(counts)), counts)
+    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
 
 
 class Fibres(NamedTuple):
@@ -77,6 +89,8 @@ class IndexSet:
             axis then has.
         refined_axes, refined_levels: (S, depth) each block's axes with mⱼ > 0, and those mⱼ.
         block_sizes, offsets: (S,) each block's number of rows, and its first row.
+        size: The number of rows, N.
+        keys: (S,) each block's `hash_rows`, by which `find` looks it up.
     """
 
     def __init__(self, levels: NDArray[np.int16], rules: Sequence[Rule]) -> None:
@@ -165,7 +179,15 @@ class IndexSet:
     def _fibres_along(
         self, axis: int, blocks: Integers, levels: Integers, bases: Integers, strides: Integers
     ) -> Fibres:
-        """Chain each block to its base, the block with this axis's level set to 0."""
+        """The fibres along one axis, from the blocks that are refined on it.
+
+        Blocks that differ only in this axis's level form a *chain*, which starts at the *base*
+        where that level is 0. Each row of the base begins one fibre, which runs through the chain.
+
+        Args:
+            blocks, levels, bases: Those blocks, their levels on this axis, and their bases.
+            strides: How many rows apart this axis's consecutive nodes are in each of those blocks.
+        """
         starts, first, chain = np.unique(bases, return_index=True, return_inverse=True)
         offsets = np.zeros((self.tops[axis] + 1, len(starts)), dtype=np.int64)
         offsets[0] = self.offsets[starts]
@@ -176,19 +198,19 @@ class IndexSet:
         rows, shapes = [], []
         for top in np.unique(tops):
             chains = np.flatnonzero(tops == top)
-            run, position = ragged_arange(self.block_sizes[starts[chains]])
-            stride = strides[first[chains]][run]
+            owner, position = ragged_arange(self.block_sizes[starts[chains]])
+            stride = strides[first[chains]][owner]
             inner = position % stride
-            level_starts = offsets[: top + 1, chains[run]] + inner
+            level_starts = offsets[: top + 1, chains[owner]] + inner
             level_starts += self.added[axis, : top + 1, None] * (position - inner)
             length = self.axis_sizes[axis, top]
             matrix = level_starts[node_level[:length]] + node_position[:length, None] * stride
             rows.append(matrix.ravel())
-            shapes.append((int(length), len(run)))
+            shapes.append((int(length), len(owner)))
         return Fibres(axis, torch.from_numpy(np.concatenate(rows)), shapes)
 
     def tabulate(self, per_node: Sequence[NDArray[Any]]) -> Tensor:
-        """Spread one value per node of each axis over the design: (N, d)."""
+        """From a value for each node of each axis, the values at every point's nodes: (N, d)."""
         table = torch.from_numpy(np.array([values[0] for values in per_node])).repeat(self.size, 1)
         for axis, rows, shapes in self.fibres:
             values = [per_node[axis][:length].repeat(count) for length, count in shapes]
@@ -223,7 +245,7 @@ class IndexSet:
 
 
 def _added_nodes(rules: Sequence[Rule], tops: Integers) -> Integers:
-    """Axes that share a rule share a row, which is zero beyond the highest of their tops."""
+    """`IndexSet.added`. Axes with one rule have equal rows, zero above their highest level."""
     added = np.zeros((len(rules), tops.max() + 1), dtype=np.int64)
     for rule in set(rules):
         axes = np.array([other is rule for other in rules])
@@ -238,16 +260,28 @@ def most_points(dim: int, size_limit: float = SIZE_LIMIT) -> float:
 
 
 def require_size(
-    points: float, dim: int, size_limit: float = SIZE_LIMIT, exact: bool = True
+    points: float,
+    dim: int,
+    size_limit: float | None = None,
+    *,
+    exact: bool = True,
+    remedy: str | None = None,
 ) -> None:
-    """Refuse a design whose points, or their coordinates, would be too many."""
-    if points > most_points(dim, size_limit):
-        size = f"{points:,.0f}" if points < 1e15 else f"{points:.3g}"
+    """Refuse a design whose points, or their coordinates, would be too many.
+
+    Args:
+        size_limit: The user's argument of that name, or None if their call has none.
+        exact: False if `points` is only a lower bound.
+        remedy: How the user can ask for fewer points, if not through `max_points`.
+    """
+    most = most_points(dim, SIZE_LIMIT if size_limit is None else size_limit)
+    if points > most:
+        size = f"{points:,.0f}" if points < 1e15 else f"{Decimal(points):.3g}"
+        remedy = remedy or f"Lower `max_points` to {int(most):,} or less"
         raise ValueError(
-            f"A design may have at most size_limit={size_limit:,.0f} points and "
-            f"{_COORDINATES_PER_POINT} times as many coordinates; this one has "
-            f"{'' if exact else 'more than '}{size} points in {dim} dimensions. Lower the level, "
-            "raise the penalties or weights, or pass a larger `size_limit`."
+            f"A design in {dim:,} dimensions may have at most {int(most):,} points; this one would "
+            f"have {'' if exact else 'at least '}{size} points. {remedy}"
+            f"{'' if size_limit is None else ', or pass a larger `size_limit`'}."
         )
 
 
@@ -268,7 +302,8 @@ def checked_index_set(levels: Any, rule: Rule, size_limit: float) -> IndexSet:
         )
     added = rule.counts(int(values.max()))
     levels = values.astype(np.int16)
-    require_size(added.astype(np.float64)[levels].prod(1).sum(), levels.shape[1], size_limit)
+    points = added.astype(np.float64)[levels].prod(1).sum()
+    require_size(points, levels.shape[1], size_limit, remedy="Leave out the highest `levels`")
 
     rules = [rule] * levels.shape[1]
     index_set = IndexSet(levels, rules)
@@ -294,7 +329,10 @@ def checked_index_set(levels: Any, rule: Rule, size_limit: float) -> IndexSet:
 
 @dataclass(frozen=True)
 class Simplex:
-    """The index set with `weights` ω and effective `penalties` p, both (d,), at `level` L."""
+    """The blocks m whose *cost*, Σ ωⱼ (mⱼ + pⱼ) over the axes with mⱼ > 0, is at most `level`.
+
+    The `weights` ω and the `penalties` p, after any tuning, are both (d,).
+    """
 
     level: float
     weights: NDArray[np.float64]
@@ -315,28 +353,36 @@ class Simplex:
     def count(self, rule: Rule, stop_above: float) -> tuple[float, bool]:
         """The number of points, without listing them, and whether that number is exact.
 
-        Prefixes of equal cost are merged, so integer weights need only O(d L²) work. Where merging
-        does not help and the count has passed `stop_above`, the result is a lower bound.
+        Axes are taken one at a time, keeping the number of points at each cost so far, so integer
+        weights need only O(d L²) work. If the number is above `stop_above` and would take long to
+        find, the result is a lower bound.
         """
         tops = self.tops()
         exact = bool(tops.max() <= rule.max_level)
         tops = np.minimum(tops, rule.max_level)
         added = rule.counts(int(tops.max())).astype(np.float64)
+        sizes, axes = added.cumsum(), np.flatnonzero(tops)
+        # Each later axis adds at least its own nodes.
+        own_nodes = sizes[tops[axes]] - 1
+        still_to_come = own_nodes.sum() - own_nodes.cumsum()
         spent: NDArray[np.float64] = np.zeros(1)
         points: NDArray[np.float64] = np.ones(1)
-        for axis in np.flatnonzero(tops).tolist():
-            crowded = len(spent) > _MAX_DISTINCT_COSTS or points.sum() > 1e250
-            if crowded and points.sum() > stop_above:
-                return float(points.sum()), False
-            top = tops[axis]
-            spent = (spent[:, None] + np.append(0, self._costs(axis, top))).ravel()
-            points = (points[:, None] * added[: top + 1]).ravel()
-            fits = spent <= self._budget
+        for done, axis in enumerate(axes):
+            costs = np.append(0, self._costs(axis, tops[axis]))
+            affordable = costs.searchsorted(self._budget - spent, "right").clip(min=1)
+            least = float(points @ sizes[affordable - 1] + still_to_come[done])
+            if done == len(axes) - 1:
+                return least, exact
+            slow = done >= _COUNTED_AXES or affordable.sum() > _COUNTED_COSTS or least > 1e250
+            if slow and least > stop_above:
+                return least, False
+            before, level = ragged_arange(affordable)
+            spent, points = spent[before] + costs[level], points[before] * added[level]
             _, first, merged = np.unique(
-                (spent[fits] / self.weights.min()).round(11), return_index=True, return_inverse=True
+                (spent / self.weights.min()).round(11), return_index=True, return_inverse=True
             )
-            spent, points = spent[fits][first], np.bincount(merged, points[fits]).astype(float)
-        return float(points.sum()), exact
+            spent, points = spent[first], np.bincount(merged, points).astype(float)
+        return 1.0, exact
 
     def levels(self) -> NDArray[np.int16]:
         """Every index, (S, d), cheapest first: a lower level's set is a prefix. Cost O(S d)."""
@@ -376,6 +422,7 @@ def largest_level(
 
 
 def _step(block: Block, axis: int, change: int) -> Block:
+    """The block whose level on one axis differs by `change`."""
     levels = dict(block)
     levels[axis] = levels.get(axis, 0) + change
     return tuple(sorted(pair for pair in levels.items() if pair[1]))
@@ -392,18 +439,20 @@ class Frontier:
     def __init__(self, index_set: IndexSet) -> None:
         self._rules, self._dim, self.size = index_set.rules, index_set.dim, 0
         self.blocks: list[Block] = []
-        # For each block, the axes along which the next block is present too.
+        # For each block m, the axes j for which m + eⱼ is in the set too.
         self._raised: dict[Block, set[int]] = {}
-        # And those along which the next block had only been waiting for this one.
+        # For each block m, the axes j for which m was the last parent of m + eⱼ to join.
         self._admits: dict[Block, list[int]] = {}
         for axes, levels in zip(index_set.refined_axes.tolist(), index_set.refined_levels.tolist()):
             self.add(tuple(pair for pair in zip(axes, levels) if pair[1]))
 
     @staticmethod
     def parents(block: Block) -> list[Block]:
+        """The blocks that are one level lower on one axis."""
         return [_step(block, axis, -1) for axis, _ in block]
 
     def size_of(self, block: Block) -> int:
+        """The number of points in a block."""
         return math.prod(self._rules[axis].count(level) for axis, level in block)
 
     def add(self, block: Block) -> None:
@@ -417,13 +466,14 @@ class Frontier:
         self._admits[block] = list(set.intersection(*below) if below else range(self._dim))
 
     def _candidates(self, block: Block, axes: list[int]) -> Iterator[Block]:
+        """The blocks one level above `block` on these axes that exist and have not joined."""
         levels, raised = dict(block), self._raised[block]
         for axis in axes:
             if axis not in raised and levels.get(axis, 0) < self._rules[axis].max_level:
                 yield _step(block, axis, 1)
 
     def _queues(self, block: Block, ranks: Sequence[int] | None) -> Iterator[Iterator[Block]]:
-        """The candidates that a block admitted, in queues of which only the heads need a score."""
+        """The candidates that `block` admitted, in best-first queues: only the heads need scores."""
         alone = axes = self._admits[block]
         if ranks is not None:
             alone = [axis for axis, _ in block if axis in axes]
@@ -442,14 +492,15 @@ class Frontier:
         """`grow`, yielding each block once it has joined.
 
         Args:
-            ranks: (d,) if, whatever the block, refining a new axis of lower rank scores higher.
-                That spares scoring up to d candidates for each block that joins.
+            ranks: (d,) an order of the axes, if there is one such that, from any block, the first
+                refinement of an earlier axis always scores higher than that of a later one. It
+                spares scoring up to d candidates for each block that joins.
         """
         heap: list[tuple[list[float], Block, Iterator[Block]]] = []
 
         def offer(queue: Iterator[Block]) -> None:
             if (block := next(queue, None)) is not None:
-                # Rounding makes ties, which symmetric problems have, break alike on every platform.
+                # Symmetric problems have ties. Rounding makes them break alike on every platform.
                 heapq.heappush(heap, ([-round(part, 6) for part in score(block)], block, queue))
 
         for block in self.blocks:

@@ -36,18 +36,19 @@ class Layout:
     @classmethod
     def of_axis(cls, rule: Rule, top: int, copies: int = 1) -> Self:
         """One axis on [-1/2, 1/2], up to level `top`; or several, with no points off the axes."""
-        steps = np.kron(np.eye(copies), np.arange(1, top + 1)[:, None])
-        levels, half = np.vstack([np.zeros(copies), steps]).astype(np.int16), np.full(copies, 0.5)
+        levels, half = np.zeros((1 + copies * top, copies), dtype=np.int16), np.full(copies, 0.5)
+        axes, steps = np.indices((copies, top)).reshape(2, -1)
+        levels[1 + np.arange(copies * top), axes] = 1 + steps
         return cls(IndexSet(levels, [rule] * copies), Box(-half, half), np.zeros(copies))
 
     @property
     def size(self) -> int:
-        """N."""
+        """The number of points, N."""
         return self.index_set.size
 
     @property
     def dim(self) -> int:
-        """d."""
+        """The number of inputs, d."""
         return self.index_set.dim
 
     @property
@@ -68,7 +69,7 @@ class Layout:
         return [nodes[axis] for axis in axes]
 
     def placed_nodes(self) -> list[Floats]:
-        """The same, in the user's units."""
+        """Each axis's nodes in the user's units, coarse to fine."""
         return [self.inputs.place(axis, nodes) for axis, nodes in enumerate(self.nodes)]
 
     @property

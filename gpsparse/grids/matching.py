@@ -1,4 +1,9 @@
-"""Recognising a design in the rows of a matrix, whether or not the design is known beforehand."""
+"""Recognising a sparse grid in the rows of a matrix, which may be shuffled or rounded.
+
+`Matcher` looks for a design that is known, as a kernel must when GPyTorch hands it training inputs.
+`infer_layout` works out an unknown one, with its box and rule, for `SparseGrid.from_points`. Both
+take each coordinate to its nearest node, and then compare rows of node numbers by their hashes.
+"""
 
 import math
 from collections.abc import Iterator
@@ -23,8 +28,7 @@ from gpsparse.inputs.space import Box, Inputs
 _SIX_DIGITS = 6e-6
 # Beyond this share of an axis's width, a rounded node cannot be told from another design's.
 _COARSEST = 1e-3
-
-# A box inferred from rounded points is itself a little off.
+# A box inferred from rounded points is itself a little off, so tolerances grow by this factor.
 _SLACK = 3
 
 
@@ -33,7 +37,7 @@ class DesignMismatch(ValueError):
 
 
 class Matcher:
-    """Finds one design, shuffled, rounded or mapped to the unit cube. Keeps its last hit."""
+    """Finds one design, shuffled, rounded or mapped to the unit cube. It remembers its last match."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
@@ -74,7 +78,7 @@ class Matcher:
         layout, box = self._layout, self._layout.inputs
         yield box
         if any(box.coordinate_distributions):
-            # A plain box would silently make the inputs uniform.
+            # Matching on the unit cube would silently replace these distributions by uniform ones.
             return
         yield Box(np.zeros(layout.dim), np.ones(layout.dim))
         low, high = np.array([(nodes.min(), nodes.max()) for nodes in layout.nodes]).T
@@ -89,7 +93,7 @@ def rounding_of(values: Floats) -> float:
     single = largest < np.finfo(np.float32).max and np.array_equal(
         values, values.astype(np.float32)
     )
-    # Converting units leaves dust in the last digits of a double.
+    # Only 14 digits are counted, because converting units disturbs the last few of a double.
     text = [str(np.float32(value)) if single else f"{value:.14g}" for value in values]
     written = [Decimal(number).normalize() for number in text if float(number)]
     if not written:
@@ -103,7 +107,7 @@ def nearest_nodes(column: Floats, nodes: Floats, width: float, slack: float = 1)
     """The node that each value stands for, or -1 if none is within `slack` times rounding."""
     nearest, offsets, gap = _nearest(column, nodes)
     six_digits, coarsest = _SIX_DIGITS * np.abs(nodes).max(), _COARSEST * width
-    # So small an offset needs no explaining: the points may have been rounded and then rescaled.
+    # Offsets this small are always accepted: the points may have been rounded and then rescaled.
     tolerance = min(max(six_digits, _SIX_DIGITS / 10), coarsest)
     if (offsets > slack * tolerance).any():
         tolerance = max(tolerance, min(rounding_of(column), max(six_digits, coarsest)))
@@ -119,7 +123,7 @@ def _nearest(column: Floats, nodes: Floats) -> tuple[Integers, Floats, float]:
 
 
 def too_coarse(axis: int, rounding: float) -> str:
-    """The fault of points that have too few digits, and its remedy."""
+    """The part of a message that says that an axis has too few digits, and what to do."""
     return (
         f"axis {axis} is rounded to steps of {2 * rounding:.0e}, too few digits to identify its "
         "nodes (write the points with '%.17g', or pair the values with the original `grid.points`)"
@@ -127,6 +131,7 @@ def too_coarse(axis: int, rounding: float) -> str:
 
 
 def describe(point: Floats) -> str:
+    """A point as short text, for a message."""
     return np.array2string(point, separator=", ", threshold=12, formatter={"all": "{:.7g}".format})
 
 
@@ -177,6 +182,8 @@ def in_order_of(x: Floats, indices: NDArray[np.int32], layout: Layout) -> Layout
 
 
 class _AxisFit(NamedTuple):
+    """A guess at one axis's highest level and ends, and how many values or nodes it leaves over."""
+
     faults: int
     top: int
     lower: float
@@ -193,6 +200,11 @@ def infer_layout(points: Any, lower: Any, upper: Any, rule: RuleLike | None) -> 
     if (lower is None) != (upper is None):
         raise ValueError("The box needs both `lower` and `upper`, or neither; got only one.")
     x = tensor.numpy()
+    if _is_scattered(x):
+        raise ValueError(
+            f"`x` needs to be a sparse grid, whose points share their coordinates; these "
+            f"{len(x):,} points are scattered. Use `gpsparse.fit_runs(x, y)`, which takes any runs."
+        )
     given = None if lower is None else Box.checked(lower, upper, x.shape[1])
     boxes = [None] * x.shape[1] if given is None else list(zip(given.lower, given.upper))
 
@@ -220,12 +232,29 @@ def infer_layout(points: Any, lower: Any, upper: Any, rule: RuleLike | None) -> 
             f"`x` needs to be a complete sparse grid, but with the {rule.name} rule {fault}. "
             "Correct that row, or pass `lower`, `upper` and `rule` if they were inferred wrongly. "
             f"{_rounding_hint(columns, fault)}"
-            'For a failed run, keep its point, set its value to NaN and use missing="ignore".'
+            'For a failed run, keep its point, set its value to NaN and use missing="ignore". '
+            "For runs that are not a sparse grid, use `gpsparse.fit_runs(x, y)`."
         ) from None
 
 
+def _is_scattered(x: Floats) -> bool:
+    """Whether the rows are plainly no sparse grid, so that no rule or box need be tried.
+
+    In a sparse grid, a point differs from some other along one axis only. So at most one of its
+    values is shared with no other row. Points are scattered if most have two such values.
+    """
+    own_values = np.zeros(len(x), dtype=np.int64)
+    for column in x.T:
+        order = np.argsort(column)
+        # The mean gap is ptp / N. Rounded copies of one node lie far closer together than that.
+        least = max(0.01 * np.ptp(column) / len(x), 2e-7 * np.abs(column).max())
+        apart = np.diff(column[order]) > least
+        own_values[order] += np.append(True, apart) & np.append(apart, True)
+    return len(x) > 1 and bool((own_values >= 2).mean() > 0.5)
+
+
 def _rounding_hint(columns: list[tuple[Floats, np.ndarray]], fault: DesignMismatch) -> str:
-    """Too few digits can merge nodes or suggest a wrong box, so that the fault hides its cause."""
+    """A sentence that suggests too few digits, if that could be what lies behind another fault."""
     if "digits" in str(fault) or "is missing" in str(fault):
         return ""
     roundings = np.array([rounding_of(values) for values, _ in columns])
@@ -261,6 +290,7 @@ def _unrounded(values: Floats, nodes: Floats, fit: _AxisFit) -> tuple[float, flo
 def _best_fit(
     values: Floats, counts: np.ndarray, rule: Rule, box: tuple[float, float] | None
 ) -> _AxisFit:
+    """The guess with the fewest faults, for an axis with these distinct values and their counts."""
     # In a narrow box far from zero, all nodes would also pass for rounded copies of one.
     several = np.ptp(values) > 1e-14 * np.abs(values).max()
     fits = _axis_fits(values, counts, rule, box)
@@ -327,5 +357,6 @@ def _closure(x: Floats, levels: np.ndarray, added: np.ndarray) -> np.ndarray:
         where = where[~np.isin(new, keys)]
         if len(where) == 0:
             return blocks
-        absent = blocks[children[where]] - np.eye(blocks.shape[1], dtype=int)[axes[where]]
+        absent = blocks[children[where]]
+        absent[np.arange(len(where)), axes[where]] -= 1
         blocks, keys = np.concatenate([blocks, absent]), np.append(keys, parents[where])

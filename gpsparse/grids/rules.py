@@ -1,4 +1,9 @@
-"""Nested one-dimensional node sets on [-1/2, 1/2]."""
+"""Rules: the nested sets of nodes along one axis, as coordinates in [-1/2, 1/2].
+
+A user names one of four rules or lists their own nodes, and `as_rule` turns either into a `Rule`.
+`rule_for` then adapts it to an input's distribution. Stored designs hold a rule's name and not its
+nodes, so the nodes of a named rule must never change.
+"""
 
 import heapq
 import math
@@ -14,7 +19,7 @@ from numpy.typing import NDArray
 from gpsparse._checks import as_float64
 from gpsparse.inputs.distributions import CoordinateDistribution, Floats, NormalCoordinate
 
-# Dense factors take no more nodes on an axis.
+# The most nodes on an axis whose kernel matrix is factorised densely, as a weighted rule's is.
 _MOST_NODES = 2049
 
 
@@ -34,13 +39,17 @@ class Rule(ABC):
         """How many nodes `level` adds."""
         return len(self.added(level))
 
-    def counts(self, top: int) -> NDArray[np.int64]:
-        """How many nodes each of the levels 0, ..., top adds."""
-        if top > self.max_level:
+    def require_level(self, level: int) -> None:
+        """Refuse a level that this rule does not have."""
+        if level > self.max_level:
             raise ValueError(
-                f"The design needs level {top} on an axis; the {self.name} rule stops at level "
+                f"The design needs level {level} on an axis; the {self.name} rule stops at level "
                 f"{self.max_level}. Lower the level, or use a rule with more levels."
             )
+
+    def counts(self, top: int) -> NDArray[np.int64]:
+        """How many nodes each of the levels 0, ..., top adds."""
+        self.require_level(top)
         return np.array([self.count(level) for level in range(top + 1)])
 
     def size(self, top: int) -> int:
@@ -108,7 +117,7 @@ class PairsRule(Rule):
 
 @cache
 def _pair_radii(count: int) -> list[float]:
-    """Four fixed radii, then bisection of the widest gap.
+    """How far each pair is from the centre: four fixed distances, then halves of the widest gap.
 
     Gaps are measured after the map asin(1.99 t), which makes nodes ten times as dense at
     the ends, where interpolation errors are largest, as at the centre.
@@ -128,7 +137,7 @@ def _pair_radii(count: int) -> list[float]:
 
 
 class LejaRule(Rule):
-    """One node a level, so that a block is one run and an interaction costs the least to see."""
+    """One Leja node a level. Every block is then one run, so testing for an interaction is cheap."""
 
     name = "leja"
     max_level = 254
@@ -142,7 +151,7 @@ class LejaRule(Rule):
 
 @cache
 def _leja_nodes(count: int) -> list[float]:
-    """Each maximises (1 − 4t²)^¼ ∏ᵢ |t − tᵢ| over the multiples of 10⁻⁴.
+    """The first nodes. Each maximises (1 − 4t²)^¼ ∏ᵢ |t − tᵢ| over the multiples of 10⁻⁴.
 
     The first is off the centre, where a simulator with a symmetry has its zeros and cusps.
     """
@@ -224,7 +233,7 @@ class WeightedRule(Rule):
         self.max_level = int((self._ends[1:] <= _MOST_NODES).sum()) - 1
         self._candidates = t = np.arange(-4999, 5000) / 10_000
         masses = distribution.mass(t - 5e-5, t + 5e-5)
-        # Masses near 1e-16 are rounding, which must not decide nodes that stored designs rely on.
+        # The floor of 1e-12 keeps rounding in tiny probabilities from deciding where nodes go.
         self._scores = np.log(masses + 1e-12) / 2 + np.log1p(-4 * t**2) / 4
         self._nodes = [float(t[np.abs(t - distribution.quantile(0.55)).argmin()])]
 
@@ -234,6 +243,7 @@ class WeightedRule(Rule):
     def added(self, level: int) -> Floats:
         nodes, scores = self._nodes, self._scores
         if len(nodes) < self._ends[level + 1]:
+            # The sequence starts afresh and runs twice as far, so that it is seldom rebuilt.
             nodes = nodes[:1]
             while len(nodes) < 2 * self._ends[level + 1]:
                 scores = scores + np.log(np.abs(self._candidates - nodes[-1]).clip(min=1e-300))

@@ -35,6 +35,8 @@ Points = TypeVar("Points", Tensor, Floats)
 # A correlation matrix may be this far from symmetric, and from 1 on its diagonal, as it is after
 # being held in float32.
 _CORRELATION_ROUNDING = 1e-6
+# Beyond this many inputs, merely listing their bounds would take seconds.
+_MOST_INPUTS = 2_000_000
 
 
 class _FeatureTable(NamedTuple):
@@ -568,7 +570,12 @@ def checked_inputs(dim: Any, lower: Any, upper: Any, inputs: Any) -> Inputs:
     """The inputs that a user's arguments describe: `inputs`, or else a box of `dim` axes."""
     if inputs is None:
         ends = -0.5 if lower is None else lower, 0.5 if upper is None else upper
-        return Box.checked(*ends, positive_integer(dim, "dim"))
+        if (dim := positive_integer(dim, "dim")) > _MOST_INPUTS:
+            raise ValueError(
+                f"There may be at most {_MOST_INPUTS:,} inputs; got {dim:,}. Use fewer: a field's "
+                "leading principal components, say, in place of all its values."
+            )
+        return Box.checked(*ends, dim)
     inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
     names = listed(inputs.names)
     if lower is not None or upper is not None:

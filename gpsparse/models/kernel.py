@@ -61,8 +61,8 @@ class SparseGridKernel(Kernel):
     def __init__(self, grid: SparseGrid, nu: Any = 2.5, **kwargs: Any) -> None:
         if not isinstance(grid, SparseGrid):
             raise TypeError(
-                f"`grid` needs a SparseGrid; got a {type(grid).__name__}. For existing points, use "
-                "SparseGrid.from_points(x)."
+                f"`grid` needs a SparseGrid; got a {type(grid).__name__}. For scattered runs, use "
+                "gpsparse.fit_runs(x, y); for the points of a grid, SparseGrid.from_points(x)."
             )
         active = kwargs.get("active_dims")
         for count in (kwargs.pop("ard_num_dims", None), None if active is None else len(active)):

@@ -7,7 +7,7 @@ import pytest
 import torch
 from helpers import close, six_digits
 
-from gpsparse import SparseGrid
+from gpsparse import Campaign, SparseGrid
 
 BOX = {"lower": [-3.0, 100.0, 0.05], "upper": [5.0, 5e4, 0.15]}
 
@@ -126,6 +126,8 @@ def test_points_cannot_be_corrupted_and_survive_pickling():
         (lambda: SparseGrid.from_levels([[0], [0]]), "distinct rows"),
         (lambda: SparseGrid.from_lengthscales([1], 2.5), "Exactly one"),
         (lambda: SparseGrid(8, 6, size_limit=1000), "141,569 points"),
+        (lambda: SparseGrid(2, 1e6, rule="leja"), "stops at level 254"),
+        (lambda: SparseGrid(10**10, 1), "at most 2,000,000 inputs"),
     ],
 )
 def test_bad_input(build, message):
@@ -133,7 +135,7 @@ def test_bad_input(build, message):
         build()
 
 
-@pytest.mark.parametrize(("dim", "level"), [(8, 12), (1000, 30), (2, 1e6)])
+@pytest.mark.parametrize(("dim", "level"), [(8, 12), (1000, 30), (2, 1e6), (10**5, 1)])
 def test_a_huge_design_is_refused_before_it_is_allocated(dim, level):
     tracemalloc.start()
     with pytest.raises(ValueError, match="size_limit"):
@@ -164,3 +166,18 @@ def test_from_points_names_the_faulty_row():
     ]:
         with pytest.raises(ValueError, match=message):
             SparseGrid.from_points(points)
+
+
+def test_a_refusal_names_only_arguments_that_the_call_has():
+    with pytest.raises(ValueError, match=r"Lower `max_points` to 20,000,000 or less\.$"):
+        Campaign([0] * 3, [1] * 3, 10**400)
+    with pytest.raises(ValueError, match=r"Lower `max_points` to 99 or less, or .*`size_limit`"):
+        SparseGrid.from_lengthscales([1, 1], 2.5, max_points=100, size_limit=99)
+
+
+def test_a_first_design_in_many_inputs_takes_memory_in_proportion_to_its_points():
+    tracemalloc.start()
+    size = len(Campaign(np.zeros(20_000), 1, 20).ask())
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert size == 20 and peak < 50e6

@@ -6,7 +6,7 @@ import torch
 from helpers import close, random_points, shortened, wave
 from own_models import OwnGP
 
-from gpsparse import SparseGrid, SparseGridGP
+from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel
 
 RULES = ["uniform", "boundary", "pairs", "leja"]
 BOX = {"lower": [0.15, 288.2, 2e4], "upper": [0.85, 330, 7e4]}
@@ -87,3 +87,13 @@ def test_too_few_digits_are_named_and_the_remedy_works(lower, upper, level, form
     with pytest.raises(ValueError, match="too few digits"):
         OwnGP(grid, x, y).eval()(grid.points[:2])
     close(SparseGrid.from_points(written(grid.points, "%.17g")).points, grid.points, rtol=1e-15)
+
+
+def test_scattered_runs_are_sent_to_fit_runs():
+    x = torch.quasirandom.SobolEngine(3, scramble=True, seed=0).draw(60)
+    for points in (x, x[:, :1], x.round(decimals=1)):
+        with pytest.raises(ValueError, match=r"fit_runs\(x, y\)"):
+            SparseGrid.from_points(points)
+    for build in (SparseGridKernel, lambda x: SparseGridGP(x, x[:, 0])):
+        with pytest.raises(TypeError, match=r"fit_runs\(x, y\)"):
+            build(x)
