@@ -47,7 +47,9 @@ def as_float64(value: Any, name: str) -> Tensor:
 
 def _as_numbers(value: Any) -> NDArray[Any]:
     """A new array of float64, or of complex128 if need be."""
-    if isinstance(value, list | tuple) and not all(isinstance(item, Number) for item in value):
+    if isinstance(value, list | tuple) and not all(
+        issubclass(t, Number) for t in {*map(type, value)}
+    ):
         # NumPy drops the masks of a list's items.
         return np.array([_as_numbers(item) for item in value])
     absent = np.ma.getmask(value) if np.ma.isMaskedArray(value) else False

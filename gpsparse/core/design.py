@@ -307,6 +307,8 @@ def design_for(
         ValueError: If no design within `size_limit` and the rule's levels reaches `tol`.
     """
     dim = positive_integer(as_float64(lengthscales, "lengthscales").numel(), "len(lengthscales)")
+    if max_points is not None:  # With very many inputs, even the first point takes a while.
+        require_size(positive_integer(max_points, "max_points"), dim, size_limit)
     start = SparseGrid(dim, 0, lower=lower, upper=upper, inputs=inputs, rule=rule)
     return optimal_grid(
         start.layout, lengthscales, nu, max_points=max_points, tol=tol, size_limit=size_limit

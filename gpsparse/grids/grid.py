@@ -134,8 +134,6 @@ class SparseGrid:
             weights=weights,
             penalties=penalties,
             tuning=tuning,
-            lower=lower,
-            upper=upper,
             inputs=inputs,
             rule=rule,
             size_limit=size_limit,

@@ -473,7 +473,7 @@ class Frontier:
                 yield _step(block, axis, 1)
 
     def _queues(self, block: Block, ranks: Sequence[int] | None) -> Iterator[Iterator[Block]]:
-        """The candidates that `block` admitted, in best-first queues: only the heads need scores."""
+        """The candidates that `block` admitted, in best-first queues: only heads need scores."""
         alone = axes = self._admits[block]
         if ranks is not None:
             alone = [axis for axis, _ in block if axis in axes]

@@ -37,7 +37,7 @@ class DesignMismatch(ValueError):
 
 
 class Matcher:
-    """Finds one design, shuffled, rounded or mapped to the unit cube. It remembers its last match."""
+    """Finds one design, shuffled, rounded or mapped to the unit cube. It keeps its last match."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout

@@ -137,7 +137,7 @@ def _pair_radii(count: int) -> list[float]:
 
 
 class LejaRule(Rule):
-    """One Leja node a level. Every block is then one run, so testing for an interaction is cheap."""
+    """One Leja node a level. Every block is then one run, so interactions are cheap to test."""
 
     name = "leja"
     max_level = 254
