@@ -69,7 +69,7 @@ ROWS = {
     ),
     "pandas tables and masked arr": "test_checks.py::test_masked_means_absent",
     "Points that went through a C": (
-        "grids/test_recognition.py::test_text_gives_back_the_original_design"
+        "grids/test_matching.py::test_text_gives_back_the_original_design"
     ),
     "Threads": "models/test_threads.py::test_a_shared_model",
 }
