@@ -1,5 +1,6 @@
 """Questions about a model or a design. Averages follow the distribution of the inputs."""
 
+from gpsparse.analysis.calibration import Calibration, calibrate
 from gpsparse.analysis.diagnostics import (
     LeaveOneOut,
     Scan,
@@ -19,20 +20,25 @@ from gpsparse.analysis.moments import (
     sobol_indices,
     sobol_intervals,
 )
+from gpsparse.analysis.reliability import Probability, probability
 from gpsparse.analysis.sampling import SamplingWarning
 
 __all__ = [
+    "Calibration",
     "Integral",
     "LeaveOneOut",
     "MainEffect",
+    "Probability",
     "SamplingWarning",
     "Scan",
     "SobolIndices",
+    "calibrate",
     "error_bound",
     "expected_error",
     "integral",
     "leave_one_out",
     "main_effect",
+    "probability",
     "sample_paths",
     "scan_penalties",
     "second_order_indices",
