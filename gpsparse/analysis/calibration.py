@@ -1,13 +1,12 @@
 """Which inputs explain some observations: their posterior distribution, by sequential Monte Carlo.
 
-Particles drawn from the prior are reweighted by growing powers of the likelihood, resampled and
-moved (Del Moral, Doucet and Jasra, 2006). The moves use a mixture of normal distributions fitted to
-the particles, so they follow thin ridges and jump between modes. All of them move at once, because
-a surrogate is cheap only in batches.
+Particles drawn from the prior are reweighted, resampled and moved (Del Moral, Doucet and Jasra,
+2006), while extra variance in the noise is taken away in steps. The moves use a mixture of normal
+distributions fitted to the particles, so they follow thin ridges and jump between modes. All of
+them move at once, because a surrogate is cheap only in batches.
 """
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +22,6 @@ from torch import Tensor
 from gpsparse._checks import as_float64, positive_integer
 from gpsparse.analysis.reliability import (
     Mixture,
-    ScoreFunction,
     as_columns,
     log_normal_density,
     narrowed,
@@ -31,6 +29,7 @@ from gpsparse.analysis.reliability import (
     resample,
 )
 from gpsparse.inputs.distributions import Floats
+from gpsparse.inputs.labels import by_label, labels_of, warn_caller
 from gpsparse.inputs.space import Inputs
 from gpsparse.models.conditioning import require_own_units
 from gpsparse.models.gp import as_surrogate
@@ -38,13 +37,15 @@ from gpsparse.outputs import Outputs
 from gpsparse.surrogate import Surrogate, outputs_of
 
 _PILOT_PARTICLES = 500
-# The most steps in the likelihood's power, moves after each of them, and moves at the end.
-_MOST_STAGES, _MOST_MOVES, _MOST_FINAL_MOVES = 200, 20, 150
+# The most steps in the extra variance, moves after each of them, and moves at the end.
+_MOST_STAGES, _MOST_MOVES, _MOST_FINAL_MOVES = 200, 20, 100
 _CONVERGED_R_HAT = 1.01
 # A warning is given if noise would leave so large a misfit less often than this.
 _LEAST_P_VALUE = 1e-4
 # An unknown noise level is log-uniform between these multiples of the runs' typical misfit.
 _NOISE_RANGE = 1e-6, 10.0
+# Stands for a squared residual that has overflowed.
+_HOPELESS = 1e100
 
 
 class Observations:
@@ -103,9 +104,9 @@ def _labelled(given: Any, name: str) -> tuple[list[Any] | None, Floats]:
     """The keys of a dictionary or the names in a table, if any, and the values, outputs last."""
     if isinstance(given, Mapping):
         return list(given), as_float64(list(given.values()), name).numpy(force=True).T
-    labels = list(given.keys()) if hasattr(given, "iloc") else []
-    named = labels and all(isinstance(label, str) for label in labels)
-    return labels if named else None, as_float64(given, name).numpy(force=True).copy()
+    labels = labels_of(given)
+    values = given if labels is None else by_label(given, labels, name)
+    return labels, as_float64(values, name).numpy(force=True).copy()
 
 
 def _require_covariance(matrix: Floats, values: Floats) -> None:
@@ -145,7 +146,7 @@ class Scores:
 
 
 class Likelihood:
-    """The log density of the observations, as a function of scores (n, `dim`).
+    """The density of the observations, given scores (n, `dim`).
 
     They are normal about the surrogate's mean, with covariance σ²N + s²(x) C. N is the noise's, and
     σ is 1 unless it is inferred, from one more score. C is the covariance between the outputs of
@@ -182,11 +183,13 @@ class Likelihood:
             return values / self._root
         return solve_triangular(self._root, values.T, lower=True, check_finite=False).T
 
+    @torch.no_grad()
     def _predict(self, x: Tensor) -> tuple[Floats, Floats]:
         prediction = self._surrogate.predict(x)
         mean, variance = (as_columns(part) for part in (prediction.mean, prediction.variance))
         return mean[:, self._places], variance[:, self._places]
 
+    @torch.no_grad()
     def localise(self, z: Floats, random: np.random.Generator) -> None:
         """Measure C near these scores: its correlations on sample paths, and its diagonal."""
         # Many outputs get fewer paths and points, which bounds the memory and the decomposition.
@@ -213,21 +216,33 @@ class Likelihood:
         least, most = _NOISE_RANGE
         return self._typical_misfit * least * (most / least) ** ndtr(z[:, -1])
 
-    def terms(self, z: Floats) -> tuple[Floats, Floats, Floats]:
-        """χ², the log determinant, and the surrogate's variance over the noise's: (n,) each."""
-        mean, variance = self._predict(self.scores.points(z))
-        residuals, noise = self._whiten(mean - self.means), self.noise_levels(z) ** 2
-        along = residuals @ self._basis.T
-        rest = self._scatter + np.square(residuals - along @ self._basis).sum(1)
-        ratios = np.outer(variance @ self._weights / noise, self._spectrum)
-        misfit = (rest + (along**2 / (1 + ratios)).sum(1)) / noise
-        log_determinant = self.count * np.log(noise) + np.log1p(ratios).sum(1)
-        return misfit, log_determinant, ratios.sum(1) / len(self.columns)
+    def residuals(self, z: Floats) -> Floats:
+        """All that the density needs, with a row for each point.
 
-    def __call__(self, z: Floats) -> Floats:
+        The columns are σ², s², the squared residual outside the basis, and those along it.
+        """
+        mean, variance = self._predict(self.scores.points(z))
         with np.errstate(over="ignore", invalid="ignore"):
-            misfit, log_determinant, _ = self.terms(z)
-        return -0.5 * np.fmin(misfit + log_determinant, 1e100)
+            whitened = self._whiten(mean - self.means)
+            along = whitened @ self._basis.T
+            rest = self._scatter + np.square(whitened - along @ self._basis).sum(1)
+            rows = np.c_[self.noise_levels(z) ** 2, variance @ self._weights, rest, along**2]
+        return np.fmin(rows, _HOPELESS)
+
+    def error_ratios(self, residuals: Floats, extra: float = 0.0) -> Floats:
+        """The surrogate's variance over the noise's along each vector of the basis, (n, r)."""
+        return np.outer(residuals[:, 1] / (residuals[:, 0] + extra), self._spectrum)
+
+    def misfits(self, residuals: Floats, extra: float = 0.0) -> Floats:
+        """χ², (n,), with `extra` added to σ²."""
+        along = residuals[:, 3:] / (1 + self.error_ratios(residuals, extra))
+        return (residuals[:, 2] + along.sum(1)) / (residuals[:, 0] + extra)
+
+    def log_density(self, residuals: Floats, extra: float = 0.0) -> Floats:
+        """(n,), up to a constant, with `extra` added to σ²."""
+        log_determinant = np.log1p(self.error_ratios(residuals, extra)).sum(1)
+        log_determinant += self.count * np.log(residuals[:, 0] + extra)
+        return -0.5 * (self.misfits(residuals, extra) + log_determinant)
 
 
 def _unit_columns(values: Floats) -> Floats:
@@ -237,44 +252,64 @@ def _unit_columns(values: Floats) -> Floats:
 
 
 class Particles:
-    """Scores that follow φ(z) L(z)^power, for a log likelihood. They begin as the prior, φ.
+    """Scores that follow the prior times a power of the likelihood.
+
+    The usual way there is by growing powers. But where the variance depends on the point, as it
+    does here, those make the distribution collapse all at once, and the particles are left behind.
 
     Attributes:
-        z, values: The scores, (n, dim), and their log likelihoods.
+        z, residuals: The scores, (n, dim), and the likelihood's `residuals` there.
     """
 
     def __init__(
-        self, log_likelihood: ScoreFunction, size: int, dim: int, random: np.random.Generator
+        self, likelihood: Likelihood, size: int, random: np.random.Generator, power: float = 1.0
     ) -> None:
-        self._log_likelihood, self._random = log_likelihood, random
-        self.z = random.standard_normal((size, dim))
-        self.values, self.power, self._step = log_likelihood(self.z), 0.0, 0.5
-
-    def temper(self, power: float = 1.0) -> None:
-        """Raise the power, by steps that each keep half of the effective sample size."""
-        for stage in range(_MOST_STAGES):
-            values, rest = self.values - self.values.max(), power - self.power
-
-            def spare(log_rise: float, values: Floats = values) -> float:
-                weights = np.exp(math.exp(log_rise) * values)
-                return weights.mean() ** 2 / np.square(weights).mean() - 0.5
-
-            last = spare(math.log(rest)) >= 0 or stage == _MOST_STAGES - 1
-            rise = rest if last else math.exp(brentq(spare, -300, math.log(rest), xtol=0.01))
-            rise = min(rise, rest)
-            rows = resample(np.exp(rise * values), len(values), self._random)
-            self.z, self.values, self.power = self.z[rows], self.values[rows], self.power + rise
+        self._likelihood, self._random, self._power = likelihood, random, power
+        self.z = random.standard_normal((size, likelihood.dim))
+        self.residuals, self._step = likelihood.residuals(self.z), 0.5
+        # With this much extra variance the likelihood is flat, and so the prior is the target.
+        self._extra = 1e3 * likelihood.count * float(self.residuals.sum(1).max())
+        for stages_left in reversed(range(_MOST_STAGES)):
+            extra = self._next_extra() if stages_left else 0.0
+            rows = resample(self._weights(extra), size, random)
+            self.z, self.residuals, self._extra = self.z[rows], self.residuals[rows], extra
             self._move(1.0, _MOST_MOVES)
-            if rise == rest:
-                return
+            if extra == 0:
+                break
 
-    def mix(self) -> Floats:
-        """Move until the particles have forgotten where they are now. Gives R-hat for each score."""
-        start = np.c_[self.z, self.values]
+    def _log_likelihood(self, residuals: Floats, extra: float) -> Floats:
+        return self._power * self._likelihood.log_density(residuals, extra)
+
+    def _weights(self, extra: float) -> Floats:
+        now, then = (self._log_likelihood(self.residuals, each) for each in (self._extra, extra))
+        return softmax(then - now)
+
+    def _next_extra(self) -> float:
+        """The extra variance at which half of the effective sample size is left."""
+
+        def spare(log_extra: float) -> float:
+            return 1 / np.square(self._weights(math.exp(log_extra))).sum() - len(self.z) / 2
+
+        least = math.log(1e-9 * min(self.residuals[:, 0].min(), self._extra))
+        if spare(least) >= 0:
+            return 0.0
+        return math.exp(brentq(spare, least, math.log(self._extra), xtol=1e-3))
+
+    def mix(self) -> float:
+        """Move until the particles have forgotten their start and ceased to drift. Gives R-hat."""
+
+        def watched() -> Floats:
+            return np.c_[self.z, self._likelihood.log_density(self.residuals)]
+
+        start = after = watched()
         for _ in range(_MOST_FINAL_MOVES // 10):
             self._move(2.0, 10)
-            r_hat = _nested_r_hat(start, np.c_[self.z, self.values])
-            if r_hat.max() < _CONVERGED_R_HAT:
+            before, after = after, watched()
+            # Chains that began in the same quarter form a group, as in the nested R-hat of
+            # Margossian et al. (2024). No groups could begin further apart.
+            quarters = np.array_split(np.take_along_axis(after, start.argsort(0), 0), 4)
+            r_hat = max(_r_hat(quarters), _r_hat([before, after]))
+            if r_hat < _CONVERGED_R_HAT:
                 break
         return r_hat
 
@@ -286,14 +321,14 @@ class Particles:
         both are accepted by the ratio of the target to the mixture.
         """
         random, (size, dim) = self._random, self.z.shape
-        fitted = Mixture.fitted(self.z, random)
-        wide = Mixture(fitted.shares, fitted.means, fitted.roots * (1 + 2 / math.sqrt(dim)))
-        mixture = Mixture.joined([(0.9, fitted), (0.1, wide)])
+        mixture = Mixture.fitted(self.z, random).with_tails(0.1)
 
-        def excess(z: Floats, values: Floats, parts: Floats) -> Floats:
-            return log_normal_density(z) + self.power * values - logsumexp(parts, 0)
+        def excess(z: Floats, residuals: Floats, parts: Floats) -> Floats:
+            target = log_normal_density(z) + self._log_likelihood(residuals, self._extra)
+            return target - logsumexp(parts, 0)
 
         parts = mixture.log_parts(self.z)
+        now = excess(self.z, self.residuals, parts)
         for _ in range(most):
             jumps = random.random(size) < 0.5
             chances = np.where(jumps, mixture.shares[:, None], softmax(parts, 0))
@@ -301,30 +336,23 @@ class Particles:
             steps, centres = np.where(jumps, 1, self._step)[:, None], mixture.means[components]
             z = centres + np.sqrt(1 - steps**2) * (self.z - centres)
             z += steps * mixture.deviations(components, random)
-            values, new_parts = self._log_likelihood(z), mixture.log_parts(z)
-            gain = excess(z, values, new_parts) - excess(self.z, self.values, parts)
-            accepted = gain > -random.exponential(size=size)
-            self.z[accepted], self.values[accepted] = z[accepted], values[accepted]
-            parts[:, accepted] = new_parts[:, accepted]
+            residuals, new_parts = self._likelihood.residuals(z), mixture.log_parts(z)
+            then = excess(z, residuals, new_parts)
+            accepted = then - now > -random.exponential(size=size)
+            self.z[accepted], self.residuals[accepted] = z[accepted], residuals[accepted]
+            now[accepted], parts[:, accepted] = then[accepted], new_parts[:, accepted]
             self._step = min(1, self._step * math.exp(accepted[~jumps].mean() - 0.35))
             if (renewals := renewals - accepted @ steps[:, 0] ** 2 / size) <= 0:
                 return
 
 
-def _nested_r_hat(start: Floats, end: Floats) -> Floats:
-    """R-hat for many short chains (Margossian et al., 2024), on the ranks of each column.
-
-    The chains are grouped by the quarter in which they began, which is as far apart as groups can
-    be. R-hat² − 1 is the variance between the groups' means at the end, over that within them.
-    """
-    groups = np.array_split(np.take_along_axis(_ranks(end), start.argsort(0), 0), 4)
-    between = np.var([group.mean(0) for group in groups], 0)
-    within = np.mean([group.var(0) for group in groups], 0)
-    return np.sqrt(1 + between / np.maximum(within, 1e-300))
-
-
-def _ranks(values: Floats) -> Floats:
-    return np.stack([np.searchsorted(np.sort(column), column) for column in values.T], 1) * 1.0
+def _r_hat(groups: list[Floats]) -> float:
+    """√(1 + the variance between groups over that within them), of ranks, for the worst column."""
+    ranks = [np.searchsorted(np.sort(column), column) for column in np.concatenate(groups).T]
+    ranked = np.split(np.array(ranks, float).T, np.cumsum([len(group) for group in groups[:-1]]))
+    between = np.var([group.mean(0) for group in ranked], 0)
+    within = np.mean([group.var(0) for group in ranked], 0)
+    return math.sqrt(1 + (between / np.maximum(within, 1e-300)).max())
 
 
 @dataclass(frozen=True, repr=False)
@@ -372,7 +400,6 @@ class Calibration:
         return "\n".join(lines)
 
 
-@torch.no_grad()
 def calibrate(
     model: Surrogate | ExactGP,
     observed: Any,
@@ -401,34 +428,26 @@ def calibrate(
     surrogate, observations = as_surrogate(model), Observations(observed, noise)
     draws, random = positive_integer(draws, "draws"), np.random.default_rng(seed)
     likelihood = Likelihood(surrogate, observations, Scores(surrogate.inputs, fixed))
-    likelihood.localise(approximate_posterior(likelihood, 1.0, random), random)
-    particles = Particles(likelihood, max(draws, 4 * _PILOT_PARTICLES), likelihood.dim, random)
-    particles.temper()
-    r_hat = float(particles.mix().max())
-    misfits, _, ratios = likelihood.terms(particles.z)
+    # The surrogate's errors are measured over the prior, then where a pilot finds the posterior.
+    likelihood.localise(random.standard_normal((_PILOT_PARTICLES, likelihood.dim)), random)
+    likelihood.localise(Particles(likelihood, _PILOT_PARTICLES, random).z, random)
+    particles = Particles(likelihood, max(draws, 4 * _PILOT_PARTICLES), random)
+    r_hat, residuals = particles.mix(), particles.residuals
+    best = likelihood.misfits(residuals).min()
+    ratios = likelihood.error_ratios(residuals).sum(1) / len(likelihood.columns)
     z, inferred = random.permutation(particles.z)[:draws], likelihood.infers_noise
     result = Calibration(
         likelihood.scores.points(z),
         surrogate.inputs.names,
         torch.from_numpy(likelihood.noise_levels(z)) if inferred else None,
         r_hat,
-        math.nan if inferred else float(chdtrc(likelihood.count, misfits.min())),
+        math.nan if inferred else float(chdtrc(likelihood.count, best)),
         math.sqrt(np.median(ratios)),
         observations,
     )
     for doubt in _doubts(result, likelihood, surrogate.inputs):
-        warnings.warn(doubt, stacklevel=3)
+        warn_caller(doubt)
     return result
-
-
-def approximate_posterior(
-    likelihood: Likelihood, power: float, random: np.random.Generator
-) -> Floats:
-    """A few scores from the posterior at this power, with C measured over the prior."""
-    likelihood.localise(random.standard_normal((_PILOT_PARTICLES, likelihood.dim)), random)
-    particles = Particles(likelihood, _PILOT_PARTICLES, likelihood.dim, random)
-    particles.temper(power)
-    return particles.z
 
 
 def _doubts(result: Calibration, likelihood: Likelihood, inputs: Inputs) -> list[str]:

@@ -6,7 +6,6 @@ a mixture of normal distributions fitted there, then measures it.
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any, NamedTuple, Self
@@ -19,6 +18,7 @@ from torch import Tensor
 
 from gpsparse._checks import as_float64
 from gpsparse.inputs.distributions import Floats
+from gpsparse.inputs.labels import warn_caller
 from gpsparse.inputs.space import Inputs
 from gpsparse.models.conditioning import require_own_units
 from gpsparse.models.gp import as_surrogate
@@ -85,7 +85,6 @@ class Threshold:
         return Threshold(*sides, self.output)
 
 
-@torch.no_grad()
 def probability(
     model: Surrogate | ExactGP,
     *,
@@ -137,6 +136,7 @@ class LimitState:
         values = as_columns(surrogate.runs[1])[:, column]
         self.at_runs = threshold.margins(values[~np.isnan(values)])
 
+    @torch.no_grad()
     def margins(self, z: Floats, deviations: Any = 0.0) -> Floats:
         """The margins this many standard deviations above their medians: (n,), or (several, n)."""
         shifts = np.asarray(deviations, dtype=np.float64)
@@ -144,6 +144,7 @@ class LimitState:
         values = prediction.quantile(ndtr(self.threshold.sign * shifts))
         return self.threshold.margins(self._pick(values, (*shifts.shape, len(z))))
 
+    @torch.no_grad()
     def drawn_margins(self, z: Floats, count: int, seed: int) -> Floats:
         """The margins of sample paths, (count, n)."""
         values = self._surrogate.sample_paths(count, seed=seed)(points_at(self.inputs, z))
@@ -178,7 +179,7 @@ def _rare_probability(state: LimitState, level: float, random: np.random.Generat
     if doubts:
         remedy = f"focus=focus.{state.threshold.side}({state.threshold.value:g})"
         advice = f"Check the threshold, or place runs near it with `emulate(..., {remedy})`."
-        warnings.warn(" ".join([*doubts, advice]), stacklevel=4)
+        warn_caller(" ".join([*doubts, advice]))
     return Probability(estimate, low, high)
 
 
@@ -231,12 +232,15 @@ def _changes(
 def _proposal(regions: list[Floats], random: np.random.Generator) -> "Mixture":
     """Normal distributions that fit each region, and others that keep the weights bounded."""
     dim = regions[0].shape[1]
-    parts = [(0.1, Mixture.unit(np.ones(1), np.zeros((1, dim))))]
+    parts = [(0.1, Mixture.isotropic(np.ones(1), np.zeros((1, dim)), 1))]
     for z in regions:
         # A fitted component is narrower than the tail beyond it. One of unit variance is not.
         centres, labels = _clusters(z, min(32, len(z) // (8 * dim) + 2), random)
         shares = np.bincount(labels, minlength=len(centres)) + 1.0
-        parts += [(0.5, Mixture.fitted(z, random)), (0.5, Mixture.unit(shares, centres))]
+        parts.append((0.4, Mixture.isotropic(shares, centres, 1)))
+        parts.append((0.4, Mixture.fitted(z, random).with_tails(0.5)))
+        # With many inputs, a region that surrounds the origin is too large to cover in pieces.
+        parts.append((0.2, Mixture.isotropic(np.ones(1), z.mean(0)[None], max(z.var(0).mean(), 1))))
     return Mixture.joined(parts)
 
 
@@ -303,9 +307,10 @@ class Mixture:
         self._offsets = np.log(self.shares) - np.log(roots.diagonal(0, 1, 2)).sum(1)
 
     @classmethod
-    def unit(cls, shares: Floats, means: Floats) -> Self:
-        """Components whose covariance is the identity."""
-        return cls(shares, means, np.tile(np.eye(means.shape[1]), (len(means), 1, 1)))
+    def isotropic(cls, shares: Floats, means: Floats, variance: float) -> Self:
+        """Components with the same variance in every direction."""
+        root = math.sqrt(variance) * np.eye(means.shape[1])
+        return cls(shares, means, np.tile(root, (len(means), 1, 1)))
 
     @classmethod
     def joined(cls, parts: list[tuple[float, "Mixture"]]) -> Self:
@@ -320,7 +325,7 @@ class Mixture:
         (size, dim), spread = z.shape, np.maximum(z.std(0), 1e-12)
         if size <= 2 * dim + 2:
             return cls(np.ones(1), z.mean(0)[None], np.diag(spread)[None])
-        count = int(np.clip(size // (2 * (dim + 1) * (dim + 2)), 2, 16))
+        count = int(np.clip(size // (2 * (dim + 1) * (dim + 2)), 2, 24))
         labels = _clusters(z / spread, count, random)[1]
         memberships = (labels == np.unique(labels)[:, None]).astype(float)
         for _ in range(5):
@@ -337,6 +342,11 @@ class Mixture:
             )
             memberships = softmax(mixture.log_parts(z), 0)
         return mixture
+
+    def with_tails(self, share: float) -> "Mixture":
+        """The mixture with this share of each component given to a wider copy of it."""
+        wider = self.roots * (1 + 2 / math.sqrt(self.means.shape[1]))
+        return self.joined([(1 - share, self), (share, Mixture(self.shares, self.means, wider))])
 
     def log_parts(self, z: Floats) -> Floats:
         """The log of each component's share times its density, (K, n)."""
