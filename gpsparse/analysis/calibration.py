@@ -19,8 +19,9 @@ from scipy.optimize import brentq
 from scipy.special import chdtrc, logsumexp, ndtr, softmax
 from torch import Tensor
 
-from gpsparse._checks import as_float64, positive_integer
+from gpsparse._checks import as_float64, positive_integer, require_finite
 from gpsparse.analysis.reliability import (
+    LAST_SCORE,
     Mixture,
     as_columns,
     log_normal_density,
@@ -124,24 +125,40 @@ def _require_covariance(matrix: Floats, values: Floats) -> None:
         )
 
 
-class Scores:
-    """The map from independent standard normal scores of the free inputs to whole points.
+class Prior:
+    """The inputs' distribution given the fixed ones, as a map from independent normal scores.
 
     Attributes:
         free: The positions of the inputs that are not fixed.
     """
 
     def __init__(self, inputs: Inputs, fixed: Mapping[Any, Any] | None) -> None:
-        self._inputs = inputs
-        self._fixed = {inputs.index(axis): float(value) for axis, value in (fixed or {}).items()}
-        self.free = [axis for axis in range(inputs.dim) if axis not in self._fixed]
+        if fixed is not None and not hasattr(fixed, "items"):
+            raise ValueError(f'`fixed` needs values by input, as {{"mass": 2.0}}; got {fixed!r}.')
+        given = {} if fixed is None else {inputs.index(key): each for key, each in fixed.items()}
+        self._inputs, self._held = inputs, list(given)
+        self.free = [axis for axis in range(inputs.dim) if axis not in given]
+        if not self.free:
+            raise ValueError("`fixed` needs to leave an input to infer; it holds all of them.")
+        point = points_at(inputs, np.zeros((1, inputs.dim)))
+        table = inputs.labelled(point) | {inputs.names[axis]: [given[axis]] for axis in given}
+        self._point = inputs.read(table).reshape(1, inputs.dim)
+        require_finite(self._point[0], "fixed", "Leave out an input that is not known.")
+        # With the fixed inputs first, the correlation's Cholesky factor gives the conditional.
+        order, count = self._held + self.free, len(given)
+        correlation = np.eye(inputs.dim) if inputs.correlation is None else inputs.correlation
+        root = np.linalg.cholesky(correlation[np.ix_(order, order)])
+        inputs.warp(self._point.numpy())  # Checks the support.
+        scores = inputs.normal_scores(self._point).numpy()[0, self._held]
+        self._shift = root[count:, :count] @ np.linalg.solve(root[:count, :count], scores)
+        self._root = root[count:, count:]
 
     def points(self, z: Floats) -> Tensor:
         """Points (n, d), from the first columns of z."""
-        whole = np.zeros((len(z), self._inputs.dim))
-        whole[:, self.free] = z[:, : len(self.free)]
-        x = points_at(self._inputs, whole)
-        x[:, list(self._fixed)] = x.new_tensor(list(self._fixed.values()))
+        scores = np.zeros((len(z), self._inputs.dim))
+        scores[:, self.free] = self._shift + z[:, : len(self.free)] @ self._root.T
+        x = self._inputs.at_scores(torch.from_numpy(scores.clip(-LAST_SCORE, LAST_SCORE)))
+        x[:, self._held] = self._point[:, self._held]
         return x
 
 
@@ -158,13 +175,13 @@ class Likelihood:
         count: The number of values, with repeats.
     """
 
-    def __init__(self, surrogate: Surrogate, observations: Observations, scores: Scores) -> None:
+    def __init__(self, surrogate: Surrogate, observations: Observations, prior: Prior) -> None:
         seen = ~np.isnan(observations.values).all(0)
         self.columns = np.array(observations.columns(outputs_of(surrogate)))[seen].tolist()
         self._surrogate, self._places = narrowed(surrogate, self.columns)
         values, noise = observations.values[:, seen], observations.noise
-        self.scores, self.infers_noise = scores, noise is None
-        self.dim = len(scores.free) + self.infers_noise
+        self.prior, self.infers_noise = prior, noise is None
+        self.dim = len(prior.free) + self.infers_noise
         repeats = (~np.isnan(values)).sum(0)
         self.means, self.count = np.nanmean(values, 0), int(repeats.sum())
         noise = np.ones(len(seen)) if noise is None else noise
@@ -174,9 +191,8 @@ class Likelihood:
         self._root = self._root / np.sqrt(repeats)
         runs = as_columns(surrogate.runs[1])[:, self.columns]
         self.run_spread = math.sqrt(np.nanvar(runs, 0).mean())
-        self._typical_misfit = (
-            math.sqrt(np.nanmean((runs - self.means) ** 2) + self._scatter / self.count) or 1.0
-        )
+        squares = np.nanmean((runs - self.means) ** 2) + self._scatter / self.count
+        self._typical_misfit = math.sqrt(squares) or 1.0
 
     def _whiten(self, values: Floats) -> Floats:
         if self._root.ndim == 1:
@@ -195,7 +211,7 @@ class Likelihood:
         # Many outputs get fewer paths and points, which bounds the memory and the decomposition.
         outputs = len(self.columns)
         count, size = int(np.clip(2**15 // outputs, 16, 128)), int(np.clip(2**14 // outputs, 8, 32))
-        x = self.scores.points(z[random.choice(len(z), size)])
+        x = self.prior.points(z[random.choice(len(z), size)])
         variance = self._predict(x)[1]
         self._variances = np.median(variance, 0)
         paths = self._surrogate.sample_paths(count, seed=int(random.integers(2**31)))
@@ -221,7 +237,7 @@ class Likelihood:
 
         The columns are σ², s², the squared residual outside the basis, and those along it.
         """
-        mean, variance = self._predict(self.scores.points(z))
+        mean, variance = self._predict(self.prior.points(z))
         with np.errstate(over="ignore", invalid="ignore"):
             whitened = self._whiten(mean - self.means)
             along = whitened @ self._basis.T
@@ -314,36 +330,44 @@ class Particles:
         return r_hat
 
     def _move(self, renewals: float, most: int) -> None:
-        """Metropolis moves, until they add up to this many independent draws for each particle.
+        """At most this many moves, until they add up to `renewals` independent draws a particle.
+
+        Each half of the particles moves by a mixture that was fitted to the other half. One fitted
+        to themselves would be too narrow for them, and would hold them back.
+        """
+        first, second = slice(len(self.z) // 2), slice(len(self.z) // 2, None)
+        for moving, others in ((first, second), (second, first)):
+            # Small components follow the shape. One that spans them all reaches beyond its edges.
+            fine = Mixture.fitted(self.z[others], self._random).with_tails(0.1)
+            coarse = Mixture.fitted(self.z[others], self._random, most=1).with_tails(0.5)
+            mixture, done = Mixture.joined([(0.8, fine), (0.2, coarse)]), 0.0
+            for _ in range(most):
+                done += self._metropolis(self.z[moving], self.residuals[moving], mixture)
+                if done >= renewals:
+                    break
+
+    def _metropolis(self, z: Floats, residuals: Floats, mixture: Mixture) -> float:
+        """One move, in place. Gives the mean squared step, where a fresh draw counts as 1.
 
         Half of the proposals are fresh draws from the mixture. The others are Crank-Nicolson steps
         within a component that the particle may belong to. Both leave the mixture unchanged, so
         both are accepted by the ratio of the target to the mixture.
         """
-        random, (size, dim) = self._random, self.z.shape
-        mixture = Mixture.fitted(self.z, random).with_tails(0.1)
-
-        def excess(z: Floats, residuals: Floats, parts: Floats) -> Floats:
-            target = log_normal_density(z) + self._log_likelihood(residuals, self._extra)
-            return target - logsumexp(parts, 0)
-
-        parts = mixture.log_parts(self.z)
-        now = excess(self.z, self.residuals, parts)
-        for _ in range(most):
-            jumps = random.random(size) < 0.5
-            chances = np.where(jumps, mixture.shares[:, None], softmax(parts, 0))
-            components = (chances.cumsum(0)[:-1] < random.random(size)).sum(0)
-            steps, centres = np.where(jumps, 1, self._step)[:, None], mixture.means[components]
-            z = centres + np.sqrt(1 - steps**2) * (self.z - centres)
-            z += steps * mixture.deviations(components, random)
-            residuals, new_parts = self._likelihood.residuals(z), mixture.log_parts(z)
-            then = excess(z, residuals, new_parts)
-            accepted = then - now > -random.exponential(size=size)
-            self.z[accepted], self.residuals[accepted] = z[accepted], residuals[accepted]
-            now[accepted], parts[:, accepted] = then[accepted], new_parts[:, accepted]
-            self._step = min(1, self._step * math.exp(accepted[~jumps].mean() - 0.35))
-            if (renewals := renewals - accepted @ steps[:, 0] ** 2 / size) <= 0:
-                return
+        random, size, parts = self._random, len(z), mixture.log_parts(z)
+        jumps = random.random(size) < 0.5
+        chances = np.where(jumps, mixture.shares[:, None], softmax(parts, 0))
+        components = (chances.cumsum(0)[:-1] < random.random(size)).sum(0)
+        steps, centres = np.where(jumps, 1, self._step)[:, None], mixture.means[components]
+        moved = centres + np.sqrt(1 - steps**2) * (z - centres)
+        moved += steps * mixture.deviations(components, random)
+        new = self._likelihood.residuals(moved)
+        gain = self._log_likelihood(new, self._extra) - self._log_likelihood(residuals, self._extra)
+        gain += log_normal_density(moved) - log_normal_density(z)
+        gain -= mixture.log_density(moved) - logsumexp(parts, 0)
+        accepted = gain > -random.exponential(size=size)
+        z[accepted], residuals[accepted] = moved[accepted], new[accepted]
+        self._step = min(1, self._step * math.exp(accepted[~jumps].mean() - 0.35))
+        return float(accepted @ steps[:, 0] ** 2 / size)
 
 
 def _r_hat(groups: list[Floats]) -> float:
@@ -361,22 +385,21 @@ class Calibration:
 
     Attributes:
         samples: (n, d) the inputs, in their own units. Fixed ones have their values.
-        names: The inputs' names.
         noise: (n,) the noise's standard deviation, if it was inferred; otherwise None.
         r_hat: The largest R-hat of any unknown or of the likelihood. Below 1.01 is converged.
         p_value: The chance that noise and the surrogate's error leave a misfit as large as the best
             draw's. It is NaN if the noise was inferred, since that absorbs any misfit.
         surrogate_error: The surrogate's standard deviation over the noise's, at a typical draw.
             Unless it is well below 1, more runs would narrow the posterior.
-        observations: The data, for plots.
+        inputs, observations: The inputs' names and prior, and the data.
     """
 
     samples: Tensor
-    names: tuple[str, ...]
     noise: Tensor | None
     r_hat: float
     p_value: float
     surrogate_error: float
+    inputs: Inputs
     observations: Observations
 
     @property
@@ -384,13 +407,18 @@ class Calibration:
         return self.r_hat < _CONVERGED_R_HAT
 
     def __repr__(self) -> str:
-        rows = list(zip(self.names, self.samples.T))
+        rows = list(zip(self.inputs.names, self.samples.T))
         rows += [] if self.noise is None else [("(noise)", self.noise)]
         width = max(len(name) for name, _ in rows)
         lines = [" " * width + "".join(f"{head:>12}" for head in ("mean", "sd", "2.5%", "97.5%"))]
-        for name, draws in rows:
-            ends = draws.quantile(draws.new_tensor([0.025, 0.975]))
-            cells = (f"{cell:12.5g}" for cell in (draws.mean(), (draws - draws[0]).std(), *ends))
+        for axis, (name, draws) in enumerate(rows):
+            if axis in self.inputs.categories:
+                levels = enumerate(self.inputs.categories[axis].levels)
+                cells = [f"  {level} {(draws == at).double().mean():.1%}" for at, level in levels]
+            else:
+                ends = draws.quantile(draws.new_tensor([0.025, 0.975]))
+                numbers = draws.mean(), (draws - draws[0]).std(), *ends
+                cells = [f"{number:12.5g}" for number in numbers]
             lines.append(name.ljust(width) + "".join(cells))
         fit = "" if self.noise is not None else f", p-value of the fit {self.p_value:.2g}"
         lines.append(
@@ -427,7 +455,7 @@ def calibrate(
     require_own_units(model, "outcome_transform")
     surrogate, observations = as_surrogate(model), Observations(observed, noise)
     draws, random = positive_integer(draws, "draws"), np.random.default_rng(seed)
-    likelihood = Likelihood(surrogate, observations, Scores(surrogate.inputs, fixed))
+    likelihood = Likelihood(surrogate, observations, Prior(surrogate.inputs, fixed))
     # The surrogate's errors are measured over the prior, then where a pilot finds the posterior.
     likelihood.localise(random.standard_normal((_PILOT_PARTICLES, likelihood.dim)), random)
     likelihood.localise(Particles(likelihood, _PILOT_PARTICLES, random).z, random)
@@ -437,22 +465,22 @@ def calibrate(
     ratios = likelihood.error_ratios(residuals).sum(1) / len(likelihood.columns)
     z, inferred = random.permutation(particles.z)[:draws], likelihood.infers_noise
     result = Calibration(
-        likelihood.scores.points(z),
-        surrogate.inputs.names,
+        likelihood.prior.points(z),
         torch.from_numpy(likelihood.noise_levels(z)) if inferred else None,
         r_hat,
         math.nan if inferred else float(chdtrc(likelihood.count, best)),
         math.sqrt(np.median(ratios)),
+        surrogate.inputs,
         observations,
     )
-    for doubt in _doubts(result, likelihood, surrogate.inputs):
+    for doubt in _doubts(result, likelihood):
         warn_caller(doubt)
     return result
 
 
-def _doubts(result: Calibration, likelihood: Likelihood, inputs: Inputs) -> list[str]:
+def _doubts(result: Calibration, likelihood: Likelihood) -> list[str]:
     """Reasons not to trust a result, each with its remedy."""
-    doubts, free = [], likelihood.scores.free
+    doubts, inputs, free = [], result.inputs, likelihood.prior.free
     check = "Check the data's units and order, the inputs' ranges, and the simulator."
     x = result.samples.numpy()
     outside = ((x < inputs.lower) | (x > inputs.upper))[:, free].mean(0)

@@ -35,8 +35,8 @@ _BATCH, _MOST_BATCHES, _SAMPLING_ERROR = 2**13, 16, 0.01
 # An output may be on either side of the threshold if that is within this many standard deviations.
 _DOUBT = 3.5
 _PATHS, _PATH_POINTS = 256, 2**12
-# Scores are cut off here. The probability beyond is 1e-19, and heavy tails would overflow.
-_LAST_SCORE = 9.0
+#: Scores are cut off here. The probability beyond is 1e-19, and heavy tails would overflow.
+LAST_SCORE = 9.0
 
 
 class Probability(NamedTuple):
@@ -319,13 +319,13 @@ class Mixture:
         return cls(*map(np.concatenate, zip(*fields)))
 
     @classmethod
-    def fitted(cls, z: Floats, random: np.random.Generator) -> Self:
+    def fitted(cls, z: Floats, random: np.random.Generator, most: int = 24) -> Self:
         """As many components as the distinct points (n, d) support, by expectation-maximisation."""
         z = z[np.unique(z[:, 0], return_index=True)[1]]
         (size, dim), spread = z.shape, np.maximum(z.std(0), 1e-12)
         if size <= 2 * dim + 2:
             return cls(np.ones(1), z.mean(0)[None], np.diag(spread)[None])
-        count = int(np.clip(size // (2 * (dim + 1) * (dim + 2)), 2, 24))
+        count = min(max(size // (2 * (dim + 1) * (dim + 2)), 2), most)
         labels = _clusters(z / spread, count, random)[1]
         memberships = (labels == np.unique(labels)[:, None]).astype(float)
         for _ in range(5):
@@ -398,7 +398,7 @@ def resample(weights: Floats, count: int, random: np.random.Generator) -> Any:
 
 def points_at(inputs: Inputs, z: Floats) -> Tensor:
     """The points (n, d) whose independent standard normal scores are z."""
-    return inputs.quantiles(torch.from_numpy(ndtr(z.clip(-_LAST_SCORE, _LAST_SCORE))))
+    return inputs.from_normal(torch.from_numpy(z.clip(-LAST_SCORE, LAST_SCORE)))
 
 
 def as_columns(values: Tensor) -> Floats:

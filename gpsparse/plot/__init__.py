@@ -1,5 +1,6 @@
 """Plots. Each function draws on `ax`, or on new axes, and returns them. Needs the `plot` extra."""
 
+from gpsparse.plot.decisions import fitted, posterior
 from gpsparse.plot.figures import (
     convergence,
     design,
@@ -17,9 +18,11 @@ __all__ = [
     "convergence",
     "design",
     "expected_error",
+    "fitted",
     "leave_one_out",
     "lengthscales",
     "main_effect",
+    "posterior",
     "scan",
     "second_order",
     "slice",
