@@ -184,7 +184,7 @@ class Likelihood:
         self.dim = len(prior.free) + self.infers_noise
         repeats = (~np.isnan(values)).sum(0)
         self.means, self.count = np.nanmean(values, 0), int(repeats.sum())
-        noise = np.ones(len(seen)) if noise is None else noise
+        noise = np.ones_like(observations.values[0]) if noise is None else noise
         self._root = noise[seen] if noise.ndim == 1 else np.linalg.cholesky(noise[seen][:, seen])
         # Repeats enter through their averages, and through their scatter about those.
         self._scatter = np.square(self._whiten(np.nan_to_num(values - self.means))).sum()

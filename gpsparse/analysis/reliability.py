@@ -81,8 +81,8 @@ class Threshold:
 
     def opposite(self) -> "Threshold":
         """The other side of the same value."""
-        sides = (None, self.value) if self.side == "below" else (self.value, None)
-        return Threshold(*sides, self.output)
+        below, above = (None, self.value) if self.side == "below" else (self.value, None)
+        return Threshold(below, above, self.output)
 
 
 def probability(
@@ -187,7 +187,8 @@ def _importance_sampling(
     state: LimitState, regions: list[Floats], level: float, random: np.random.Generator
 ) -> Probability:
     """The probability, from samples of the regions where failure is likely and possible."""
-    proposal, batches = _proposal(regions, random), []
+    proposal = _proposal(regions, random)
+    batches: list[tuple[Floats, Floats, Floats]] = []
     while len(batches) < _MOST_BATCHES:
         z = proposal.draw(_BATCH, random)
         ratios = np.exp(log_normal_density(z) - proposal.log_density(z))
@@ -236,7 +237,7 @@ def _proposal(regions: list[Floats], random: np.random.Generator) -> "Mixture":
     for z in regions:
         # A fitted component is narrower than the tail beyond it. One of unit variance is not.
         centres, labels = _clusters(z, min(32, len(z) // (8 * dim) + 2), random)
-        shares = np.bincount(labels, minlength=len(centres)) + 1.0
+        shares = np.bincount(labels).astype(float)
         parts.append((0.4, Mixture.isotropic(shares, centres, 1)))
         parts.append((0.4, Mixture.fitted(z, random).with_tails(0.5)))
         # With many inputs, a region that surrounds the origin is too large to cover in pieces.

@@ -79,7 +79,7 @@ def fitted(model: Surrogate | ExactGP, result: Calibration, *, ax: Axes | None =
         order = places.argsort()
         ax.plot(places[order], middle[order], label="fitted")
         ax.fill_between(places[order], low[order], high[order], alpha=0.3, lw=0, label="95%")
-    noise = data.noise if result.noise is None else np.median(result.noise.numpy())
+    noise: Any = data.noise if result.noise is None else np.median(result.noise.numpy())
     noise = np.sqrt(np.diagonal(noise)) if np.ndim(noise) == 2 else noise
     parts = np.broadcast_arrays(places[data.columns(outputs)], data.values, noise)
     at, values, deviations = (part[~np.isnan(data.values)] for part in parts)
