@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from gpsparse.grids.grid import SparseGrid
     from gpsparse.inputs.distributions import Categorical
     from gpsparse.inputs.space import Inputs
+    from gpsparse.learned.model import LearnedGP, LearnedMean, fit_runs
     from gpsparse.models.gp import SparseGridGP
     from gpsparse.models.kernel import SparseGridKernel
     from gpsparse.models.likelihood import NoiselessLikelihood
@@ -32,6 +33,8 @@ __all__ = [
     "Categorical",
     "Inputs",
     "KroneckerCombinationLinearOperator",
+    "LearnedGP",
+    "LearnedMean",
     "NoiselessLikelihood",
     "SparseGrid",
     "SparseGridGP",
@@ -41,6 +44,7 @@ __all__ = [
     "design_for",
     "emulate",
     "fit",
+    "fit_runs",
     "load",
     "refine",
 ]
@@ -51,6 +55,8 @@ _MODULE_OF = {
     "Categorical": "inputs.distributions",
     "Inputs": "inputs.space",
     "KroneckerCombinationLinearOperator": "operators.kronecker",
+    "LearnedGP": "learned.model",
+    "LearnedMean": "learned.model",
     "NoiselessLikelihood": "models.likelihood",
     "SparseGrid": "grids.grid",
     "SparseGridGP": "models.gp",
@@ -59,6 +65,7 @@ _MODULE_OF = {
     "design_for": "core.design",
     "emulate": "emulation.emulate",
     "fit": "fitting.fit",
+    "fit_runs": "learned.model",
     "load": "surrogate",
     "refine": "refinement",
 }

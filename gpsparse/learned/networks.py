@@ -142,6 +142,11 @@ class Network:
         """The values (n,) at features (n, d)."""
         return self._forward(self._columns(x), self.weights).values
 
+    def jacobian(self, x: Floats) -> Floats:
+        """The derivatives (P, n) of those values in the weights."""
+        columns = self._columns(x)
+        return self._jacobian(columns, self._forward(columns, self.weights), np.float64)
+
     def _columns(self, x: Floats) -> tuple[Floats, Floats]:
         return x.T[self.architecture.minor], np.array(ramps(x.T[self.architecture.major].copy()))
 
@@ -160,7 +165,6 @@ class Network:
         return _Pass(weights[output.offset :] @ rows, rows, gates)
 
     def _jacobian(self, columns: tuple[Floats, Floats], now: _Pass, dtype: type) -> Floats:
-        """The derivatives (P, n) of the values in the weights."""
         (*hidden, output), size = self.architecture.layers, len(now.values)
         jacobian: Floats = np.empty((len(self.weights), size), dtype)
         rows: Floats = now.activations.astype(dtype, copy=False)
@@ -190,7 +194,7 @@ class Network:
             damped = self._damping + np.median(self._ridges) > _FLOAT32_ROUNDING * len(y)
             single = damped and not update and not _is_wide(len(self.weights), len(y))
             jacobian = self._jacobian(columns, now, np.float32 if single else np.float64)
-            system = _NormalEquations(jacobian)
+            system = NormalEquations(jacobian)
             if update:
                 self._update_ridges(system, y - now.values)
             now = self._step(system, columns, y, now)
@@ -200,7 +204,7 @@ class Network:
         return float(residuals @ residuals + weights @ (self._ridges * weights))
 
     def _step(
-        self, system: "_NormalEquations", columns: tuple[Floats, Floats], y: Floats, now: _Pass
+        self, system: "NormalEquations", columns: tuple[Floats, Floats], y: Floats, now: _Pass
     ) -> _Pass:
         """Raise the damping until a step lowers the loss, and take that step."""
         loss = self._loss(y - now.values, self.weights)
@@ -222,7 +226,7 @@ class Network:
         self._damping = 1.0
         return now
 
-    def _update_ridges(self, system: "_NormalEquations", residuals: Floats) -> None:
+    def _update_ridges(self, system: "NormalEquations", residuals: Floats) -> None:
         if not system.factorise(self._ridges):
             return
         determined = np.clip(system.determined(), 0, 1)
@@ -240,7 +244,7 @@ def _is_wide(weights: int, runs: int) -> bool:
     return weights > 2 * runs
 
 
-class _NormalEquations:
+class NormalEquations:
     """Solves (J Jᵀ + D) v = b for a Jacobian J (P, n) and diagonal matrices D.
 
     With far more weights than runs it factorises I + Jᵀ D⁻¹ J instead, by Woodbury's identity.

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from gpsparse.inputs.space import Inputs
 from gpsparse.learned.networks import Committee, Floats, consensus
-from gpsparse.learned.spaces import Components, Features, Scale, inputs_from
+from gpsparse.learned.spaces import Components, Features, Scale, inputs_from, like
 
 # Tensors go through in chunks of this many points, which keeps temporaries in the cache.
 _CHUNK = 1024
@@ -99,9 +99,11 @@ class Kernel:
         from scipy import stats  # It takes a quarter of a second to import.
 
         dim = len(self.rates)
-        tails = np.geomspace(1, max(self.nugget / 100, 1e-12), count + 1)
+        tails = np.geomspace(1, np.clip(self.nugget / 100, 1e-12, 1e-4), count + 1)
         middles = np.sqrt(tails[:-1] * tails[1:])
-        squares = stats.chi2.isf(middles, dim) if self.smooth else dim * stats.f.isf(middles, dim, 5)
+        squares = (
+            stats.chi2.isf(middles, dim) if self.smooth else dim * stats.f.isf(middles, dim, 5)
+        )
         directions = random.standard_normal((dim, count))
         directions *= np.sqrt(squares / np.square(directions).sum(0))
         return self.rates[:, None] * directions, -np.diff(tails)
@@ -123,7 +125,7 @@ def _inverse(root: Floats) -> Floats:
 
 def initial_kernel(x: Floats) -> Kernel:
     """A Matérn kernel whose lengthscales are about the diameter of standardised features."""
-    varies = np.ptp(x, axis=0) > 0
+    varies = np.ptp(x, axis=0) > 1e-9
     return Kernel(False, varies / (3.5 * max(1, varies.sum() / 6) ** 0.5), 1e-3)
 
 
@@ -135,7 +137,7 @@ def negative_log_posterior(
     matrix, slopes = _profile(squared_distances(scaled, scaled), smooth)
     root = _root(matrix, nugget)
     if root is None:
-        return 1e3, np.zeros_like(logs)
+        return 1e3, np.zeroslike(logs)
     weights = dpotrs(root, y, lower=True)[0]
     variance = max(weights @ y / size, 1e-300)
     # The gradient in the matrix is this, over twice the number of runs.
@@ -222,7 +224,7 @@ class Process:
 
     @cached_property
     def root(self) -> Floats:
-        return self.kernel.root(self.x)
+        return self.kernel.root(self.x) if len(self.x) else np.empty((0, 0))
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -246,9 +248,7 @@ class Process:
         deviation is about three times the output's.
         """
         middle, width = (self.lower + self.upper) / 2, np.maximum(self.upper - self.lower, 0.1)
-        if torch.is_tensor(x):
-            middle, width = x.new_tensor(middle), x.new_tensor(width)
-        return 16 * ((abs(x - middle) / width - 0.6).clip(min=0) ** 4).sum(-1)
+        return 16 * ((abs(x - like(middle, x)) / like(width, x) - 0.6).clip(min=0) ** 4).sum(-1)
 
     def errors(self, x: Tensor) -> Errors:
         """At features (..., n, d), for O(runs²) each."""
@@ -308,6 +308,13 @@ class Fit:
         processes = [self.processes[index] for index in indices]
         return replace(self, processes=processes, mixing=symmetric_root(rows @ rows.T))
 
+    def unconditioned(self) -> "Fit":
+        """The prior: each process without its runs."""
+        processes = [
+            replace(each, x=each.x[:0], weights=each.weights[:0]) for each in self.processes
+        ]
+        return replace(self, processes=processes)
+
     def _each(self, function: Any, x: Tensor) -> Tensor:
         chunks = x.flatten(0, -2).split(_CHUNK)
         columns = [torch.cat([function(each, part) for part in chunks]) for each in self.processes]
@@ -327,7 +334,7 @@ class Fit:
         values = _stack([each.scale.back(z[..., k]) for k, each in enumerate(self.processes)])
         if self.components is None:
             return values
-        return _like(self.components.centre, z) + values @ _like(self.components.loadings, z)
+        return like(self.components.centre, z) + values @ like(self.components.loadings, z)
 
     def deviations(self, z: Any, variances: Any) -> Any:
         """The processes' standard deviations (..., L) in their own units, with their signs."""
@@ -339,7 +346,7 @@ class Fit:
         squares = self.deviations(z, variances) ** 2
         if self.components is None:
             return squares
-        _, loadings, remainder = (_like(part, z) for part in vars(self.components).values())
+        _, loadings, remainder = (like(part, z) for part in vars(self.components).values())
         return squares @ loadings**2 + remainder**2
 
     def covariance(self, a: Tensor, b: Tensor) -> Tensor:
@@ -371,10 +378,6 @@ def _stack(columns: Any) -> Any:
     return columns[0][..., None] if len(columns) == 1 else np.stack(columns, -1)
 
 
-def _like(array: Floats, other: Any) -> Any:
-    return other.new_tensor(array) if torch.is_tensor(other) else array
-
-
 def flatten(value: Any, path: str) -> dict[str, Tensor]:
     """Nested dataclasses and lists as a state dict, whose keys extend `path`."""
     if isinstance(value, Inputs):
@@ -385,7 +388,9 @@ def flatten(value: Any, path: str) -> dict[str, Tensor]:
         parts = {str(index): item for index, item in enumerate(value)}
     else:
         return {} if value is None else {path: torch.from_numpy(np.array(value))}
-    return {k: v for name, part in parts.items() for k, v in flatten(part, f"{path}.{name}").items()}
+    return {
+        k: v for name, part in parts.items() for k, v in flatten(part, f"{path}.{name}").items()
+    }
 
 
 def unflatten(kind: Any, state: Mapping[str, Tensor], path: str) -> Any:
@@ -406,4 +411,6 @@ def unflatten(kind: Any, state: Mapping[str, Tensor], path: str) -> Any:
         return items
     if type(None) in get_args(kind):
         return unflatten(get_args(kind)[0], state, path) if holds(path) else None
-    return kind(state[path].item()) if kind in (bool, float) else state[path].numpy(force=True).copy()
+    return (
+        kind(state[path].item()) if kind in (bool, float) else state[path].numpy(force=True).copy()
+    )

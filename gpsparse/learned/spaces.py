@@ -5,6 +5,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
-from gpsparse._checks import as_float64
+from gpsparse._checks import as_float64, require_finite
+from gpsparse.inputs.labels import by_label, labels_of
 from gpsparse.inputs.space import Box, Inputs
 from gpsparse.learned.networks import Floats
 from gpsparse.outputs import Outputs
@@ -34,8 +36,8 @@ class NamedBox(Box):
     def names(self) -> tuple[str, ...]:
         return self._names
 
-    def in_order(self, x: Any, *arguments: Any) -> Any:
-        return Inputs.in_order(self, x, *arguments)
+    def in_order(self, x: Any, argument: str = "x") -> Any:
+        return by_label(x, self.names, argument)
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"columns": list(self._names)}
@@ -65,10 +67,13 @@ def centre_and_spread(values: Floats) -> tuple[Any, Any]:
 
 @dataclass
 class Features:
-    """The map from a user's points to features of mean 0 and variance 1.
+    """The map from a user's points to p features of mean 0 and variance 1.
+
+    Named inputs have their own `features`. The columns of a box are standardised here instead,
+    since a table's runs may fill it very unevenly.
 
     Attributes:
-        knees: (d,) a column that spans decades becomes asinh(x / knee), which is its logarithm
+        knees: (p,) a column that spans decades becomes asinh(x / knee), which is its logarithm
             among the runs and is defined everywhere. The others have 0.
     """
 
@@ -78,38 +83,49 @@ class Features:
     spread: Floats
 
     @classmethod
-    def of(cls, inputs: Inputs, x: Floats) -> "Features":
-        """Standardised over these points (n, d)."""
-        warped, knees = inputs.warp(x), np.zeros(inputs.dim)
-        low, middle, high = np.quantile(warped, [0, 0.5, 1], axis=0)
-        decades = (low > 0) & (high > 20 * low) & (middle - low < 0.25 * (high - low))
-        knees[decades] = low[decades]
-        centre, spread = centre_and_spread(cls(inputs, knees, np.zeros(1), np.ones(1))(x))
-        # A constant column is centred exactly, so that no rounding passes for variation.
-        centre = np.where(spread > 0, centre, warped[0])
+    def of(cls, inputs: Inputs, sample: Floats | None = None) -> "Features":
+        """For the inputs' own distribution, or for that of a sample (n, d) in a box."""
+        zeros = np.zeros(len(inputs.feature_axes))
+        if not isinstance(inputs, Box):
+            return cls(inputs, zeros, zeros, zeros + 1)
+        if sample is None:
+            return cls(inputs, zeros, (inputs.lower + inputs.upper) / 2, inputs.width / 12**0.5)
+        low, middle, high = np.quantile(sample, [0, 0.5, 1], axis=0)
+        knees = low * ((low > 0) & (high > 20 * low) & (middle - low < 0.25 * (high - low)))
+        centre, spread = centre_and_spread(cls(inputs, knees, zeros, zeros + 1)(sample))
         return cls(inputs, knees, centre, np.where(spread > 0, spread, inputs.width))
 
-    def __call__(self, x: Floats) -> Floats:
-        """The features of points (n, d)."""
-        x = self.inputs.warp(x)
-        if self.knees.any():
-            x = np.where(self.knees > 0, np.arcsinh(x / (self.knees + (self.knees == 0))), x)
-        return (x - self.centre) / self.spread
+    @cached_property
+    def _logarithmic(self) -> list[int]:
+        return np.flatnonzero(self.knees).tolist()
 
-    def tensor(self, x: Tensor) -> Tensor:
-        """The features of points (..., d), differentiable in those."""
-        x = self.inputs.warp_tensor(x)
-        if self.knees.any():
-            knees = x.new_tensor(self.knees)
-            x = torch.where(knees > 0, torch.asinh(x / (knees + (knees == 0))), x)
-        return (x - x.new_tensor(self.centre)) / x.new_tensor(self.spread)
+    def __call__(self, x: Any) -> Any:
+        """The features (..., p) of points (..., d): an array, or a tensor with its graph."""
+        if not isinstance(self.inputs, Box):
+            return self.inputs.features(x)
+        if columns := self._logarithmic:
+            x, asinh = (x.clone(), torch.asinh) if torch.is_tensor(x) else (x.copy(), np.arcsinh)
+            x[..., columns] = asinh(x[..., columns] / like(self.knees[columns], x))
+        return (x - like(self.centre, x)) / like(self.spread, x)
+
+    def read(self, x: Any) -> Tensor:
+        """The features (..., n, p) of a user's array, tensor or table."""
+        points = self.inputs.read(x)
+        require_finite(points, "x", "Remove those points.")
+        return self(points)
 
     def pull_back(self, x: Floats, gradients: Floats) -> Floats:
-        """Gradients (n, k, features) in the features, as gradients in the points (n, d)."""
-        slopes = self.inputs.warp_slopes(x) / self.spread
-        if self.knees.any():
-            slopes /= np.where(self.knees > 0, np.hypot(self.inputs.warp(x), self.knees), 1)
-        return gradients * slopes[:, None]
+        """Gradients (n, k, p) in the features, as gradients (n, k, d) in the points (n, d)."""
+        if isinstance(self.inputs, Box):
+            stretch = np.where(self.knees > 0, np.hypot(x, self.knees), 1)
+            return gradients / (self.spread * stretch)[:, None]
+        starts = np.searchsorted(self.inputs.feature_axes, range(self.inputs.dim))
+        return np.add.reduceat(gradients * self.inputs.feature_slopes(x)[:, None], starts, axis=-1)
+
+
+def like(array: Floats, other: Any) -> Any:
+    """The array, as a tensor if the other is one."""
+    return array if type(other) is np.ndarray else other.new_tensor(array)
 
 
 def draw(inputs: Inputs, count: int, seed: Any) -> Floats:
@@ -117,7 +133,7 @@ def draw(inputs: Inputs, count: int, seed: Any) -> Floats:
     from scipy.stats import qmc  # It takes a quarter of a second to import.
 
     fractions = qmc.Sobol(inputs.dim, seed=seed).random_base2((count - 1).bit_length())
-    return inputs.quantiles(torch.from_numpy(fractions[:count])).numpy()
+    return inputs.from_uniform(torch.from_numpy(fractions[:count])).numpy()
 
 
 def points_like(x: Floats, count: int, random: np.random.Generator) -> Floats:
@@ -240,22 +256,27 @@ def _leading_basis(z: Floats, rank: int) -> Floats:
     return vectors[:, keep] if wide else z @ (vectors[:, keep] / np.sqrt(values[keep]))
 
 
+def is_names(inputs: Any) -> bool:
+    """Whether a user's `inputs` only name the columns, and give no distribution."""
+    return isinstance(inputs, list | tuple) and all(isinstance(name, str) for name in inputs)
+
+
 def read_inputs(x: Any, inputs: Any) -> tuple[Inputs, Floats]:
     """A table of runs as points (n, d), with the given inputs or else the box that it spans."""
-    names = None
-    if isinstance(inputs, list | tuple) and all(isinstance(name, str) for name in inputs):
-        names, inputs = list(inputs), None
-        x = _select(x, names, "x")
-    if inputs is not None:
+    x = table = _as_table(x)
+    if inputs is None or is_names(inputs):
+        names, inputs = list(inputs) if inputs else _labels(x), None
+        x = by_label(x, names or (), "x") if names else x
+    else:
         inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
         x, names = inputs.in_order(x), list(inputs.names)
-    points, names = _numbers(x, "x"), names or _labels(x)
-    if names and len(names) != points.shape[1]:
+    points = _numbers(x, names, table, "x")
+    if (count := inputs.dim if inputs else len(names or points.T)) != points.shape[1]:
         raise ValueError(
-            f"`x` needs one column for each of the {len(names)} inputs; got {points.shape[1]}. "
+            f"`x` needs one column for each of the {count} inputs; got {points.shape[1]}. "
             "Pass one run per row."
         )
-    _refuse(x, ~np.isfinite(points), points, "x", "Fill it in, or drop that run.")
+    _refuse(~np.isfinite(points), points, names, table, "x", "Fill it in, or drop that run.")
     if inputs is None:
         lower, upper = points.min(0), points.max(0)
         room = is_constant(points) * np.where(lower == 0, 0.01, 0.01 * abs(lower))
@@ -266,12 +287,11 @@ def read_inputs(x: Any, inputs: Any) -> tuple[Inputs, Floats]:
 
 def read_outputs(y: Any, outputs: Any, runs: int) -> tuple[Outputs, Floats]:
     """A table of outputs as values (runs, m), with NaN where one is missing."""
-    labels = None if outputs is None else Outputs.checked(outputs)
-    if labels is not None and labels.named:
-        y = _select(y, list(labels.names), "y")
-    elif labels is None and (names := _labels(y)):
-        labels = Outputs.checked(names)
-    values = _numbers(y, "y")
+    y = table = _as_table(y)
+    given = _labels(y) if outputs is None else outputs
+    labels = None if given is None else Outputs.checked(given)
+    names = labels.names if labels and labels.named else None
+    values = _numbers(by_label(y, names, "y") if names else y, names, table, "y")
     if len(values) != runs:
         raise ValueError(
             f"`y` needs {runs} rows, one for each row of `x`; got shape {values.shape}. Pass one "
@@ -279,46 +299,35 @@ def read_outputs(y: Any, outputs: Any, runs: int) -> tuple[Outputs, Floats]:
         )
     labels = labels or Outputs(values.shape[1])
     labels.require_count(values.shape[1], "`y`")
-    _refuse(y, np.isinf(values), values, "y", "Mark a failed run with NaN.")
+    _refuse(np.isinf(values), values, names, table, "y", "Mark a failed run with NaN.")
     return labels, values
 
 
+def _as_table(data: Any) -> Any:
+    """A Series as one column, since its own labels belong to its rows."""
+    return data.to_frame() if hasattr(data, "to_frame") else data
+
+
 def _labels(table: Any) -> list[str] | None:
-    """The names of a DataFrame's columns or of a Series, if they are text."""
-    labels = list(getattr(table, "columns", [getattr(table, "name", None)]))
-    if not all(isinstance(label, str) for label in labels):
-        return None
-    if len(set(labels)) < len(labels):
-        twice = next(label for label in labels if labels.count(label) > 1)
-        raise ValueError(f"Columns need different names; got {twice!r} twice. Rename one.")
-    return labels
+    """The names of a table's columns, if it has any."""
+    labels = labels_of(table)
+    return None if labels is None else [str(label) for label in labels]
 
 
-def _select(table: Any, names: list[str], argument: str) -> Any:
-    """The named columns. A table that has none of the names is taken in its own order."""
-    labels = list(getattr(table, "columns", ()))
-    lacking = [name for name in names if name not in labels]
-    if 0 < len(lacking) < len(names):
-        raise ValueError(
-            f"`{argument}` needs a column called {lacking[0]!r}; got {labels[:20]}. Check the "
-            "spelling, or pass an array."
-        )
-    return table if lacking else table[names]
-
-
-def _numbers(table: Any, argument: str) -> Floats:
-    """A table as a new array (n, columns). A vector is one column."""
+def _numbers(data: Any, names: Any, table: Any, argument: str) -> Floats:
+    """The chosen columns of a table, as a new array (n, columns). A vector is one column."""
     try:
-        values = as_float64(table, argument).numpy(force=True).copy()
+        values = as_float64(data, argument).numpy(force=True).copy()
     except ValueError as error:
-        cells = np.asarray(table, dtype=object)
+        cells = np.asarray(data, dtype=object)
         cells = cells[:, None] if cells.ndim == 1 else cells
         if cells.ndim != 2 or not (text := np.vectorize(_is_text, otypes=[bool])(cells)).any():
             raise
         row, column = np.argwhere(text)[np.argmin([_parses(cell) for cell in cells[text]])]
         raise ValueError(
             f"`{argument}` needs numbers; got the text {cells[row, column]!r} in "
-            f"{_place(table, row, column)}. Drop that column, or convert it to numbers."
+            f"{_place(names, table, row, column)}. Drop that column, convert it to numbers, or "
+            "name it as a `Categorical` in `inputs`."
         ) from error
     if values.ndim not in (1, 2) or not values.size:
         raise ValueError(
@@ -341,17 +350,16 @@ def _parses(text: str) -> bool:
     return True
 
 
-def _place(table: Any, row: int, column: int) -> str:
-    labels = _labels(table)
+def _place(names: Any, table: Any, row: int, column: int) -> str:
     label = table.index[row] if hasattr(table, "iloc") else row
     where = f"row {row}" if label == row else f"row {row} (labelled {label})"
-    return f"column {labels[column]!r}, {where}" if labels else f"column {column}, {where}"
+    return f"column {names[column]!r}, {where}" if names else f"column {column}, {where}"
 
 
-def _refuse(table: Any, bad: Any, values: Floats, argument: str, remedy: str) -> None:
+def _refuse(bad: Any, values: Floats, names: Any, table: Any, argument: str, remedy: str) -> None:
     if bad.any():
         row, column = np.argwhere(bad)[0]
         raise ValueError(
             f"`{argument}` needs finite values; got {values[row, column]} in "
-            f"{_place(table, row, column)} ({bad.any(1).sum()} rows have such a value). {remedy}"
+            f"{_place(names, table, row, column)} ({bad.any(1).sum()} rows have such a value). {remedy}"
         )

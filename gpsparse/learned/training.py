@@ -8,7 +8,7 @@ error without training a committee for every fold.
 import sys
 import threading
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -102,9 +102,9 @@ class Learner:
 
     def _take(self, x: Floats, y: Floats) -> None:
         """Keep one of each repeated run, and put all runs at one point in one fold."""
-        kept, self._rows = _distinct(np.column_stack([x, y]))
+        kept, self._rows = distinct_rows(np.column_stack([x, y]))
         self._x, self._y = x[kept], y[kept]
-        points, groups = _distinct(self._x)
+        points, groups = distinct_rows(self._x)
         self._repeats_differ = len(points) < len(kept)
         # A run keeps its fold as others are appended, but folds follow no pattern of the design.
         blocks = np.random.default_rng([self._seed, 1]).random((len(points) // FOLDS + 1, FOLDS))
@@ -209,11 +209,12 @@ class Learner:
         by_pair, committee_error = pairs.mean(0), _committee_error(pairs, weights)
         kernel_error = weights @ by_kernel**2
 
-        committee_factor, kernel_factor = _ALL_RUNS, 1.0
-        if not representative:
-            votes = self.votes(reference)
-            there, here = np.mean((votes[::2] - votes[1::2]) ** 2), np.diff(pairs, axis=0)[0] ** 2
-            committee_factor *= (there + _TINY) / (weights @ here + _TINY)
+        votes = self.votes(reference)
+        there, here = np.mean((votes[::2] - votes[1::2]) ** 2), np.diff(pairs, axis=0)[0] ** 2
+        committee_factor, kernel_factor = _ALL_RUNS * (there + _TINY) / (weights @ here + _TINY), 1
+        if representative:
+            committee_factor = np.clip(committee_factor, _ALL_RUNS / 2, 1)
+        else:
             there = self.kernel_variance(reference).mean() + self.kernel.nugget
             kernel_factor = there / np.average(1 / precision.diagonal(), weights=weights[rows])
 
@@ -228,24 +229,45 @@ class Learner:
         # The error that both share says nothing of which is better.
         common = 0.9 * noise
         odds = (committee_error - common + _TINY) / (expected_kernel_error - common + _TINY)
-        share = 1 / (1 + odds**1.5)
+        share = 1 / (1 + (odds / 2) ** 2)
         expected = share * by_pair * np.sqrt(committee_error / (weights @ by_pair**2 + _TINY))
-        expected += (1 - share) * by_kernel * np.sqrt(expected_kernel_error / (kernel_error + _TINY))
+        expected += (
+            (1 - share) * by_kernel * np.sqrt(expected_kernel_error / (kernel_error + _TINY))
+        )
         held_out = share * by_pair + (1 - share) * by_kernel
         is_noisy = self._repeats_differ or _looks_like_noise(noise, better, held_out)
         return Assessment(share, held_out, expected, weights, by_kernel, is_noisy * noise)
 
     def _smoothed(self, x: Floats, weights: Floats) -> Floats:
         conditioned = self._x[self._order[:MOST_CONDITIONED]]
-        return np.concatenate([self.kernel.between(part, conditioned) @ weights for part in _parts(x)])
+        return np.concatenate(
+            [self.kernel.between(part, conditioned) @ weights for part in in_parts(x)]
+        )
 
     def kernel_variance(self, x: Floats) -> Floats:
         """The stationary GP's posterior variance at features (n, d), for a kernel of variance 1."""
         conditioned = self._x[self._order[:MOST_CONDITIONED]]
         root = self.kernel.root(conditioned)
-        crosses = (self.kernel.between(part, conditioned).T for part in _parts(x))
-        whitened = (solve_triangular(root, each, lower=True, check_finite=False) for each in crosses)
+        crosses = (self.kernel.between(part, conditioned).T for part in in_parts(x))
+        whitened = (
+            solve_triangular(root, each, lower=True, check_finite=False) for each in crosses
+        )
         return np.concatenate([1 - np.square(each).sum(0) for each in whitened]).clip(min=0)
+
+    def estimate(
+        self, x: Floats, assessment: Assessment, reference: Floats
+    ) -> tuple[Floats, Floats]:
+        """A mean and standard deviation at features (n, d), in the units of y, before `finish`."""
+        rows, share = self._order[:MOST_CONDITIONED], assessment.share
+        root = self.kernel.root(self._x[rows])
+        by_kernel = self._smoothed(x, cho_solve((root, True), self.scale.forward(self._y[rows])))
+        both = np.concatenate([reference, x])
+        votes = self.votes(both)
+        parts = np.array([votes.var(0), self.kernel_variance(both) + self.kernel.nugget])
+        parts /= parts[:, : len(reference)].mean(1, keepdims=True) + _TINY
+        variance = assessment.weights @ assessment.expected**2 * ([share, 1 - share] @ parts)
+        z = share * consensus(votes)[len(reference) :] + (1 - share) * by_kernel
+        return self.scale.back(z), abs(self.scale.deviation(z, variance[len(reference) :] ** 0.5))
 
     def own_errors(self, errors: Floats) -> Floats:
         """Errors on the process's scale at the distinct runs, in the units of y."""
@@ -304,11 +326,12 @@ class Learner:
         return self.own_errors(errors)[self._rows], deviations[self._rows]
 
 
-def _parts(x: Floats) -> list[Floats]:
+def in_parts(x: Floats) -> list[Floats]:
+    """Rows in groups small enough for a matrix between a group and the runs."""
     return np.array_split(x, len(x) // 1024 + 1)
 
 
-def _distinct(table: Floats) -> tuple[Integers, Integers]:
+def distinct_rows(table: Floats) -> tuple[Integers, Integers]:
     """Where each distinct row first appears, in order, and each row's place in that list."""
     _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
     return np.sort(first), first.argsort().argsort()[inverse.ravel()]
@@ -348,10 +371,11 @@ def _calibrated_variance(assessment: Assessment) -> float:
     """
     sizes, weights = abs(assessment.expected), assessment.weights
     quantile = np.quantile(sizes, 0.95, weights=weights, method="inverted_cdf")
-    return float((quantile / 1.96 * (1 + 2 * np.linalg.norm(weights))) ** 2)
+    return float((quantile / 1.96 * (0.8 + 2 * np.linalg.norm(weights))) ** 2)
 
 
-class Result(NamedTuple):
+@dataclass
+class Result:
     """A `Fit`, and what the folds said of it, in the units of y.
 
     Attributes:

@@ -13,6 +13,7 @@ from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch.nn import Module
 
 from gpsparse.grids.grid import SparseGrid
+from gpsparse.learned.model import LearnedMean
 from gpsparse.models.conditioning import fantasy_noise, unscaled
 from gpsparse.models.kernel import LogScale, SparseGridKernel
 from gpsparse.models.likelihood import NoiselessLikelihood
@@ -52,6 +53,7 @@ _ARGUMENTS: dict[type, dict[str, str]] = {
         "constant_constraint": "raw_constant_constraint",
     },
     means.LinearMean: {},
+    LearnedMean: {},
     kernels.ScaleKernel: {
         "base_kernel": "base_kernel",
         "batch_shape": "_batch_shape",
@@ -172,6 +174,8 @@ def _describe(module: Module) -> dict[str, Any]:
 def _module_from(description: dict[str, Any], grid: SparseGrid) -> Module:
     """The inverse of `_describe`, with parameters at their initial values."""
     cls = _CLASSES[description["class"]]
+    if cls is LearnedMean:
+        return LearnedMean.holding()
     arguments: dict[str, Any] = {
         name: _module_from(value, grid) if isinstance(value, dict) else value
         for name, value in description["arguments"].items()
