@@ -66,18 +66,18 @@ def _trained(
     """The result of training on a user's tables, and those as arrays."""
     space, points = read_inputs(x, inputs)
     labels, values = read_outputs(y, outputs, len(points))
-    if hasattr(x, "iloc") and hasattr(y, "iloc") and not x.index.equals(y.index):
-        if x.index.sort_values().equals(y.index.sort_values()):
-            raise ValueError(
-                "`x` and `y` need their rows in one order; their indices hold the same labels in "
-                "different orders. Pass `y.loc[x.index]`, or arrays to pair rows by position."
-            )
+    rows = [table.index for table in (x, y) if hasattr(table, "iloc")]
+    if len(rows) == 2 and not rows[0].equals(rows[1]) and set(rows[0]) == set(rows[1]):
+        raise ValueError(
+            "`x` and `y` need their rows in one order; their indices hold the same labels in "
+            "different orders. Pass `y.loc[x.index]`, or arrays to pair rows by position."
+        )
     places = np.unique(points, axis=0, return_inverse=True)[1].ravel()
     for name, present in zip(labels.names, ~np.isnan(values.T)):
         if (count := len(np.unique(places[present]))) < FOLDS:
             raise ValueError(
-                f"Output {name!r} needs values at {FOLDS} or more different points, to estimate its "
-                f"error; got {count}. Add runs, or leave it out."
+                f"Output {name!r} needs values at {FOLDS} or more different points, to estimate "
+                f"its error; got {count}. Add runs, or leave it out."
             )
     known = inputs is not None and not is_names(inputs)
     features = Features.of(space, None if known else points)
@@ -88,7 +88,7 @@ def _trained(
 class LearnedMean(Mean):
     """A committee of networks that was fitted to runs, as the prior mean of any `ExactGP`.
 
-    It is trained here, once, and has no parameters for an optimiser. Its state dict holds all of it.
+    It is trained here, once, and has no parameters for an optimiser. Its state dict holds it all.
 
     Args:
         x: (n, d) in the units that the module will be called with.
@@ -211,8 +211,8 @@ class LearnedGP(ExactGP):
 
     The arguments are those of `fit_runs`, and the model is fitted, in float64 and in eval mode from
     the start. `model(x)` takes points (..., M, d) and gives the posterior of f, in the outputs' own
-    units: a GP on a square-root or log scale is linearised about its mean. `predict` adds any noise,
-    and has the exact quantiles. BoTorch's acquisition functions take the model as it is.
+    units: a GP on a square-root or log scale is linearised about its mean. `predict` adds any
+    noise, and has the exact quantiles. BoTorch's acquisition functions take the model as it is.
 
     Attributes:
         history: Its `errors` end with the cross-validated ‖error‖ / ‖f‖ of the worst output, and

@@ -1,6 +1,6 @@
 """Between the user's units and the standardised ones in which networks and kernels work.
 
-`Features` is the only way in for a point. `Scale` and `Components` are the only way out for a value.
+Every point goes in through `Features`, and every value comes out through `Scale` and `Components`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -361,5 +361,5 @@ def _refuse(bad: Any, values: Floats, names: Any, table: Any, argument: str, rem
         row, column = np.argwhere(bad)[0]
         raise ValueError(
             f"`{argument}` needs finite values; got {values[row, column]} in "
-            f"{_place(names, table, row, column)} ({bad.any(1).sum()} rows have such a value). {remedy}"
+            f"{_place(names, table, row, column)} ({bad.any(1).sum()} rows have one). {remedy}"
         )

@@ -1,7 +1,7 @@
 """From runs to a `Fit`: the scale, the kernel, the committee, its share, and the error bars.
 
-The runs are split into four folds, and two networks leave out each. Where both are wrong in the same
-way, so will the committee be; where they differ, averaging will help. That gives the committee's
+The runs are split into four folds, and two networks leave out each. Where both are wrong in the
+same way, so will the committee be; where they differ, averaging helps. That gives the committee's
 error without training a committee for every fold.
 """
 

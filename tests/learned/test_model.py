@@ -178,7 +178,7 @@ for function, q in [
     (a.qLogNoisyExpectedImprovement(model, x), 1),
 ]:
     bounds = torch.tensor([[0.0] * 3, [1.0] * 3], dtype=x.dtype)
-    best = optimize_acqf(function, bounds, q, 2, 32, {"maxiter": 15}, retry_on_optimization_warning=False)[0]
+    best = optimize_acqf(function, bounds, q, 2, 32, {"maxiter": 15})[0]
     assert (torch.sin(4 * best[:, 0]) + 3 * best[:, 1] * best[:, 2]).exp().max() > 50, function
 """
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}

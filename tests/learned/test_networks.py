@@ -1,4 +1,4 @@
-"""The networks' algebra against autograd and dense solves, and the kernel's against closed forms."""
+"""The networks' algebra against autograd and dense solves, and the kernel's likewise."""
 
 import numpy as np
 import pytest
