@@ -137,7 +137,7 @@ def negative_log_posterior(
     matrix, slopes = _profile(squared_distances(scaled, scaled), smooth)
     root = _root(matrix, nugget)
     if root is None:
-        return 1e3, np.zeroslike(logs)
+        return 1e3, np.zeros_like(logs)
     weights = dpotrs(root, y, lower=True)[0]
     variance = max(weights @ y / size, 1e-300)
     # The gradient in the matrix is this, over twice the number of runs.

@@ -9,7 +9,7 @@ import sys
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
@@ -207,7 +207,7 @@ class Learner:
         by_kernel[rows] = solved / precision.diagonal()
         pairs = z - self._held_out_votes()
         by_pair, committee_error = pairs.mean(0), _committee_error(pairs, weights)
-        kernel_error = weights @ by_kernel**2
+        kernel_error = float(weights @ by_kernel**2)
 
         votes = self.votes(reference)
         there, here = np.mean((votes[::2] - votes[1::2]) ** 2), np.diff(pairs, axis=0)[0] ** 2
@@ -464,8 +464,8 @@ def train(
 
 
 def _separately(features: Features, columns: list[_Column]) -> Result:
-    processes, residuals, deviations, *rest = zip(*columns)
-    residuals, deviations = np.array(residuals).T, np.array(deviations).T
+    processes, *parts = zip(*columns)
+    residuals, deviations, *rest = (np.array(part).T for part in parts)
     signs = np.sign([process.scale.unit for process in processes])
     # Clipped, so that a few large errors do not decide the correlation.
     scores = np.nan_to_num(signs * residuals / (deviations + 1e-300)).clip(-3, 3)
@@ -473,7 +473,7 @@ def _separately(features: Features, columns: list[_Column]) -> Result:
     correlation = scores.T @ scores
     np.fill_diagonal(correlation, 1)
     fit = Fit(features, list(processes), None, symmetric_root(correlation))
-    return Result(fit, residuals, deviations**2, *map(np.array, rest))
+    return Result(fit, residuals, deviations**2, *rest)
 
 
 def _reduction(y: Floats) -> tuple[Floats, Floats, Floats] | None:
@@ -492,7 +492,7 @@ def _reduction(y: Floats) -> tuple[Floats, Floats, Floats] | None:
 def _by_components(
     features: Features,
     y: Floats,
-    worked: Floats,
+    worked: Any,
     reduced: tuple[Floats, Floats, Floats],
     column: Callable[[Floats], _Column],
 ) -> Result:
