@@ -9,7 +9,7 @@ import torch
 mp = mpmath.mp.clone()
 
 
-def _correlation(nu, r):
+def correlation(nu, r):
     if r == 0:
         return mp.one
     if nu == math.inf:
@@ -26,7 +26,7 @@ def _exact(values):
     return np.vectorize(mp.mpf, otypes=[object])(torch.as_tensor(values).detach().numpy())
 
 
-def _rounded(values):
+def rounded(values):
     return torch.tensor(np.asarray(values, dtype=object).astype(float))
 
 
@@ -53,7 +53,7 @@ class PreciseGP:
         for axis, (nu, length) in enumerate(zip(self.nu, self.lengthscale)):
             left, rows = np.unique(a[:, axis], return_inverse=True)
             right, columns = np.unique(b[:, axis], return_inverse=True)
-            table = [[_correlation(nu, abs(mp.mpf(s) - t) / length) for t in right] for s in left]
+            table = [[correlation(nu, abs(mp.mpf(s) - t) / length) for t in right] for s in left]
             total *= np.array(table, dtype=object)[rows[:, None], columns]
         return total
 
@@ -67,7 +67,7 @@ class PreciseGP:
         """The posterior mean and covariance."""
         x = x.detach().numpy()
         cross = self.whiten(self.kernel(self.x, x))
-        return _rounded(cross.T @ self.whitened), _rounded(self.kernel(x, x) - cross.T @ cross)
+        return rounded(cross.T @ self.whitened), rounded(self.kernel(x, x) - cross.T @ cross)
 
     def log_likelihood(self):
         logdet = 2 * sum(mp.log(pivot) for pivot in np.diag(self.factor))
@@ -77,7 +77,7 @@ class PreciseGP:
         """Of the log likelihood, with respect to each log λ."""
         step, here = mp.mpf(2) ** -50, self.log_likelihood()
         nudged = (PreciseGP(*self.arguments, nudge=(j, step)) for j in range(len(self.nu)))
-        return _rounded([(gp.log_likelihood() - here) / step for gp in nudged])
+        return rounded([(gp.log_likelihood() - here) / step for gp in nudged])
 
 
 def dense_kernel(a, b, nu, lengthscale):
@@ -103,3 +103,44 @@ def dense_posterior(x, y, test, nu, lengthscale, scale=1.0, noise=0.0):
         scale * dense_kernel(test, test, nu, lengthscale) - cross.T @ cross,
         likelihood,
     )
+
+
+def state_covariance(order, rate, points, bits=600):
+    """The covariance of zₖ = (d/dt + c)ᵏ f, k = 0..q, at n points: (n (q + 1), n (q + 1)).
+
+    At a lag r ≥ 0 the Matérn kernel is p(r) e^(−cr), for a polynomial p. Applying d/dt + c at the
+    later point turns p into p′, and at the earlier point into 2cp − p′.
+    """
+    mp.prec = bits
+    rate, q, f = mp.mpf(rate), order, math.factorial
+    kernel = [
+        (2 * rate) ** i * f(q) * f(2 * q - i) / (f(2 * q) * f(i) * f(q - i)) for i in range(q + 1)
+    ]
+    powers = np.arange(q + 1).astype(object)
+
+    def derivative(p):
+        return np.roll(p * powers, -1)
+
+    table = np.empty((q + 1, q + 1, q + 1), dtype=object)
+    table[0, 0] = kernel
+    for k in range(1, q + 1):
+        table[0, k] = table[0, k - 1] * (2 * rate) - derivative(table[0, k - 1])
+    for k in range(1, q + 1):
+        table[k] = [derivative(p) for p in table[k - 1]]
+
+    def block(lag):
+        return block(-lag).T if lag < 0 else table @ [lag**i * mp.exp(-rate * lag) for i in powers]
+
+    return np.block([[block(mp.mpf(s) - mp.mpf(t)) for t in points] for s in points])
+
+
+def conditional(covariance, given, wanted):
+    """Of some variables of a precise normal, given others: their means' weights and covariance."""
+    rows, count = [*given, *wanted], len(given)
+    matrix = covariance[np.ix_(rows, rows)]
+    for i in range(count):
+        matrix[i] = matrix[i] / matrix[i, i]
+        for j in range(len(rows)):
+            if j != i:
+                matrix[j, i:] = matrix[j, i:] - matrix[i, i:] * matrix[j, i]
+    return matrix[:count, count:].T, matrix[count:, count:]

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 import torch
 from helpers import close
-from oracle import PreciseGP, mp
+from linear_operator.utils.errors import NotPSDError
+from oracle import PreciseGP, mp, rounded
 
+from gpsparse import SparseGrid
 from gpsparse.axes import factors
 from gpsparse.axes.factors import AxisFactors
 from gpsparse.core.cholesky import axis_factor
@@ -24,10 +26,6 @@ CASES = [
     ("uniform", 2, 2.2, -2),
     ("uniform", 2, math.inf, -2),
 ]
-
-
-def rounded(values):
-    return torch.tensor(np.asarray(values, dtype=object).astype(float))
 
 
 def oracle_for(rule, top, nu, exponent, bits=1500, **arguments):
@@ -113,3 +111,36 @@ def test_two_derivatives_in_the_log_lengthscale(rule, top, nu, exponent):
             close(first[0], slope, rtol=1e-8, atol=atol)
         (second,) = torch.autograd.grad(first, log_lengthscale, retain_graph=True)
         close(second[0], (weights * rounded((a - 2 * b + c) / step**2)).sum(), 1e-7, 10 * atol)
+
+
+def test_axes_that_share_a_batch_keep_their_own_results():
+    grid = SparseGrid(5, 2, penalties=(0, 1, 0, 2, 1))
+    nu, exponents = [2.5, 2.5, 0.5, 2.5, 2.2], [0, 3, -1, 1, -2]
+    axes = AxisFactors(grid.layout, nu, 2 ** torch.tensor(exponents, dtype=torch.float64))
+    assert sorted(len(group.log_pivots) for group in axes.groups) == [1, 1, 3]
+
+    x = torch.rand(3, 5, dtype=torch.float64) - 0.5
+    sites = axes.locate(x)
+    table, first = axes.table(sites, floor=1e-100)
+    for axis, increments in enumerate(axes.variance_increments(sites)):
+        oracle = oracle_for("uniform", grid.layout.tops[axis], nu[axis], exponents[axis], bits=100)
+        white = oracle.whiten(oracle.kernel(oracle.x, x[:, [axis]].numpy()))
+        basis = table[axes.table_offsets[axis] :][: len(white)] * first[axis]
+        close(basis, rounded(white / np.diag(oracle.factor)[:, None]), atol=1e-10)
+        levels = np.split(white**2, [1, 3][: grid.layout.tops[axis]])
+        expected = [*(level.sum(0) for level in levels), 1 - (white**2).sum(0)]
+        close(increments, rounded(expected), rtol=1e-8, atol=1e-14 if nu[axis] == 2.2 else 0)
+
+
+@pytest.mark.parametrize(
+    ("top", "nu", "exponent", "message"),
+    [
+        (2, 2.5, -51, "needs λ / width between"),
+        (2, 4.5, 112, "needs λ / width between"),
+        (4, math.inf, 0, "loses its accuracy in float64 at level"),
+        (11, 2.2, -8, "more than 2049 nodes"),
+    ],
+)
+def test_an_axis_that_float64_cannot_factorise_is_refused(top, nu, exponent, message):
+    with pytest.raises(NotPSDError, match=message):
+        axis_factor(NAMED_RULES["uniform"], top, nu, 2.0**exponent)
