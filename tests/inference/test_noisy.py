@@ -1,4 +1,4 @@
-"""Noisy observations, by the dense route and by conjugate gradients."""
+"""Noisy observations: by dense Cholesky, by conjugate gradients, and by regression."""
 
 import gpytorch
 import pytest
@@ -21,11 +21,11 @@ from helpers import (
 )
 from oracle import PreciseGP
 
-from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, fit
+from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, analysis, fit
 from gpsparse.inference import iterative as conjugate_gradients
 from gpsparse.inference import noisy
 
-pytestmark = pytest.mark.usefixtures("either_settings")
+under_either_settings = pytest.mark.usefixtures("either_settings")
 
 GRID = SparseGrid(3, 4, upper=2)
 Y = wave(GRID, GRID.points)
@@ -48,6 +48,7 @@ def iterative(monkeypatch):
     return runs
 
 
+@under_either_settings
 @pytest.mark.parametrize("door", BOTH_DOORS)
 @pytest.mark.parametrize("fast", [True, False])
 def test_small_designs_are_exact(door, fast):
@@ -68,6 +69,7 @@ def test_small_designs_are_exact(door, fast):
         close(posterior.variance, covariance.diag() + model.likelihood.noise, rtol=1e-8)
 
 
+@under_either_settings
 @pytest.mark.parametrize("variance", [1e-10, 1e-7, 1e-4, 1e-1])
 @pytest.mark.parametrize("fixed", [False, True])
 def test_conjugate_gradients_match_high_precision(variance, fixed, iterative, fast_path_only):
@@ -88,6 +90,7 @@ def test_conjugate_gradients_match_high_precision(variance, fixed, iterative, fa
     assert iterative
 
 
+@under_either_settings
 def test_gradients_through_conjugate_gradients(iterative):
     model = SparseGridGP(GRID, Y.clone().requires_grad_(), likelihood=gaussian(1e-3)).eval()
     x = random_points(GRID, 3).requires_grad_()
@@ -98,6 +101,7 @@ def test_gradients_through_conjugate_gradients(iterative):
         close(*pair, atol=1e-5 * pair[1].abs().max().item())
 
 
+@under_either_settings
 @pytest.mark.parametrize(("variance", "error", "slope"), [(1e-8, 2.5, 5.5), (1e-2, 0.4, 3.5)])
 def test_the_estimated_likelihood_is_close_and_repeatable(variance, error, slope, iterative):
     model = SparseGridGP(GRID, Y, likelihood=gaussian(variance))
@@ -108,6 +112,7 @@ def test_the_estimated_likelihood_is_close_and_repeatable(variance, error, slope
     assert log_likelihood(model) == log_likelihood(model)
 
 
+@under_either_settings
 def test_fit_recovers_the_noise_on_the_iterative_path(iterative):
     grid = SparseGrid(3, 5)
     y = wave(grid, grid.points) + 0.03 * torch.randn(len(grid))
@@ -116,12 +121,14 @@ def test_fit_recovers_the_noise_on_the_iterative_path(iterative):
     close(model.likelihood.noise.sqrt(), [0.03], rtol=0.1)
 
 
+@under_either_settings
 def test_failure_to_converge_is_an_error(iterative, monkeypatch):
     monkeypatch.setattr(conjugate_gradients, "MAX_ITERATIONS", 1)
     with pytest.raises(RuntimeError, match="did not converge"):
         SparseGridGP(GRID, Y, likelihood=gaussian(1e-6)).eval()(random_points(GRID, 2))
 
 
+@under_either_settings
 def test_noise_with_failed_runs_and_extra_points():
     y, x, extra = Y.clone(), random_points(GRID, 4), random_points(GRID, 3)
     y[[0, 30]] = torch.nan
@@ -133,6 +140,7 @@ def test_noise_with_failed_runs_and_extra_points():
     close(log_likelihood(model), likelihood, rtol=1e-8)
 
 
+@under_either_settings
 def test_noise_on_several_outputs():
     likelihood = MultitaskGaussianLikelihood(2, has_global_noise=False).double()
     likelihood.task_noises = torch.tensor([1e-3, 1e-2]).double()
@@ -150,6 +158,7 @@ def test_noise_on_several_outputs():
         SparseGridGP(GRID, torch.stack([Y, Y], 1), likelihood=GaussianLikelihood())
 
 
+@under_either_settings
 def test_a_large_sum_of_kernels_is_refused():
     grid = SparseGrid(8, 5)
     kernel = gpytorch.kernels.RBFKernel() + SparseGridKernel(grid)
@@ -158,6 +167,7 @@ def test_a_large_sum_of_kernels_is_refused():
         log_likelihood(model)
 
 
+@under_either_settings
 def test_a_large_dense_likelihood_is_refused_with_the_remedy():
     grid = SparseGrid(8, 4)
     model = own_model(grid, wave(grid, grid.points), likelihood=GaussianLikelihood())
@@ -178,6 +188,7 @@ def curvatures(value, inputs):
         yield value
 
 
+@under_either_settings
 @pytest.mark.parametrize("route", ["iterative", "dense", "failed runs"])
 @pytest.mark.parametrize("of", ["x", "parameters", "all"])
 def test_higher_derivatives_of_predictions(route, of, request):
@@ -196,6 +207,7 @@ def test_higher_derivatives_of_predictions(route, of, request):
         close(*pair, rtol=1e-5)
 
 
+@under_either_settings
 def test_higher_derivatives_of_the_estimated_likelihood(iterative, monkeypatch):
     grid = SparseGrid(2, 3)
     y = wave(grid, grid.points).requires_grad_()
@@ -210,3 +222,58 @@ def test_higher_derivatives_of_the_estimated_likelihood(iterative, monkeypatch):
     for pair in zip(*(curvatures(value, [y, *model.parameters()]) for value in values)):
         close(*pair, rtol=1e-3)
     assert iterative
+
+
+@pytest.fixture
+def regression_only(monkeypatch):
+    monkeypatch.setattr(noisy, "_FEWEST_POINTS", 0)
+    monkeypatch.delattr(noisy, "DenseNoisySolver")
+    monkeypatch.delattr(noisy, "conjugate_gradients")
+
+
+def regression_model(grid, variance, failed=()):
+    noise = variance * (1 + torch.rand(len(grid), dtype=torch.float64))
+    y = wave(grid, grid.points) + noise.sqrt() * torch.randn(len(grid))
+    y[list(failed)] = torch.nan
+    with gpytorch.settings.min_fixed_noise(double_value=0):
+        likelihood = FixedNoiseGaussianLikelihood(noise)
+    model = SparseGridGP(grid, y, likelihood=likelihood, missing="ignore")
+    return model.requires_grad_(False), noise
+
+
+@pytest.mark.usefixtures("regression_only")
+@pytest.mark.parametrize("variance", [1e-22, 1e-14, 1e-7, 1e-1])
+@pytest.mark.parametrize("failed", [(), (0, 9, 55)])
+def test_regression_predictions_match_high_precision(variance, failed):
+    grid = SparseGrid(3, 5, rule="leja")
+    model, noise = regression_model(grid, variance, failed)
+    model.covar_module.base_kernel.lengthscale = [1, 8, 512]
+    x, worked = random_points(grid, 5), model.train_targets.isfinite()
+    data = grid.points[worked], model.train_targets[worked]
+    mean, covariance = PreciseGP(*data, *hyperparameters(model)[:2], noise=noise[worked]).predict(x)
+    close(model.eval()(x).mean, mean, atol=1e-9)
+    close(model(x).covariance_matrix, covariance, atol=1e-7 * covariance.max().item())
+
+
+@pytest.mark.usefixtures("regression_only")
+@pytest.mark.parametrize("failed", [(), (3, 40)])
+def test_regression_matches_dense_algebra_in_any_row_order(failed):
+    points = SparseGrid(3, 5, rule="leja").points
+    grid = SparseGrid.from_points(
+        points[torch.randperm(len(points))], lower=-0.5, upper=0.5, rule="leja"
+    )
+    model, noise = regression_model(grid, 1e-4, failed)
+    worked = model.train_targets.isfinite()
+    gram = model.covar_module(grid.points).to_dense() + noise.diag()
+    gram, y = gram[worked][:, worked], model.train_targets[worked]
+    normal = torch.distributions.MultivariateNormal(0 * y, gram)
+    close(log_likelihood(model), normal.log_prob(y), rtol=1e-9)
+    left_out = analysis.leave_one_out(model)
+    close(left_out.residuals[worked], gram.inverse() @ y / gram.inverse().diag(), atol=1e-9)
+
+    extra, x = random_points(grid, 3), random_points(grid, 4).requires_grad_()
+    model = model.eval().get_fantasy_model(extra, wave(grid, extra), noise=noise[:3])
+    mean, covariance, _ = dense_twin(model, x, torch.cat([noise[worked], noise[:3]]))
+    values = (model(x).mean * model(x).variance).sum(), (mean * covariance.diag()).sum()
+    close(*values, rtol=1e-7)
+    close(*(torch.autograd.grad(value, x)[0] for value in values), atol=1e-9)

@@ -1,8 +1,11 @@
 """The kernel as a GPyTorch kernel, and its operator."""
 
+import unittest
+
 import gpytorch
 import pytest
 import torch
+from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
 from helpers import close, random_points, six_digits
 from oracle import dense_kernel
 
@@ -111,3 +114,17 @@ def test_a_large_matrix_is_never_made_dense():
     grid = SparseGrid(8, 5)
     with pytest.raises(RuntimeError, match="GiB"):
         SparseGridKernel(grid)(grid.points).to_dense()
+
+
+class TestKernel(BaseKernelTestCase, unittest.TestCase):
+    """GPyTorch's own contract tests."""
+
+    dim = 2
+
+    def create_kernel_no_ard(self, **kwargs):
+        # A test that selects dimensions goes on to ask for a plain kernel of that many.
+        self.dim = len(kwargs.get("active_dims", range(self.dim)))
+        return SparseGridKernel(SparseGrid(self.dim, 2), **kwargs)
+
+    def create_kernel_ard(self, num_dims, **kwargs):
+        return SparseGridKernel(SparseGrid(num_dims, 2), ard_num_dims=num_dims, **kwargs)

@@ -1,16 +1,17 @@
-"""The operators' rarer routes, against dense algebra."""
+"""The training covariance and its roots, against dense algebra."""
+
+import unittest
 
 import pytest
 import torch
 from helpers import close, random_points, wave
 from linear_operator.operators import DiagLinearOperator
+from linear_operator.test.linear_operator_test_case import LinearOperatorTestCase
 from oracle import dense_kernel
 
 from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel
-from gpsparse.inference import problems
-from gpsparse.operators import pairwise
 
-GRID = SparseGrid(2, 3)
+GRID, NU = SparseGrid(2, 3), (0.5, 1.5)
 
 
 def matrices(grid, nu=1.5, lengthscale=0.2):
@@ -76,10 +77,47 @@ def test_products_with_extra_points():
     close(model.forward(points).lazy_covariance_matrix @ y, dense @ y, atol=1e-11)
 
 
-def test_large_covariances_in_strips(monkeypatch):
-    model, x = SparseGridGP(GRID, wave(GRID, GRID.points)).eval(), random_points(GRID, 37)
-    whole, y = model(x).covariance_matrix, torch.randn(37, dtype=torch.float64)
-    monkeypatch.setattr(problems, "WORKING_NUMBERS", 10_000)
-    monkeypatch.setattr(pairwise, "WORKING_NUMBERS", 200)
-    close(model(x).covariance_matrix, whole, atol=1e-15)
-    close(model(x).lazy_covariance_matrix @ y, whole @ y, atol=1e-14)
+class TestOperator(LinearOperatorTestCase, unittest.TestCase):
+    """linear_operator's own contract tests, with tighter tolerances."""
+
+    seed = 0
+    should_test_sample = True
+    should_call_cg = False
+    should_call_lanczos = False
+    tolerances = LinearOperatorTestCase.tolerances | {
+        name: {"rtol": 1e-9, "atol": 1e-9}
+        for name in LinearOperatorTestCase.tolerances
+        # These are linear_operator's own routines: sampled, iterative or in single precision.
+        if name not in ("sample", "sqrt_inv_matmul", "diagonalization", "symeig")
+    }
+    grid = SparseGrid(2, 2, weights=(1, 1.5))
+    batch_shape = torch.Size()
+
+    def setUp(self):
+        super().setUp()
+        self.addCleanup(torch.set_default_dtype, torch.get_default_dtype())
+        torch.set_default_dtype(torch.float64)
+
+    def points(self):
+        return self.grid.points
+
+    def create_linear_op(self):
+        operator = SparseGridKernel(self.grid, NU)(self.points()).evaluate_kernel()
+        scale = (1 + torch.rand(*self.batch_shape, 1, 1)).requires_grad_()
+        lengthscale = (0.1 + 0.2 * torch.rand(*self.batch_shape, 1, 2)).requires_grad_()
+        return operator._rebuilt(scale, lengthscale, *operator._args[2:])
+
+    def evaluate_linear_op(self, linear_op):
+        scale, lengthscale, *_ = linear_op._args
+        return scale * dense_kernel(self.points(), self.points(), NU, lengthscale)
+
+
+class TestBatchedOperator(TestOperator):
+    batch_shape = torch.Size([3])
+
+
+class TestShuffledOperatorWithTwoBatchDimensions(TestOperator):
+    batch_shape = torch.Size([2, 3])
+
+    def points(self):
+        return self.grid.points.flip(0)

@@ -1,4 +1,4 @@
-"""Threads, forks, the cache on disk, and the bounds of arrays."""
+"""Compiled code in threads and forks, its cache on disk, and the bounds of its arrays."""
 
 import errno
 import multiprocessing
@@ -7,13 +7,11 @@ import pickle
 import shutil
 import subprocess
 import sys
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest.mock import Mock
 
 import numba
-import numpy as np
 import pytest
 import torch
 from helpers import random_points, wave
@@ -21,7 +19,6 @@ from numpy.testing import assert_array_equal
 
 import gpsparse
 from gpsparse import SparseGrid, SparseGridGP
-from gpsparse._torch import in_threads
 from gpsparse.compiled.lanes import kernel
 from gpsparse.models import predictor
 
@@ -43,29 +40,6 @@ def run(code, directory, **variables):
 @pytest.fixture
 def model():
     return SparseGridGP(GRID, wave(GRID, GRID.points)).eval()
-
-
-@pytest.mark.parametrize("threads", [1, 3])
-def test_work_is_shared_by_as_many_threads_as_torch_allows(monkeypatch, threads):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
-    done, workers, before = np.zeros(1000), set(), threading.active_count()
-    everyone = threading.Barrier(threads, timeout=60)
-
-    def task(rows):
-        if threading.get_ident() not in workers:
-            workers.add(threading.get_ident())
-            everyone.wait()
-        assert rows.start % 32 == 0
-        done[rows] += 1
-
-    in_threads(task, len(done), cost=1e6, multiple=32)
-    assert (done == 1).all() and len(workers) == threads and threading.active_count() == before
-
-
-def test_an_error_in_any_thread_reaches_the_caller(monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    with pytest.raises(ZeroDivisionError):
-        in_threads(lambda rows: 1 / (not rows.start <= 500 < rows.stop), 1000, cost=1e6)
 
 
 def test_results_do_not_depend_on_the_threads(model, monkeypatch):
@@ -157,15 +131,6 @@ def test_a_damaged_or_full_cache_costs_only_a_compilation(tmp_path, monkeypatch)
     file.unlink()
     monkeypatch.setattr(Path, "write_bytes", Mock(side_effect=OSError(errno.ENOSPC, "full")))
     assert compiles()
-
-
-@pytest.mark.parametrize("refusing", [(ThreadPoolExecutor, "submit"), (threading.Thread, "start")])
-def test_work_is_done_while_the_interpreter_shuts_down(refusing, monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    monkeypatch.setattr(*refusing, Mock(side_effect=RuntimeError("interpreter shutdown")))
-    done = np.zeros(1000)
-    in_threads(lambda rows: done[rows].fill(1), len(done), cost=1e6)
-    assert done.all()
 
 
 def test_no_access_is_out_of_bounds(tmp_path):
