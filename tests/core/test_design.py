@@ -60,14 +60,14 @@ def test_a_tiny_expected_error_keeps_its_digits():
 def test_no_design_of_the_same_size_is_better():
     lengthscales = [0.8, 2]
     best = design_for(lengthscales, max_points=9, rule="leja")
-    gains = checked_reductions(best.layout, lengthscales, 2.5)
+    reductions = checked_reductions(best.layout, lengthscales, 2.5)
     errors = []
     for rows in range(1, 10):
         for heights in itertools.combinations_with_replacement(range(10 - rows, 0, -1), rows):
             if sum(heights) == 9:
                 levels = [(i, j) for i, height in enumerate(heights) for j in range(height)]
                 grid = SparseGrid.from_levels(levels, rule="leja")
-                errors.append(math.sqrt(gains.left_by(grid.layout.index_set)))
+                errors.append(math.sqrt(reductions.left_by(grid.layout.index_set)))
     assert len(errors) == 30
     assert expected_error(best, lengthscales) == pytest.approx(min(errors))
 
@@ -76,9 +76,9 @@ def test_no_design_of_the_same_size_is_better():
 def test_ranking_the_axes_changes_no_choice(rule):
     lengthscales = [9, 1, 30, 2, 5, 1.3]
     grid = design_for(lengthscales, max_points=700, rule=rule)
-    gains = checked_reductions(grid.layout, lengthscales, 2.5)
+    reductions = checked_reductions(grid.layout, lengthscales, 2.5)
     frontier = Frontier(SparseGrid(6, 0, rule=rule).layout.index_set)
-    frontier.grow(lambda block: (gains(block) - math.log(frontier.size_of(block)),), 700)
+    frontier.grow(lambda block: (reductions(block) - math.log(frontier.size_of(block)),), 700)
     assert frontier.levels().tolist() == grid.levels.tolist()
 
 

@@ -49,10 +49,10 @@ def iterative(monkeypatch):
 
 
 @under_either_settings
-@pytest.mark.parametrize("door", BOTH_DOORS)
+@pytest.mark.parametrize("build", BOTH_DOORS)
 @pytest.mark.parametrize("fast", [True, False])
-def test_small_designs_are_exact(door, fast):
-    model, x = door(GRID, Y, likelihood=gaussian(1e-3)).double(), random_points(GRID, 6)
+def test_small_designs_are_exact(build, fast):
+    model, x = build(GRID, Y, likelihood=gaussian(1e-3)).double(), random_points(GRID, 6)
     mean, covariance, likelihood = dense_twin(model, x, model.likelihood.noise)
     with (
         gpytorch.settings.fast_computations(fast, fast, fast),

@@ -18,9 +18,9 @@ BOX = {"lower": [-3.0, 100.0, 0.05], "upper": [5.0, 5e4, 0.15]}
 MARKOV = [0.5, 1.5, 2.5, 3.5, 4.5]
 
 
-def model_with(grid, nu, exponents, door=SparseGridGP, y=None):
+def model_with(grid, nu, exponents, build=SparseGridGP, y=None):
     # Rough data keep the likelihood well conditioned: smooth data's finest surpluses are rounding.
-    model = door(grid, torch.randn(len(grid), dtype=torch.float64) if y is None else y, nu=nu)
+    model = build(grid, torch.randn(len(grid), dtype=torch.float64) if y is None else y, nu=nu)
     width = grid.bounds[1] - grid.bounds[0]
     model.covar_module.base_kernel.lengthscale = width * 2 ** torch.tensor(exponents).double()
     return model
@@ -54,10 +54,10 @@ def test_mixed_smoothness_on_a_box(rule, nu, exponents):
     check(model_with(grid, nu, exponents), grid)
 
 
-@pytest.mark.parametrize("door", BOTH_DOORS)
-def test_both_doors(door):
+@pytest.mark.parametrize("build", BOTH_DOORS)
+def test_our_model_and_a_users_own(build):
     grid = SparseGrid(3, 2, **BOX)
-    check(model_with(grid, [1.5, 2.5, 3.5], [0, 2, 5], door), grid)
+    check(model_with(grid, [1.5, 2.5, 3.5], [0, 2, 5], build), grid)
 
 
 @pytest.mark.parametrize("exponent", [-8, -3, 0, 12, 100])

@@ -121,6 +121,10 @@ class TestKernel(BaseKernelTestCase, unittest.TestCase):
 
     dim = 2
 
+    @pytest.fixture
+    def either_settings(self):
+        """A `TestCase` cannot be parametrised, so it runs under GPyTorch's settings alone."""
+
     def create_kernel_no_ard(self, **kwargs):
         # A test that selects dimensions goes on to ask for a plain kernel of that many.
         self.dim = len(kwargs.get("active_dims", range(self.dim)))
