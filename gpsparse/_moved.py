@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from gpsparse.grids.grid import SparseGrid
     from gpsparse.grids.matching import Matcher
     from gpsparse.inputs.distributions import Marginal
-from gpsparse.inputs.space import Inputs
+    from gpsparse.inputs.space import Inputs
 
 #: By old module: each name's new module, followed by ":name" if the name has changed too.
 MOVED: dict[str, dict[str, str]] = {

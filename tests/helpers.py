@@ -12,6 +12,7 @@ from oracle import dense_kernel, dense_posterior
 from own_models import OwnGP
 
 from gpsparse import SparseGridGP
+from gpsparse.surrogate import Prediction
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -132,3 +133,25 @@ def in_threads(work, count):
             return list(pool.map(work, range(count)))
     finally:
         sys.setswitchinterval(interval)
+
+
+class Formula:
+    """A known function as a `Surrogate` with no error, to test an analysis apart from any fit."""
+
+    history = None
+
+    def __init__(self, inputs, f):
+        x = inputs.from_uniform(
+            torch.linspace(0.1, 0.9, 5).double()[:, None].expand(-1, inputs.dim)
+        )
+        self.inputs, self.runs, self.f = inputs, (x, f(x)), f
+
+    def predict(self, x):
+        mean = self.f(self.inputs.read(x))
+        return Prediction(mean, lambda: torch.zeros_like(mean))
+
+    def sample_paths(self, k, *, seed=None):
+        return lambda x: torch.stack([self.f(x)] * k)
+
+    def state(self):
+        raise TypeError("A function is not data.")

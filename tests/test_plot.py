@@ -1,16 +1,35 @@
+import itertools
+
 import matplotlib
 import numpy as np
 import pytest
 import torch
-from helpers import wave
+from helpers import Formula, wave
 from matplotlib.figure import Figure
+from scipy import stats
 
-from gpsparse import SparseGrid, SparseGridGP, analysis, design_for, emulate, fit, plot
+from gpsparse import (
+    Categorical,
+    Inputs,
+    SparseGrid,
+    SparseGridGP,
+    analysis,
+    design_for,
+    emulate,
+    fit,
+    plot,
+)
 
 matplotlib.use("Agg")
 
 GRID = SparseGrid(3, 3, upper=2)
 MODEL = SparseGridGP(GRID, wave(GRID, GRID.points))
+
+
+@pytest.fixture(autouse=True)
+def no_figures_left_open():
+    yield
+    matplotlib.pyplot.close("all")
 
 
 @pytest.fixture
@@ -121,3 +140,107 @@ def test_the_slice_shows_runs_when_the_first_node_is_off_the_centre(ax):
     grid = SparseGrid(2, 5, rule="leja", upper=2)
     _, runs = plot.slice(SparseGridGP(grid, wave(grid, grid.points)), 0, ax=ax).lines
     assert len(runs.get_xdata()) == 6
+
+
+NAMED = {
+    "rate constant": stats.loguniform(1e-8, 0.1),
+    "price_$_per_$": (0, 1),
+    "_modulus of the outer skin": (1e5, 2.5e5),
+}
+
+
+def peak(x):
+    return (-((x[:, 0].log10() + 5) ** 2) / 4).exp()
+
+
+@pytest.fixture(scope="module")
+def campaign():
+    def f(x):
+        return torch.stack([x[:, 1] * x[:, 2], peak(x) + x[:, 1] / 100], 1)
+
+    return emulate(f, inputs=NAMED, max_points=70, validation=19, nu=2.5, progress=False)
+
+
+PLOTS = {
+    "convergence": {},
+    "design": {},
+    "expected_error": {"max_points": 8, "output": 1},
+    "leave_one_out": {"output": 1},
+    "lengthscales": {},
+    "main_effect": {"axis": 1, "output": 1},
+    "parity": {"output": 1},
+    "scan": {},
+    "second_order": {"output": 1},
+    "shapley": {"output": 1},
+    "slice": {"axis": 2, "output": 1},
+    "sobol": {"output": 1},
+}
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_every_plot_takes_a_model_names_its_output_and_fits_one_column(name, campaign):
+    figure = Figure(figsize=(3.4, 2.6), layout="constrained")
+    ax = getattr(plot, name)(campaign, **PLOTS[name], ax=figure.subplots())
+    figure.draw_without_rendering()
+    if name != "design":
+        shown = "output 1" if "output" in PLOTS[name] else "all 2 outputs"
+        assert shown in ax.get_title() + ax.get_ylabel()
+    whole = figure.get_tightbbox()
+    assert whole.x0 >= 0 and whole.y0 >= 0 and whole.x1 <= 3.4 and whole.y1 <= 2.6
+    assert ax.bbox.width > figure.bbox.width / 4 and ax.bbox.height > figure.bbox.height / 3
+    for side, axis in enumerate((ax.xaxis, ax.yaxis)):
+        low, high = sorted(axis.get_view_interval())
+        labels = [t for t in axis.get_ticklabels() if low <= t.get_position()[side] <= high]
+        boxes = [t.get_window_extent() for t in labels if t.get_rotation() in (0, 90)]
+        assert len(labels) >= 2
+        assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def test_an_input_over_decades_gets_a_log_axis(campaign):
+    for draw in (plot.slice, plot.main_effect):
+        ax = draw(campaign, "Rate Constant", output="y1", ax=Figure().subplots())
+        x, y = ax.lines[0].get_data()
+        assert ax.get_xscale() == "log" and np.allclose(
+            y, peak(torch.tensor(x)[:, None]), atol=0.03
+        )
+    ax = plot.design(campaign, ax=Figure().subplots())
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "linear")
+
+
+def test_own_names_are_text_and_given_ones_may_be_mathematics(campaign, ax):
+    assert plot.design(campaign, ax=ax).get_ylabel() == r"price_\$_per_\$"
+    plot.design(campaign, names=["$k_1$", "a_$_b_$", ""], ax=ax)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("$k_1$", r"a_\$_b_\$")
+
+
+def test_parity_shows_held_out_predictions_and_counts_their_coverage(campaign, ax):
+    left_out, validation, _ = plot.parity(campaign, output=1, ax=ax).lines
+    residuals, variances = (part[:, 1] for part in analysis.leave_one_out(campaign))
+    y, history = campaign.train_targets[:, 1], campaign.history
+    assert np.allclose(left_out.get_data(), [y.tolist(), (y - residuals).tolist()])
+    inside = (residuals.abs() <= 1.959964 * variances.sqrt()).double().mean()
+    assert left_out.get_label() == f"{len(y)} left out, {inside:.0%} inside"
+    held = campaign.predict(history.validation_points)
+    assert np.allclose(validation.get_xdata(), np.array(history.validation_values)[:, 1])
+    ends = np.array(ax.collections[1].get_segments())[..., 1].T
+    assert np.allclose(ends, held.quantile([0.025, 0.975])[..., 1])
+
+
+def test_of_many_inputs_the_most_influential_are_shown(ax):
+    total = torch.rand(50, generator=torch.Generator().manual_seed(0))
+    plot.sobol(analysis.SobolIndices(total / 2, total), ax=ax)
+    wanted = [f"x{axis}" for axis in total.topk(16).indices.sort().values.tolist()]
+    assert [label.get_text() for label in ax.get_xticklabels()] == wanted
+
+
+def test_levels_are_named_and_not_joined():
+    inputs = Inputs({"metal": Categorical(["al", "steel", "ti"]), "span": (0, 2)})
+    model = Formula(inputs, lambda x: x[:, 0] ** 2 + x[:, 1])
+    with pytest.warns(analysis.SamplingWarning):
+        averaged = plot.main_effect(model, "metal", ax=Figure().subplots())
+    for ax in (averaged, plot.slice(model, "metal", through={"span": 1, "metal": "ti"})):
+        assert [label.get_text() for label in ax.get_xticklabels()] == ["al", "steel", "ti"]
+        assert ax.lines[0].get_linestyle() == "None"
+        assert np.allclose(ax.lines[0].get_ydata(), [1, 2, 5], atol=1e-3)
+    with pytest.raises(TypeError, match="sparse grid"):
+        plot.lengthscales(model)

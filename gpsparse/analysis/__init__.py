@@ -22,6 +22,7 @@ from gpsparse.analysis.moments import (
 )
 from gpsparse.analysis.reliability import Probability, probability
 from gpsparse.analysis.sampling import SamplingWarning
+from gpsparse.analysis.shapley import shapley_effects
 
 __all__ = [
     "Calibration",
@@ -42,6 +43,7 @@ __all__ = [
     "sample_paths",
     "scan_penalties",
     "second_order_indices",
+    "shapley_effects",
     "sobol_indices",
     "sobol_intervals",
 ]

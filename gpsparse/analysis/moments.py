@@ -11,7 +11,6 @@ from contextlib import contextmanager
 from statistics import NormalDist
 from typing import Any, NamedTuple, Self
 
-import numpy as np
 import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
@@ -84,6 +83,14 @@ def _moments(model: Surrogate | ExactGP, what: str) -> Iterator[Moments]:
     )
 
 
+def _require_independent_inputs(model: Surrogate | ExactGP) -> None:
+    if as_surrogate(model).inputs.correlation is not None:
+        raise ValueError(
+            "Sobol' indices need independent inputs; this model's are correlated. Use "
+            "`analysis.shapley_effects`, whose shares of the variance still sum to 1."
+        )
+
+
 @torch.no_grad()
 def integral(model: Surrogate | ExactGP) -> Integral:
     """E f(x) over the inputs, with its posterior variance. O(N).
@@ -101,6 +108,7 @@ def sobol_indices(model: Surrogate | ExactGP) -> SobolIndices:
 
     The set-up is cubic in an axis's nodes, of which there may be 2,049.
     """
+    _require_independent_inputs(model)
     with _moments(model, "the Sobol' indices") as moments:
         *parts, whole = moments.variance_parts()
     shares = (share(part, whole).clamp(0, 1) for part in parts)
@@ -115,6 +123,7 @@ def second_order_indices(model: Surrogate | ExactGP) -> Tensor:
     (d, d) or (outputs, d, d), symmetric, and zero on the diagonal. O(N + d²), after the set-up of
     `sobol_indices`.
     """
+    _require_independent_inputs(model)
     with _moments(model, "the second-order indices") as moments:
         return moments.pair_shares().clamp(0, 1)
 
@@ -123,20 +132,24 @@ def second_order_indices(model: Surrogate | ExactGP) -> Tensor:
 def main_effect(model: Surrogate | ExactGP, axis: int | str, values: Any) -> MainEffect:
     """E[f | xⱼ = value], the average over all other inputs, with its posterior variance.
 
+    Inputs that are correlated with xⱼ follow their distribution given its value.
+
     It is not centred: its own average is `integral(model).mean`. O(N) a value.
 
     Args:
         axis: j, or that input's name.
-        values: Of any shape, in the input's own units.
+        values: Of any shape, in the input's own units; or levels of a categorical input.
     """
     require_own_units(model, "input_transform")
     require_own_units(model, "outcome_transform")
-    axis, values = as_surrogate(model).inputs.index(axis), as_float64(values, "values")
+    inputs = as_surrogate(model).inputs
+    axis = inputs.index(axis)
+    values = inputs.read_values(axis, values)
     require_finite(values, "values", "Remove them.")
-    # A spare value, the input's centre, spares the layers below an empty tensor.
-    centre = as_surrogate(model).inputs.place(axis, np.zeros(1))
+    # A spare value, the input's median, spares the layers below an empty tensor.
+    median = inputs.quantiles(values.new_full((1, inputs.dim), 0.5))[:, axis]
     with _moments(model, "the main effect") as moments:
-        found = moments.main_effect(axis, torch.cat([values.new_tensor(centre), values.flatten()]))
+        found = moments.main_effect(axis, torch.cat([median, values.flatten()]))
     parts = (part[..., 1:] for part in torch.broadcast_tensors(*found))
     shaped = (part.reshape((*part.shape[:-1], *values.shape)) for part in parts)
     # A batch of GPyTorch models keeps its dimensions in front.
@@ -163,6 +176,7 @@ def sobol_intervals(
     if as_float64(level, "level").numel() != 1 or not 0 < level < 1:
         raise ValueError(f"`level` needs one number between 0 and 1; got {level!r}. Try 0.95.")
     pairs = min(max(_PAIRS, math.ceil(_IN_TAIL / (1 - level))), _MOST_PAIRS)
+    _require_independent_inputs(model)
     with _moments(model, "the Sobol' indices") as moments:
         first, total, whole = (part[..., None, None, :] for part in moments.variance_parts())
         parts = moments.drawn_variance_parts(pairs, torch.Generator().manual_seed(0))

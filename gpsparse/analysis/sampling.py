@@ -78,9 +78,11 @@ class QuasiMonteCarlo:
 
     def main_effect(self, axis: int, held: Tensor) -> tuple[Tensor, Tensor]:
         def averages(function: Function, x: Tensor) -> Tensor:
-            columns = (value.expand(len(x), 1) for value in held.to(x))
-            points = (torch.cat([x[:, :axis], column, x[:, axis + 1 :]], 1) for column in columns)
-            return torch.stack([function(each).mean(0) for each in points])
+            parts = []
+            for values in held.to(x).split(max(_PATH_POINTS // len(x), 1)):
+                points = self._inputs.holding(x.expand(len(values), -1, -1), axis, values[:, None])
+                parts.append(function(points.flatten(0, 1)).unflatten(0, (-1, len(x))).mean(1))
+            return torch.cat(parts)
 
         mean, variance = self._average(averages, len(held))
         return mean.movedim(0, -1), variance.movedim(0, -1)
@@ -177,7 +179,7 @@ class QuasiMonteCarlo:
         """A and B, each (count, d), from this stretch of one scrambled sequence."""
         engine = torch.quasirandom.SobolEngine(2 * self._inputs.dim, scramble=True, seed=scramble)
         a, b = engine.fast_forward(start).draw(count, dtype=torch.float64).chunk(2, 1)
-        return self._inputs.quantiles(a), self._inputs.quantiles(b)
+        return self._inputs.from_uniform(a), self._inputs.from_uniform(b)
 
     def _mean(self, x: Tensor) -> Tensor:
         self.evaluations += len(x)
@@ -195,8 +197,8 @@ class QuasiMonteCarlo:
 def _changes(function: Function, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """f(A), (n, ...), and f(Aⱼ) − f(A) for every j, (d, n, ...)."""
     at_a = function(a)
-    taken_from_b = torch.eye(a.shape[1], dtype=torch.bool)
-    return at_a, torch.stack([function(torch.where(row, b, a)) - at_a for row in taken_from_b])
+    axes = torch.arange(a.shape[1])
+    return at_a, torch.stack([function(torch.where(axes == j, b, a)) - at_a for j in axes])
 
 
 def _pick_freeze(function: Function, a: Tensor, b: Tensor) -> Tensor:

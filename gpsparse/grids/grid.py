@@ -119,6 +119,7 @@ class SparseGrid:
             as_float64(lengthscales, "lengthscales").numel(), "len(lengthscales)"
         )
         inputs = checked_inputs(dim, lower, upper, inputs)
+        lengthscales = inputs.in_order(lengthscales, "lengthscales")
         penalties = penalties_for(
             positive_per_axis(lengthscales, dim, "lengthscales") / inputs.width
         )

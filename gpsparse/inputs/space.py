@@ -216,6 +216,13 @@ class Inputs:
         """A user's array, tensor or table as float64 points (..., n, d). One point may be (d,)."""
         return as_points(self.in_order(x), self.dim)
 
+    def read_values(self, axis: int, values: Any) -> Tensor:
+        """A user's values of one input, in any shape. A list holds levels, and an array indices."""
+        if axis in self.categories:
+            in_table = not isinstance(values, Tensor | np.ndarray)
+            values = self.categories[axis].indices(values, self.names[axis], in_table=in_table)
+        return as_float64(values, "values")
+
     def labelled(self, x: Any) -> dict[str, NDArray[Any]]:
         """Points as columns by name, with levels in place of their indices: a table's contents."""
         points = self.read(x).numpy(force=True)
@@ -249,12 +256,13 @@ class Inputs:
         Correlated inputs move with it: the normal scores z become z + Cⱼ (z* − zⱼ), where Cⱼ is
         that input's row of `correlation` and z* is the value's score.
         """
-        held = x.clone()
+        held = x.clone(memory_format=torch.contiguous_format)
         held[..., axis] = value
         if self.correlation is None:
             return held
         z = self.normal_scores(x)
-        change = self.normal_scores(held)[..., axis] - z[..., axis]
+        score = self._marginals[axis].normal_scores(held[..., axis].numpy(force=True))
+        change = z.new_tensor(score) - z[..., axis]
         row = z.new_tensor(self.correlation[axis].copy())
         moves = (row != 0) & (torch.arange(self.dim) != axis)
         return torch.where(moves, self.at_scores(z + change[..., None] * row), held)

@@ -8,8 +8,10 @@ from gpsparse.plot.figures import (
     leave_one_out,
     lengthscales,
     main_effect,
+    parity,
     scan,
     second_order,
+    shapley,
     slice,
     sobol,
 )
@@ -22,9 +24,11 @@ __all__ = [
     "leave_one_out",
     "lengthscales",
     "main_effect",
+    "parity",
     "posterior",
     "scan",
     "second_order",
+    "shapley",
     "slice",
     "sobol",
 ]
