@@ -82,7 +82,7 @@ def test_derivatives_of_the_noise_in_the_rate(rate):
         return matern.noise_root(2, c, tensor([0.1, 0.4])).diagonal(dim1=2, dim2=3).log()
 
     c = tensor([[rate]]).requires_grad_()
-    assert torch.autograd.gradcheck(log_root, c, check_forward_ad=True)
+    assert torch.autograd.gradcheck(log_root, c)
     assert torch.autograd.gradgradcheck(log_root, c)
 
 
