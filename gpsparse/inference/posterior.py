@@ -133,18 +133,21 @@ class Posterior:
         batch = self.batch_shape
 
         def chosen(tensor: Tensor, event_dims: int) -> Tensor:
-            rest = (slice(None),) * event_dims
             whole = tensor.expand(*batch, *tensor.shape[tensor.ndim - event_dims :])
             if whole.stride(len(batch) - 1) == 0:
                 # A copy would hide that the outputs share this tensor, and so one factorisation.
-                first = whole[(..., slice(1), *rest)]
+                first = whole.narrow(len(batch) - 1, 0, 1)
                 return first.expand(*batch[:-1], len(outputs), *[-1] * event_dims)
-            return whole[(..., outputs, *rest)]
+            return whole.movedim(len(batch) - 1, 0)[outputs].movedim(0, len(batch) - 1)
 
         problem = Problem(*(chosen(part, 2) for part in self.problems.batch))
-        data = (chosen(part, 1) for part in (self.targets, self.prior_mean, self.residuals))
+        targets, prior_mean, residuals = (
+            chosen(part, 1) for part in (self.targets, self.prior_mean, self.residuals)
+        )
         problems = Problems(self.problems.structure, problem, self.problems.memo)
-        return type(self)(problems, chosen(self.scale, 2), *data, self.outputs_last)
+        return type(self)(
+            problems, chosen(self.scale, 2), targets, prior_mean, residuals, self.outputs_last
+        )
 
     def mean(self, x: Tensor) -> Tensor:
         """The posterior mean, less the prior's, at points (..., M, d): (..., M). O(N) a point."""

@@ -284,7 +284,8 @@ def describe(
     coordinates = export.coordinates(layout.inputs, x)
     residuals = posterior.residuals.expand(*posterior.batch_shape, -1).reshape(count, -1)
     basis_for = cache(lambda lengthscales: _described_basis(posterior, lengthscales, coordinates))
-    means, variances, order = [], [], []
+    means, variances = [], []
+    order: list[int] = []
     for label, outputs in problems:
         solver = posterior.problems.constant_solver(label).on_grid
         basis, variance = basis_for(tuple(solver.factor.axes.relative_lengthscale.tolist()))

@@ -79,12 +79,17 @@ def test_dense_levels(rule, top, nu, exponent):
     check_basis_and_variances(factor, oracle)
 
 
+@pytest.fixture(scope="module")
+def long_oracle():
+    return oracle_for("uniform", 6, 0.5, -1, bits=100)
+
+
 @pytest.mark.usefixtures("either_path")
-def test_a_level_held_as_a_template(monkeypatch):
+def test_a_level_held_as_a_template(monkeypatch, long_oracle):
     monkeypatch.setattr(factors, "_ALWAYS_DENSE_NODES", 0)
     factor = axis_factor(NAMED_RULES["uniform"], 6, 0.5, 0.5)
     assert list(factor.axes.fine) == [(0, 6)]
-    oracle = oracle_for("uniform", 6, 0.5, -1, bits=100)
+    oracle, mp.prec = long_oracle, 100
     check_factor(factor.axes.factors[0], oracle)
     check_basis_and_variances(factor, oracle)
 
