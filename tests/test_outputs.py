@@ -2,11 +2,12 @@
 
 import gpytorch
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers import close, random_points, shortened, wave
 
-from gpsparse import SparseGrid, SparseGridGP, load
+from gpsparse import Campaign, SparseGrid, SparseGridGP, load
 from gpsparse.core.interpolant import Interpolant
 
 GRID = SparseGrid(2, 3, lower=0, upper=[1, 2])
@@ -63,3 +64,30 @@ def test_bad_labels_are_refused(labels, message):
 def test_an_unknown_output_is_named():
     with pytest.raises(ValueError, match="one of lift; drag; pitching moment; got 'thrust'"):
         SparseGridGP(GRID, Y, outputs=NAMES).predict([0.5, 1], outputs="thrust")
+
+
+def test_the_first_labels_that_are_told_hold_for_later_processes(tmp_path):
+    def table(x):
+        return pd.DataFrame({"lift": x.sum(1), "drag": x.prod(1)})
+
+    for layout in (["lift", "drag"], ["drag", "lift"], ["drag", "lift"]):
+        with Campaign([0, 0], [1, 1], 60, checkpoint=tmp_path / "runs.jsonl") as campaign:
+            x = campaign.ask().numpy()
+            campaign.tell(x[0], table(x)[layout].iloc[0])
+            campaign.tell(x[1:], table(x)[layout].rename(columns=str.upper)[1:])
+            model = campaign.model
+    assert model.outputs.names == ("lift", "drag")
+    close(model.runs[1], table(model.runs[0].numpy()).to_numpy().copy())
+    with pytest.raises(ValueError, match=r"another problem.*outputs="):
+        Campaign([0, 0], [1, 1], 60, outputs=["drag", "lift"], checkpoint=tmp_path / "runs.jsonl")
+
+
+def test_telling_misfits_is_refused_or_warned_of():
+    campaign = Campaign([0, 0], [1, 1], 60, outputs=["lift", "drag"])
+    x = pd.DataFrame(campaign.ask().numpy())
+    with pytest.raises(ValueError, match="none called 'lift'"):
+        campaign.tell(x, pd.DataFrame({"drag": x[0], "thrust": x[1]}))
+    with pytest.raises(ValueError, match=r"\(\d+, 2\)"):
+        campaign.tell(x, np.zeros((len(x), 3)))
+    with pytest.warns(UserWarning, match="same index in different orders"):
+        campaign.tell(x, pd.DataFrame({"lift": x[0], "drag": x[1]})[::-1])

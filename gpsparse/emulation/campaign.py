@@ -13,11 +13,11 @@ from torch import Tensor
 
 from gpsparse._checks import require_finite
 from gpsparse.emulation.checkpoint import TEXT_ROUNDING, tolerance
-from gpsparse.emulation.rounds import Options, Rounds
+from gpsparse.emulation.rounds import Method, Options, Rounds
 from gpsparse.grids.rules import RuleLike
 from gpsparse.inputs.distributions import Floats
+from gpsparse.inputs.labels import warn_caller
 from gpsparse.inputs.space import Inputs, InputsLike
-from gpsparse.models.gp import SparseGridGP
 from gpsparse.running.calls import Run, as_numbers, has_width
 
 # Points within this fraction of an input's interquartile range are as good as the same. They arise
@@ -28,6 +28,17 @@ _TWINS = 1e-5
 def _agree(first: Run, second: Run) -> bool:
     """Whether two runs have the same values, which may have been through text."""
     return bool(first.y and second.y and np.allclose(first.y, second.y, rtol=1e-7, atol=0))
+
+
+def _warn_of_reordered_rows(x: Any, y: Any) -> None:
+    """Rows go by position, since an index is often a mere leftover. But it may be a mistake."""
+    if hasattr(x, "columns") and hasattr(x, "iloc") and hasattr(y, "iloc"):
+        first, second = list(x.index), list(y.index)
+        if first != second and set(first) == set(second):
+            warn_caller(
+                "`x` and `y` have the same index in different orders, and their rows were paired "
+                "by position. To pair them by index, pass y.loc[x.index]."
+            )
 
 
 class Campaign:
@@ -48,6 +59,8 @@ class Campaign:
         max_points: int = 1000,
         *,
         inputs: InputsLike | None = None,
+        outputs: Any = None,
+        method: Method | None = None,
         tol: float | None = None,
         nu: Any = (1.5, 2.5, 3.5, 4.5),
         rule: RuleLike = "leja",
@@ -56,7 +69,9 @@ class Campaign:
         name: str | None = None,
         retry_failed: bool = False,
     ) -> None:
-        options = Options(lower, upper, max_points, inputs, tol, nu, rule, validation, name)
+        options = Options(
+            lower, upper, max_points, inputs, tol, nu, rule, validation, name, method, outputs
+        )
         self._rounds = Rounds(options, checkpoint, retry_failed)
 
     @property
@@ -91,7 +106,8 @@ class Campaign:
 
         Args:
             x: (n, d), or one point (d,).
-            y: (n,) or (n, outputs). NaN, `None` or a masked entry marks a failed run.
+            y: (n,) or (n, outputs). NaN, `None` or a masked entry marks a failed run. Labelled
+                columns are matched to `outputs`, or else to the first labels that were told.
 
         Raises:
             ValueError: If a point was not asked for, or has another value already. Nothing of this
@@ -99,7 +115,12 @@ class Campaign:
         """
         self._require_open()
         inputs, asked = self._rounds.inputs, self._rounds.asked
-        x, y = self._checked(as_numbers(inputs.in_order(x), "x"), as_numbers(y, "y"))
+        _warn_of_reordered_rows(x, y)
+        x = as_numbers(inputs.in_order(x), "x")
+        # The labels of a Series belong to its rows, unless it is the result of one point.
+        labelled = None if hasattr(y, "iloc") and y.ndim == 1 and x.shape != (inputs.dim,) else y
+        y = y if labelled is None else self._rounds.in_order(y, "y")
+        x, y = self._checked(x, as_numbers(y, "y"))
         if self._finder is None or self._finder.asked is not asked:
             self._finder = _Finder(asked, inputs)
         new: dict[int, Run] = {}
@@ -116,9 +137,10 @@ class Campaign:
                     "replace a result, delete its line in the checkpoint. Nothing was recorded."
                 )
         self._rounds.record(new)
+        self._rounds.adopt_labels(labelled)
 
     @property
-    def model(self) -> SparseGridGP:
+    def model(self) -> Any:
         """The fitted model of the finished rounds, in eval mode and with a `history`."""
         if not self._rounds.closed:
             self._rounds.stop_at_an_outage()

@@ -1,15 +1,15 @@
-"""The record of a campaign's rounds and finished runs.
+"""The record of a campaign's rounds and finished runs, and the checks on its file.
 
-The lines of a checkpoint, and what makes one valid.
-
-Line 1 is {"format", "version", "problem"}. Each later line is one of
-    {"blocks": [[[axis, level], ...], ...]}   the blocks that one round added to the design
+The file is JSON lines. Line 1 is {"format", "version", "problem"}, and each later line is one of
+    {"blocks": [[[axis, level], ...], ...]}   the blocks that one round added to a sparse grid
+    {"points": [[...], ...], "first": 90}     one round of scattered points, and its first row
     {"row": 7, "x": [...], "y": [...]}        a run
     {"row": 8, "x": [...], "error": "..."}    a failed run
     {"suspects": [8, 9]}                      the runs under way when an executor broke
-Rows −1, −2, ... are the validation runs. A later line for a row replaces an earlier one.
+Scattered rounds follow any rounds of a grid. Rows −1, −2, ... are the grid's validation runs. A
+later line for a row replaces an earlier one.
 
-The readers here raise a `ValueError` that completes the sentence "Line 7 ...".
+The `read_` functions raise a `ValueError` that completes the sentence "Line 7 ...".
 """
 
 import json
@@ -20,20 +20,21 @@ from collections.abc import Collection, Iterable
 from itertools import zip_longest
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.grids.index_set import SIZE_LIMIT
 from gpsparse.inputs.distributions import Floats
 from gpsparse.inputs.space import Inputs
+from gpsparse.outputs import Outputs
 from gpsparse.running.calls import Run
 from gpsparse.running.journal import Journal
 
-# Version 2 has "inputs" in place of "bounds". A box is still written as version 1.
-FORMAT, VERSION = "gpsparse.emulate", 2
+# Version 2 has "inputs" in place of "bounds", and version 3 has scattered rounds. A file has the
+# oldest version that can hold it.
+FORMAT, VERSION = "gpsparse.emulate", 3
 
 # Eight significant digits move a number by at most 5e-8 of itself.
 TEXT_ROUNDING = 6e-8
@@ -41,37 +42,75 @@ TEXT_ROUNDING = 6e-8
 Record = dict[str, Any]
 
 
+class Problem(NamedTuple):
+    """What a checkpoint belongs to.
+
+    Attributes:
+        start: The sparse grid of one point, which carries the node rule. None if no grid can serve
+            these inputs.
+    """
+
+    inputs: Inputs
+    outputs: Outputs | None
+    start: SparseGrid | None
+    name: str | None
+
+    def header(self) -> Record:
+        problem = self.inputs.state()
+        version = 3 if self.start is None else 1 + ("inputs" in problem)
+        problem |= {"rule": self.start.rule if self.start else None, "name": self.name}
+        if self.outputs is not None:
+            problem["outputs"] = self.outputs.state()
+        return {"format": FORMAT, "version": version, "problem": problem}
+
+
+class Scattered(NamedTuple):
+    """One round of points that lie on no grid.
+
+    Attributes:
+        first: The row of the first of them.
+        points: (k, d).
+        choice: Why `method="auto"` left the grid, in the round that did so.
+    """
+
+    first: int
+    points: Floats
+    choice: str = ""
+
+    @property
+    def rows(self) -> range:
+        return range(self.first, self.first + len(self.points))
+
+
 class Checkpoint:
     """Rounds and runs, in memory and, if there is a file, on disk. Opening changes no file.
 
     Args:
         source: The file; or the records of a checkpoint, to hold in memory; or None.
-        start: The problem's design of one point.
 
     Attributes:
         records: The lines of the file.
-        designs: The design of each round.
+        designs: The sparse grid of each round, for as long as there is one.
+        scattered: The rounds after those.
+        outputs: The outputs' labels, from the problem or else the file; None if neither has any.
         runs: The finished runs by row, in the order in which they ended.
         num_outputs: How many values a run has; None until one has worked.
         suspects: Rows of which one may have broken an executor.
     """
 
-    def __init__(
-        self, source: str | PathLike[str] | list[Record] | None, start: SparseGrid, name: str | None
-    ) -> None:
+    def __init__(self, source: str | PathLike[str] | list[Record] | None, problem: Problem) -> None:
         self.designs: list[SparseGrid] = []
         self.runs: dict[int, Run] = {}
         self.num_outputs: int | None = None
         self.suspects: set[int] = set()
-        self.start = start
-        domain = start.layout.inputs.state()
-        problem, version = {**domain, "rule": start.rule, "name": name}, 1 + ("inputs" in domain)
-        self.records: list[Record] = [{"format": FORMAT, "version": version, "problem": problem}]
+        self.scattered: list[Scattered] = []
+        self.inputs, self.outputs, self.start, _ = problem
+        self.records: list[Record] = [problem.header()]
         self._written = 0
         self._line_of: dict[int, int] = {}
         self._journal = None if source is None or isinstance(source, list) else Journal(source)
         if isinstance(source, list):
-            self.records[0] = source[0]
+            self.records[0] = self._checked_header(1, json.dumps(source[0]))
             for number, record in enumerate(source[1:], 2):
                 self._take(record, number)
         elif self._journal:
@@ -88,6 +127,35 @@ class Checkpoint:
     def close(self) -> None:
         if self._journal:
             self._journal.close()
+
+    @property
+    def size(self) -> int:
+        """How many points all the rounds have, apart from validation runs."""
+        if self.scattered:
+            return self.scattered[-1].rows.stop
+        return len(self._latest) if self.start else 0
+
+    def add_scattered(self, new: Scattered) -> None:
+        self._amend_header(version=3)
+        record = {"points": new.points.tolist(), "first": new.first}
+        self._append([record | ({"choice": new.choice} if new.choice else {})])
+        self.scattered.append(new)
+
+    def keep_labels(self, outputs: Outputs) -> None:
+        """Store the outputs' labels, so that later runs and later calls are held to them."""
+        self._amend_header(problem=self.records[0]["problem"] | {"outputs": outputs.state()})
+        self.outputs = outputs
+
+    def _amend_header(self, **changes: Any) -> None:
+        if (header := self.records[0] | changes) != self.records[0]:
+            self.records[0] = header
+            if self._written:
+                self._rewrite()
+
+    def _rewrite(self) -> None:
+        if self._journal:
+            self._journal.replace(map(json.dumps, self.records))
+            self._written = len(self.records)
 
     def add_round(self, design: SparseGrid) -> None:
         record = round_record(self._latest, design)
@@ -112,13 +180,15 @@ class Checkpoint:
         rows = set(rows)
         self.records = [record for record in self.records if record.get("row") not in rows]
         self.runs = {row: run for row, run in self.runs.items() if row not in rows}
-        last = max(self.runs, default=0)
-        while replan and len(self.designs) > 1 and max(last, min(rows)) < len(self.designs[-2]):
-            self.designs.pop()
-            self.records.remove(next(r for r in reversed(self.records) if "blocks" in r))
-        if self._journal and rows:
-            self._journal.replace(map(json.dumps, self.records))
-            self._written = len(self.records)
+        # Every round after the first, by the row at which it begins.
+        starts = [len(design) for design in self.designs[:-1]]
+        starts += [each.first for each in self.scattered if each.first]
+        while replan and starts and max(*self.runs, 0, min(rows)) < starts.pop():
+            (self.scattered or self.designs).pop()
+            rounds = (r for r in reversed(self.records) if "blocks" in r or "points" in r)
+            self.records.remove(next(rounds))
+        if rows:
+            self._rewrite()
 
     def rescue(self) -> str:
         """Write the runs of a campaign that has no file to a temporary one, and give its path."""
@@ -128,17 +198,16 @@ class Checkpoint:
             file.writelines(f"{json.dumps(record)}\n" for record in self.records)
         return file.name
 
-    def require_at(self, rows: Iterable[int], points: Tensor) -> None:
+    def require_at(self, rows: Iterable[int], points: Floats) -> None:
         """Refuse a file whose runs of these rows were not made at these points."""
-        wanted = points.numpy()
-        slack = tolerance(wanted, self.start.layout.inputs)
-        for row, point, allowed in zip(rows, wanted, slack):
+        for row, point, allowed in zip(rows, points, tolerance(points, self.inputs)):
             if row in self.runs and not (np.abs(self.runs[row].x - point) <= allowed).all():
                 fault = f'needs "x" to be the point of row {row}, {point.tolist()}'
                 raise self._damaged(self._line_of[row], fault)
 
     @property
     def _latest(self) -> SparseGrid:
+        assert self.start is not None, "only a problem with a grid has designs"
         return self.designs[-1] if self.designs else self.start
 
     def _keep(self, row: int, run: Run) -> None:
@@ -171,18 +240,26 @@ class Checkpoint:
                 raise self._damaged(number, str(fault)) from None
         self._written = len(self.records)
         self._require_equal_outputs()
-        self.require_at(range(len(self._latest)), self._latest.points)
+        if self.start and (not self.scattered or self.scattered[0].first):
+            self.require_at(range(len(self._latest)), self._latest.points.numpy())
+        for each in self.scattered:
+            self.require_at(each.rows, each.points)
 
     def _take(self, record: Record, number: int) -> None:
         if "blocks" in record:
             # Before there was a lock, two processes could both record a round.
             if record in self.records:
                 return
+            if self.scattered or self.start is None:
+                raise ValueError("adds blocks where there is no sparse grid to add them to")
             self.designs.append(read_round(record, self._latest))
+        elif "points" in record:
+            firsts = {self.size} if self.designs or self.scattered else {0, self.size}
+            self.scattered.append(read_scattered(record, self.inputs, firsts))
         elif "suspects" in record:
             self.suspects = read_suspects(record)
         else:
-            row, run = read_run(record, self._latest)
+            row, run = read_run(record, self.size, self.inputs.dim)
             self._keep(row, run)
             self._line_of[row] = number
         self.records.append(record)
@@ -216,7 +293,7 @@ class Checkpoint:
         if type(version) is not int or not isinstance(found, dict):
             raise self._damaged(number, 'needs a whole "version" and a "problem"')
         for key, value in self.records[0]["problem"].items():
-            stored = found.get(key)
+            stored = found.get(key, value if key == "outputs" else None)
             if key == "inputs" and isinstance(stored, list):
                 stored, value = next(
                     (p for p in zip_longest(stored, value) if p[0] != p[1]), (0, 0)
@@ -224,9 +301,14 @@ class Checkpoint:
             if stored != value:
                 raise ValueError(
                     f"The checkpoint {self.path} belongs to another problem: line {number} has "
-                    f"{key}={stored!r}, and this call has {value!r}. Choose another path, "
-                    "or repeat the original arguments."
+                    f"{key}={stored!r:.300}, and this call has {value!r:.300}. Choose another "
+                    "path, or repeat the original arguments."
                 )
+        if self.outputs is None and "outputs" in found:
+            try:
+                self.outputs = Outputs.checked(found["outputs"])
+            except ValueError:
+                raise self._damaged(number, 'needs "outputs" to list names or numbers') from None
         return header
 
     def _damaged(self, number: int, fault: str) -> ValueError:
@@ -277,13 +359,13 @@ def run_record(row: int, run: Run) -> Record:
     return {"row": row, "x": run.x, **outcome}
 
 
-def read_run(record: Record, design: SparseGrid) -> tuple[int, Run]:
-    """A run and its row. `design` is that of the rounds recorded before it."""
+def read_run(record: Record, size: int, dim: int) -> tuple[int, Run]:
+    """A run and its row. `size` counts the points of the rounds recorded before it."""
     row, x, y = (record.get(key) for key in ("row", "x", "y"))
-    if type(row) is not int or row >= len(design):
-        raise _needs(record, "row", f"a whole number below {len(design)}, the size of the design")
-    if not (_list_of((int, float), x) and len(record["x"]) == design.dim):
-        raise _needs(record, "x", f"a list of {design.dim} numbers")
+    if type(row) is not int or row >= size:
+        raise _needs(record, "row", f"a whole number below {size}, the size of the design")
+    if not (_list_of((int, float), x) and len(record["x"]) == dim):
+        raise _needs(record, "x", f"a list of {dim} numbers")
     if "y" not in record and isinstance(record.get("error"), str):
         return row, Run(record["x"], None, record["error"])
     if not (y and _list_of((int, float), y)):
@@ -295,6 +377,19 @@ def read_suspects(record: Record) -> set[int]:
     if not _list_of((int,), record["suspects"]):
         raise _needs(record, "suspects", "a list of rows")
     return set(record["suspects"])
+
+
+def read_scattered(record: Record, inputs: Inputs, firsts: set[int]) -> Scattered:
+    """A scattered round, which needs to begin at one of the rows `firsts`."""
+    points, first = record["points"], record.get("first")
+    rows = points if points and _list_of((list,), points) else [[]]
+    if not all(_list_of((int, float), row) and len(row) == inputs.dim for row in rows):
+        raise _needs(record, "points", f"a list of points, each of {inputs.dim} numbers")
+    if not np.isfinite(points).all():
+        raise _needs(record, "points", "finite")
+    if type(first) is not int or first not in firsts:
+        raise _needs(record, "first", f"{max(firsts)}, the size of the earlier rounds")
+    return Scattered(first, np.array(points, dtype=np.float64), str(record.get("choice", "")))
 
 
 def round_record(earlier: SparseGrid, design: SparseGrid) -> Record:

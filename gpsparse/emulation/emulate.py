@@ -1,6 +1,7 @@
 """`emulate`: a campaign whose runs are made for you."""
 
 import contextlib
+import math
 import pickle
 import signal
 import sys
@@ -14,10 +15,9 @@ from pathlib import Path
 from typing import Any
 
 from gpsparse._checks import positive_integer, positive_per_axis
-from gpsparse.emulation.rounds import Options, Rounds
+from gpsparse.emulation.rounds import Method, Options, Rounds
 from gpsparse.grids.rules import RuleLike
 from gpsparse.inputs.space import InputsLike
-from gpsparse.models.gp import SparseGridGP
 from gpsparse.running.calls import Run, Simulator
 from gpsparse.running.pools import Pool, ThisThread, Workers, borrowed
 from gpsparse.running.runner import Progress, Runner, Terminated
@@ -32,6 +32,8 @@ def emulate(
     max_points: int = 1000,
     *,
     inputs: InputsLike | None = None,
+    outputs: Any = None,
+    method: Method | None = None,
     tol: float | None = None,
     nu: Any = (1.5, 2.5, 3.5, 4.5),
     rule: RuleLike = "leja",
@@ -44,7 +46,7 @@ def emulate(
     name: str | None = None,
     retry_failed: bool = False,
     progress: bool = True,
-) -> SparseGridGP:
+) -> Any:
     """A fitted surrogate of `f`, from an adaptive design.
 
     No finished run is made twice. One that raises, returns NaN or infinity, overstays or kills its
@@ -59,9 +61,14 @@ def emulate(
         inputs: Instead of a box: a mapping from names, in column order, to frozen continuous
             `scipy.stats` distributions or (lower, upper) pairs. The inputs are independent, and
             errors are weighted by their distribution. Points are always in their own units.
+        outputs: Their names, or their coordinates (m,) or (m, k) on a curve or a field.
+        method: "grid" gives a `SparseGridGP`, which is best for smooth functions. "learned" gives a
+            `LearnedGP`, which is best for most real solvers. "auto" starts on the grid, changes
+            over if that converges slowly, and says why in `model.history.choice`. Default: "grid",
+            unless the inputs or the checkpoint need the learned model.
         tol: Stop once the estimated relative L² error of every output is below this twice running.
-        nu: The values of ν to choose from, or one value.
-        rule: The nodes, as for `SparseGrid`. The default has at most 255 on an axis.
+        nu: For the grid, the values of ν to choose from, or one value.
+        rule: The grid's nodes, as for `SparseGrid`. The default has at most 255 on an axis.
         validation: How many of the runs to make at random points, and to use only for calibrating
             the error bars and measuring the error. Default: one per 20 points of a design of 380
             or more, up to 60. Without them, both come from the design, which is less reliable.
@@ -82,7 +89,9 @@ def emulate(
     batch_size = None if batch_size is None else positive_integer(batch_size, "batch_size")
     timeout = None if timeout is None else float(positive_per_axis(timeout, 1, "timeout")[0])
     pool = _pool(f, workers, executor, timeout)
-    options = Options(lower, upper, max_points, inputs, tol, nu, rule, validation, name)
+    options = Options(
+        lower, upper, max_points, inputs, tol, nu, rule, validation, name, method, outputs, progress
+    )
     try:
         with (
             contextlib.ExitStack() as once_closed,
@@ -95,13 +104,16 @@ def emulate(
             late = partial(_record_late, options, rounds.checkpoint.path)
             once_closed.callback(runner.hand_over, late)
             _run_all(rounds, runner, bar)
+            model = rounds.model
+            if progress and model.history.choice:
+                bar.say(model.history.choice)
     except Terminated as held:
         print(*getattr(held, "__notes__", []), file=sys.stderr, flush=True)
         signal.raise_signal(held.number)
         raise
     for message in [*_failures(rounds), *rounds.shortfalls()]:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return rounds.model
+    return model
 
 
 def _run_all(rounds: Rounds, runner: Runner, bar: Progress) -> None:
@@ -109,7 +121,7 @@ def _run_all(rounds: Rounds, runner: Runner, bar: Progress) -> None:
         # If nothing has ever worked, the simulator was at fault rather than the points.
         rounds.forget(list(rounds.runs))
     while True:
-        if (history := rounds.advance()).errors:
+        if (history := rounds.advance()).errors and math.isfinite(history.errors[-1]):
             bar.show(history.errors[-1], len(history.failures))
         if not (points := rounds.pending()):
             break

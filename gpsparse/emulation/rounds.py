@@ -1,26 +1,38 @@
-"""`Rounds`: the state of a campaign, which both `Campaign` and `emulate` drive."""
+"""`Rounds`: the state of a campaign, which both `Campaign` and `emulate` drive.
+
+A campaign has some rounds on a sparse grid, and then some rounds of scattered points for the
+learned model. Method "grid" has only the first kind, "learned" only the second, and "auto" changes
+over when its runs say so.
+"""
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import takewhile
+from itertools import count, takewhile
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from gpsparse._checks import as_float64, positive_integer, positive_per_axis
-from gpsparse.emulation.checkpoint import Checkpoint, Record
+from gpsparse.emulation.checkpoint import Checkpoint, Problem, Record, Scattered
 from gpsparse.emulation.error_bars import unvaried_inputs
+from gpsparse.emulation.learning import Choice, LearnedPlanner, Referee
 from gpsparse.emulation.planner import Planner, cut
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.grids.index_set import require_size
 from gpsparse.inputs.distributions import Floats
+from gpsparse.inputs.labels import by_label, labels_of
+from gpsparse.inputs.space import checked_inputs
 from gpsparse.models.gp import SparseGridGP
+from gpsparse.outputs import Outputs
 from gpsparse.running.calls import Run
 from gpsparse.running.runner import STREAK
 from gpsparse.surrogate import History
+
+Method = Literal["grid", "learned", "auto"]
 
 
 @dataclass(frozen=True)
@@ -36,9 +48,11 @@ class Options:
     rule: Any
     validation: Any
     name: str | None
+    method: Method | None = None
+    outputs: Any = None
+    progress: bool = True
 
-    def start(self) -> SparseGrid:
-        """The design of one point, which carries the inputs and the rule."""
+    def problem(self) -> Problem:
         dim = None
         if self.inputs is None:
             if self.lower is None or self.upper is None:
@@ -48,24 +62,56 @@ class Options:
                 )
             ends = as_float64(self.lower, "lower"), as_float64(self.upper, "upper")
             dim = max(end.numel() for end in ends)
-        return SparseGrid(
-            dim, 0, lower=self.lower, upper=self.upper, inputs=self.inputs, rule=self.rule
-        )
+        if self.method not in (None, *get_args(Method)):
+            raise ValueError(
+                f'`method` needs to be "grid", "learned" or "auto"; got {self.method!r}. If in '
+                'doubt, use "auto".'
+            )
+        if self.method == "learned" and self.validation:
+            raise ValueError(
+                f'`validation` is for the sparse grid; got {self.validation} with method="learned",'
+                " which cross-validates on all its runs. Leave it out."
+            )
+        if self.method == "auto" and self.validation == 0:
+            raise ValueError(
+                'method="auto" needs validation runs to judge the sparse grid by; got '
+                "validation=0. Leave it out, or choose a method."
+            )
+        inputs = checked_inputs(dim, self.lower, self.upper, self.inputs)
+        start = None
+        if inputs.suits_sparse_grid or self.method == "grid":
+            start = SparseGrid(inputs.dim, 0, rule=self.rule, **inputs.arguments)
+        outputs = None if self.outputs is None else Outputs.checked(self.outputs)
+        return Problem(inputs, outputs, start, self.name)
 
 
 class _Round(NamedTuple):
-    """A design and its validation points. Both begin with those of the round before."""
+    """All the points up to the end of a round. They begin with those of the round before.
 
-    grid: SparseGrid
-    held: Tensor
+    Attributes:
+        grid: The sparse grid, if the campaign began with one.
+        held, scattered: (k, d) the grid's validation points, and the points since it was left.
+    """
+
+    grid: SparseGrid | None
+    held: Floats
+    scattered: Floats
 
     @property
     def rows(self) -> list[int]:
-        return [*range(len(self.grid)), *range(-1, -1 - len(self.held), -1)]
+        size = len(self.grid or ())
+        later = range(size, size + len(self.scattered))
+        return [*range(size), *range(-1, -1 - len(self.held), -1), *later]
 
     @property
     def points(self) -> Floats:
-        return torch.cat([self.grid.points, self.held]).numpy()
+        on_grid = [self.grid.points.numpy()] if self.grid else []
+        return np.concatenate([*on_grid, self.held, self.scattered])
+
+    @property
+    def fitted_rows(self) -> list[int]:
+        """The rows that this round's model is conditioned on."""
+        return self.rows if len(self.scattered) else self.rows[: len(self.grid or ())]
 
 
 class Rounds:
@@ -89,16 +135,20 @@ class Rounds:
         source: str | PathLike[str] | list[Record] | None,
         retry_failed: bool = False,
     ) -> None:
-        self.options, start = options, options.start()
-        self.inputs, self.closed = start.layout.inputs, False
+        self.options, problem = options, options.problem()
+        self.inputs, self.closed = problem.inputs, False
         self.max_points = positive_integer(options.max_points, "max_points")
-        require_size(self.max_points, start.dim)
+        require_size(self.max_points, self.inputs.dim)
         self._tol = None if options.tol is None else positive_per_axis(options.tol, 1, "tol")[0]
         self._forget_fits()
-        self.checkpoint = Checkpoint(source, start, options.name)
+        self.checkpoint = Checkpoint(source, problem)
         try:
-            if not self.checkpoint.designs:
-                self.checkpoint.add_round(self._planner.first_design(start))
+            self._method = self._checked_method()
+            if problem.outputs is not None:
+                problem.outputs.require_count(self.num_outputs or 0, "the checkpoint")
+                self.checkpoint.keep_labels(problem.outputs)
+            if not (self.checkpoint.designs or self.checkpoint.scattered):
+                self._open_first_round()
             self._read_rounds()
             if retry_failed:
                 self.checkpoint.runs = {row: run for row, run in self.runs.items() if run.y}
@@ -106,6 +156,26 @@ class Rounds:
         except BaseException:
             self.close()
             raise
+
+    def _checked_method(self) -> Method:
+        given, left_the_grid = self.options.method, bool(self.checkpoint.scattered)
+        if given == "grid" and left_the_grid:
+            raise ValueError(
+                f'method="grid" needs runs on a sparse grid; the checkpoint {self.checkpoint.path} '
+                'has scattered ones. Go on with method="learned", or choose another path.'
+            )
+        return given or ("learned" if left_the_grid or not self.checkpoint.start else "grid")
+
+    def _open_first_round(self) -> None:
+        start, choice = self.checkpoint.start, Choice(self._method == "learned", "")
+        if self._method == "auto" and start is None:
+            choice = Choice(True, "Chose the learned model, as no sparse grid suits these inputs.")
+        elif self._method == "auto":
+            choice = self._referee.before_any_run()
+        if start is not None and (self.runs or not choice.learned):
+            self.checkpoint.add_round(self._planner.first_design(start))
+        else:
+            self.checkpoint.add_scattered(Scattered(0, self._learner.first_points(), choice.reason))
 
     def close(self) -> None:
         self.closed = True
@@ -117,7 +187,8 @@ class Rounds:
 
     @property
     def num_outputs(self) -> int | None:
-        return self.checkpoint.num_outputs
+        labels = self.checkpoint.outputs
+        return self.checkpoint.num_outputs or (len(labels) if labels else None)
 
     @property
     def suspects(self) -> set[int]:
@@ -131,17 +202,6 @@ class Rounds:
         """Whether the budget is spent or `tol` is met, as of the last `advance`."""
         return self._finished
 
-    @property
-    def model(self) -> SparseGridGP:
-        """The fitted model of the complete rounds."""
-        self.advance()
-        if self._model is None:
-            raise RuntimeError(
-                "A model needs one finished round, in which some run worked. `tell` the results of "
-                "the points that `ask` gives."
-            )
-        return self._model
-
     def pending(self) -> dict[int, Floats]:
         """The points that have no result, by row."""
         return {} if self._finished else dict(self._wanted)
@@ -149,6 +209,18 @@ class Rounds:
     @property
     def runs_done(self) -> int:
         return len(self.asked) - len(self._wanted)
+
+    def in_order(self, y: Any, argument: str) -> Any:
+        """Outputs that have labels, with their columns in the campaign's order."""
+        labels = self.checkpoint.outputs
+        return by_label(y, labels.names, argument, named=labels.named) if labels else y
+
+    def adopt_labels(self, y: Any) -> None:
+        """Name the outputs after the first labelled values, so that later ones can be matched."""
+        names = labels_of(y) if self.checkpoint.outputs is None else None
+        if names and len(names) == self.num_outputs:
+            with suppress(ValueError):  # Labels that repeat cannot serve as names.
+                self.checkpoint.keep_labels(Outputs.checked(list(map(str, names))))
 
     def record(self, runs: dict[int, Run]) -> None:
         revised = not self.checkpoint.runs.keys().isdisjoint(runs)
@@ -170,17 +242,55 @@ class Rounds:
             current = self._rounds[len(self._history.points)]
             if not self._is_ready(current):
                 break
-            model, errors = self._fit(current), self._history.errors
-            # One round's estimate can be low by chance.
-            if self._tol is not None and len(errors) > 1 and max(errors[-2:]) <= self._tol:
-                self._finished = True
-            elif current is self._rounds[-1]:
-                self._finished = self.closed or self._overfull or not self._grow(model)
+            try:
+                self._fit(current)
+                # One round's estimate can be low by chance.
+                errors = self._history.errors[-2:]
+                if self._tol and len(errors) > 1 and all(error <= self._tol for error in errors):
+                    self._finished = True
+                    self._keep_the_grid()
+                elif current is self._rounds[-1]:
+                    self._finished = not self._grow(current)
+            except BaseException:
+                # An interrupt leaves a planner halfway through a round.
+                self._forget_fits()
+                raise
         return self._history
+
+    def _keep_the_grid(self) -> None:
+        """A grid that has met `tol` is not left, whatever its rate."""
+        if self._model is not None and self._method == "auto":
+            choice = "Kept the sparse grid, as it met `tol`."
+            self._model.history = self._history = replace(self._history, choice=choice)
+
+    @property
+    def model(self) -> Any:
+        """The fitted model of the complete rounds: a `SparseGridGP` or a `LearnedGP`."""
+        if not self.advance().points:
+            raise RuntimeError(
+                "A model needs one finished round, in which some run worked. `tell` the results of "
+                "the points that `ask` gives."
+            )
+        if self._model is None:
+            # Rounds need only quick fits of the networks, so the full one waits until now.
+            current = self._rounds[len(self._history.points) - 1]
+            self._model = self._learner.model(
+                *self._data(current), self.checkpoint.outputs, self.options.progress
+            )
+            found = self._model.history
+            self._model.history = self._history = replace(
+                self._history,
+                errors=[*self._history.errors[:-1], found.errors[-1]],
+                noise=found.noise,
+                validation_points=[],
+                validation_values=[],
+            )
+        return self._model
 
     def shortfalls(self) -> list[str]:
         """What to warn of in the finished campaign's model, apart from failed runs."""
-        model = self.model
+        if not isinstance(model := self.model, SparseGridGP):
+            return []
         layout, messages = model.grid.layout, self._planner.remarks(model)
         if unvaried := unvaried_inputs(model):
             needed = 1 + sum(rule.count(min(1, rule.max_level)) for rule in layout.rules)
@@ -204,26 +314,66 @@ class Rounds:
         return repr(self.inputs.names[axis] if self.inputs.distributions else axis)
 
     def _read_rounds(self) -> None:
+        """The checkpoint's rounds, as far as this budget allows."""
+        checkpoint, self._overfull = self.checkpoint, False
+        nothing = np.empty((0, self.inputs.dim))
+        left_at = checkpoint.scattered[0].first if checkpoint.scattered else None
+        self._rounds = [] if left_at == 0 else self._grid_rounds(nothing)
+        for each in checkpoint.scattered:
+            last = self._rounds[-1] if self._rounds else _Round(None, nothing, nothing)
+            last = self._with_all_held(last)
+            room = 0 if self._overfull else self.max_points - len(last.rows)
+            self._overfull = len(each.points) > room
+            if room > 0:
+                points = np.concatenate([last.scattered, each.points[:room]])
+                self._rounds.append(last._replace(scattered=points))
+        self._list_wanted()
+
+    def _grid_rounds(self, nothing: Floats) -> list[_Round]:
         checkpoint, planner = self.checkpoint, self._planner
+        assert checkpoint.start is not None, "only a problem with a grid has designs"
         # A checkpoint may hold more than this budget allows. Its validation runs keep their share.
-        limit = self.max_points - min(planner.reserved, sum(row < 0 for row in checkpoint.runs))
+        recorded = -min([0, *checkpoint.runs])
+        limit = self.max_points - min(planner.reserved, recorded)
         designs = checkpoint.designs or [checkpoint.start]
         self._overfull = len(designs[-1]) > limit
         grids = {len(grid): grid for grid in (cut(design, limit) for design in designs)}
-        held = planner.validation_points(grids[max(grids)])
+        held = planner.validation_points(grids[max(grids)]).numpy()
         checkpoint.require_at(range(-1, -1 - len(held), -1), held)
-        self._rounds = [
-            _Round(grid, planner.validation_points(grid)[: len(held)]) for grid in grids.values()
+        # A grid that has been left needs no more validation runs, whatever the budget is now.
+        most = min(len(held), recorded) if checkpoint.scattered else len(held)
+        return [
+            _Round(grid, planner.validation_points(grid).numpy()[:most], nothing)
+            for grid in grids.values()
         ]
-        self._list_wanted()
 
-    def _grow(self, model: SparseGridGP) -> bool:
+    def _with_all_held(self, current: _Round) -> _Round:
+        """With any more validation runs that a call with other arguments made, so none is lost."""
+        rows = takewhile(self.runs.__contains__, count(-1 - len(current.held), -1))
+        return current._replace(held=np.vstack([current.held, *(self.runs[row].x for row in rows)]))
+
+    def _grow(self, current: _Round) -> bool:
         """Open another round, if there is room for one."""
-        finer = self._planner.next_design(model)
-        if len(finer) == len(model.grid):
+        leaving = self._model is not None and self._choice.learned
+        if leaving:
+            self._model = None
+        if self.closed or self._overfull:
             return False
-        self.checkpoint.add_round(finer)
-        self._rounds.append(_Round(finer, self._planner.validation_points(finer)))
+        if self._model is not None:
+            finer = self._planner.next_design(self._model)
+            if len(finer) == len(self._model.grid):
+                return False
+            self.checkpoint.add_round(finer)
+            held = self._planner.validation_points(finer).numpy()
+            self._rounds.append(current._replace(grid=finer, held=held))
+        else:
+            current = self._with_all_held(current)
+            if not len(points := self._learner.next_points(*self._data(current))):
+                return False
+            choice = self._choice.reason if leaving else ""
+            self.checkpoint.add_scattered(Scattered(self.checkpoint.size, points, choice))
+            scattered = np.concatenate([current.scattered, points])
+            self._rounds.append(current._replace(scattered=scattered))
         self._list_wanted()
         return True
 
@@ -235,34 +385,54 @@ class Rounds:
     def _forget_fits(self) -> None:
         """Fits start from the last round's, so after any change all are made again, in order."""
         self._planner = Planner(self.options.nu, self.options.validation, self.max_points)
+        self._learner = LearnedPlanner(self.inputs, self.max_points)
+        self._referee = Referee(self.inputs, self.max_points, self._tol is not None)
+        self._choice = Choice(False, "")
         self._history, self._finished = History(), False
-        self._model: SparseGridGP | None = None
+        self._model: Any = None
 
     def _is_ready(self, current: _Round) -> bool:
-        runs = self.checkpoint.runs
-        complete = all(row in runs for row in current.rows)
-        return complete and any(runs[row].y for row in range(len(current.grid)))
+        complete = all(row in self.runs for row in current.rows)
+        return complete and any(self.runs[row].y for row in current.fitted_rows)
 
-    def _fit(self, current: _Round) -> SparseGridGP:
-        runs, size = [self.checkpoint.runs[row] for row in current.rows], len(current.grid)
+    def _data(self, current: _Round) -> tuple[Floats, Floats]:
+        """A round's points (n, d) and values (n, outputs), with NaN where a run failed."""
         absent = [math.nan] * (self.num_outputs or 1)
-        y = torch.tensor([run.y or absent for run in runs], dtype=torch.float64)
-        try:
-            model, error = self._planner.fitted(current.grid, y[:size], current.held, y[size:])
-        except BaseException:
-            # An interrupt leaves the planner halfway through a round.
-            self._forget_fits()
-            raise
-        self._history = model.history = replace(
-            model.history or History(),
+        values = [self.runs[row].y or absent for row in current.rows]
+        return current.points, np.array(values, dtype=np.float64)
+
+    def _fit(self, current: _Round) -> None:
+        """Add a round to the history. The model is then a sparse grid's, or else left for later."""
+        (x, y), history = self._data(current), self._history
+        if current.grid is None or len(current.scattered):
+            self._model, error = None, self._learner.estimated_error(x, y)
+            history = replace(history, choice=self.checkpoint.scattered[0].choice)
+        else:
+            on_grid, held = torch.from_numpy(y).split([len(current.grid), len(current.held)])
+            self._model, error = self._planner.fitted(
+                current.grid, on_grid, torch.from_numpy(current.held), held
+            )
+            self._model.outputs = self.checkpoint.outputs
+            self._choice = Choice(self._method == "learned", "")
+            if self._method == "auto":
+                self._choice = self._referee.after_round(
+                    self._model, current.held, held.numpy(), error
+                )
+            history = replace(
+                self._model.history,
+                validation_points=current.held.tolist(),
+                validation_values=held.squeeze(1).tolist(),
+                choice=self._choice.reason,
+            )
+        runs = [self.runs[row] for row in current.rows]
+        self._history = replace(
+            history,
             points=[*self._history.points, len(runs)],
             errors=[*self._history.errors, error],
             failures={at: run.error for at, run in enumerate(runs) if run.y is None},
-            validation_points=current.held.tolist(),
-            validation_values=y[size:].squeeze(1).tolist(),
         )
-        self._model = model
-        return model
+        if self._model is not None:
+            self._model.history = self._history
 
     def stop_at_an_outage(self) -> None:
         """If the round that has just ended failed throughout, forget its failures and raise."""
@@ -270,7 +440,7 @@ class Rounds:
             return
         runs, rounds = self.checkpoint.runs, self._rounds
         new = set(rounds[-1].rows) - set(rounds[-2].rows if len(rounds) > 1 else [])
-        if not any(runs[row].y for row in range(len(rounds[0].grid))):
+        if not any(runs[row].y for row in rounds[0].fitted_rows):
             failed = [row for row, run in runs.items() if run.y is None]
         elif len(new) >= STREAK and not any(runs[row].y for row in new):
             failed = [*new.union(takewhile(lambda row: runs[row].y is None, reversed(runs)))]

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from os import PathLike
 from typing import Any, Literal, Self
 
+import numpy as np
 import torch
 from gpytorch import Module, settings
 from gpytorch.distributions import MultivariateNormal
@@ -30,6 +31,7 @@ from gpsparse.export import refusal, write_onnx
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.inference.posterior import Posterior
 from gpsparse.inference.problems import Memo, Problem, Structure
+from gpsparse.inputs.labels import by_label
 from gpsparse.inputs.space import Inputs
 from gpsparse.models import storage
 from gpsparse.models.conditioning import decompose, evaluated, posterior_of, predict, unscaled
@@ -99,11 +101,11 @@ class SparseGridGP(ExactGP):
             raise ValueError(
                 "`nu` is for the default kernel; got a `covar_module` too. Give ν to that."
             )
+        if outputs is not None:
+            outputs = Outputs.checked(outputs)
+            y = by_label(y, outputs.names, "y", named=outputs.named) if np.ndim(y) != 1 else y
         y = _checked_targets(y, len(grid), missing)
-        labels = None if outputs is None else Outputs.checked(outputs)
-        if labels is not None:
-            labels.require_count(y[0].numel(), "`y`")
-        outputs = y.shape[1:]
+        labels, outputs = outputs, y.shape[1:]
         likelihood = NoiselessLikelihood() if likelihood is None else likelihood
         if outputs and not isinstance(
             likelihood, NoiselessLikelihood | MultitaskGaussianLikelihood
@@ -114,7 +116,7 @@ class SparseGridGP(ExactGP):
             )
         self.grid, self._missing, self._outputs = grid, missing, outputs
         super().__init__(grid.points, y, likelihood)
-        self._labels = labels
+        self.outputs = labels
         self.mean_module = ConstantMean(batch_shape=outputs) if mean_module is None else mean_module
         if covar_module is None:
             covar_module = ScaleKernel(
@@ -235,8 +237,15 @@ class SparseGridGP(ExactGP):
 
     @property
     def outputs(self) -> Outputs:
-        """The outputs' names, and any coordinates."""
+        """The outputs' names, and any coordinates. Settable."""
         return self._labels or Outputs(self._outputs.numel())
+
+    @outputs.setter
+    def outputs(self, given: Any) -> None:
+        labels = None if given is None else Outputs.checked(given)
+        if labels is not None:
+            labels.require_count(self._outputs.numel(), "`y`")
+        self._labels = labels
 
     @property
     def runs(self) -> tuple[Tensor, Tensor]:
@@ -369,14 +378,13 @@ class SparseGridGP(ExactGP):
             mean_module=mean,
             covar_module=kernel,
             missing=self._missing,
-            # A subclass may have been written before there was such an argument.
-            **({"outputs": self._labels} if self._labels else {}),
         )
         if model.train_targets.shape[1:] != self._outputs:
             raise ValueError(
                 f"`y` needs shape {(len(grid), *self._outputs)}, with the model's outputs; got "
                 f"{tuple(model.train_targets.shape)}."
             )
+        model.outputs = self._labels
         return model.train(self.training)
 
     def predictor(self) -> Predictor:

@@ -112,8 +112,8 @@ def model_from(cls: type[Model], contents: dict[str, Any]) -> Model:
     grid.__setstate__(contents["grid"])
     modules = {name: _module_from(contents["modules"][name], grid) for name in _PARTS}
     blank = torch.zeros(len(grid), *contents["outputs"])
-    labels = {"outputs": contents["labels"]} if contents.get("labels") else {}
-    model = cls(grid, blank, missing=contents["missing"], **modules, **labels)
+    model = cls(grid, blank, missing=contents["missing"], **modules)
+    model.outputs = contents.get("labels")
     model.set_train_data(contents["inputs"], contents["targets"], strict=False)
     unscaled(model.covar_module).expect_rows(model.train_inputs[0].shape[-2])
     torch.nn.Module.load_state_dict(model, contents["state"], strict=False)
