@@ -115,7 +115,7 @@ class _Walks:
         if inputs.correlation is None:
             revealed = ranks[:, None] < torch.arange(dim + 1)[:, None]
             scores = torch.where(revealed, end[:, None], start[:, None])
-            x = torch.where(revealed, *(inputs.at_scores(z)[:, None] for z in (end, start)))
+            x = inputs.at_scores(end)[:, None].where(revealed, inputs.at_scores(start)[:, None])
             linear_effects = self.slopes[order].square()
         else:
             # Row k: how the scores move with the part of the kth input that earlier ones leave.

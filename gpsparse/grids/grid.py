@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsparse._checks import as_float64, per_axis, positive_integer, positive_per_axis
@@ -21,6 +20,7 @@ from gpsparse.grids.index_set import (
 from gpsparse.grids.layout import Layout
 from gpsparse.grids.matching import infer_layout
 from gpsparse.grids.rules import Rule, RuleLike, as_rule, rule_for
+from gpsparse.inputs.distributions import Floats
 from gpsparse.inputs.labels import listed
 from gpsparse.inputs.space import Inputs, InputsLike, checked_inputs
 
@@ -72,12 +72,12 @@ class SparseGrid:
         if level is None:
             raise TypeError("SparseGrid needs a `level`; got none.")
         inputs, rule = checked_inputs(dim, lower, upper, inputs), as_rule(rule)
+        _require_grid_inputs(inputs)
         level = float(positive_per_axis(level, 1, "level", allow_zero=True)[0])
         dim = len(inputs.lower)
-        penalties = positive_per_axis(penalties, dim, "penalties", allow_zero=True)
-        simplex = Simplex(
-            level, positive_per_axis(weights, dim, "weights"), _tuned(penalties, tuning)
-        )
+        penalties = _per_input(penalties, inputs, "penalties")
+        weights = _per_input(weights, inputs, "weights", allow_zero=False)
+        simplex = Simplex(level, weights, _tuned(penalties, tuning, inputs))
         points, exact = simplex.count(rule, most_points(dim, size_limit))
         require_size(points, dim, size_limit, exact=exact, remedy="Lower `level`")
         rule.require_level(int(simplex.tops().max()))
@@ -119,16 +119,16 @@ class SparseGrid:
             as_float64(lengthscales, "lengthscales").numel(), "len(lengthscales)"
         )
         inputs = checked_inputs(dim, lower, upper, inputs)
-        lengthscales = inputs.in_order(lengthscales, "lengthscales")
-        penalties = penalties_for(
-            positive_per_axis(lengthscales, dim, "lengthscales") / inputs.width
-        )
-        excess = positive_per_axis(nu, dim, "nu") - per_axis(alpha, dim, "alpha")
+        _require_grid_inputs(inputs)
+        lengthscales = _per_input(lengthscales, inputs, "lengthscales", allow_zero=False)
+        penalties = penalties_for(lengthscales / inputs.width)
+        alpha = per_axis(inputs.in_order(alpha, "alpha"), dim, "alpha")
+        excess = _per_input(nu, inputs, "nu", allow_zero=False) - alpha
         weights = positive_per_axis(excess + 1, dim, "nu - alpha + 1")
         if level is None:
             budget = positive_integer(max_points, "max_points")
             require_size(budget, dim, size_limit)
-            level = largest_level(weights, _tuned(penalties, tuning), as_rule(rule), budget)
+            level = largest_level(weights, _tuned(penalties, tuning, inputs), as_rule(rule), budget)
         return cls(
             dim,
             level,
@@ -158,8 +158,9 @@ class SparseGrid:
         total level. `penalties` only set a kernel's first lengthscales.
         """
         index_set = checked_index_set(levels, as_rule(rule), size_limit)
-        penalties = positive_per_axis(penalties, index_set.dim, "penalties", allow_zero=True)
         inputs = checked_inputs(index_set.dim, lower, upper, inputs)
+        _require_grid_inputs(inputs)
+        penalties = _per_input(penalties, inputs, "penalties")
         return cls.from_layout(Layout(_for_inputs(index_set, inputs), inputs, penalties))
 
     @classmethod
@@ -176,14 +177,14 @@ class SparseGrid:
 
         The box and, among the named rules, the rule are inferred unless given. An axis with one
         node does not reveal its width, which is then 1. The result's `points` follow the rows of
-        `x`, so values that belong to `x` belong to them too.
+        `x`, so values that belong to `x` belong to them too. A table's labels name the inputs.
 
         Raises:
             ValueError: If a point is missing, duplicated or stray. The message names it. For
                 scattered runs, use `fit_runs`.
         """
         layout = infer_layout(x, lower, upper, rule)
-        penalties = positive_per_axis(penalties, layout.dim, "penalties", allow_zero=True)
+        penalties = _per_input(penalties, layout.inputs, "penalties")
         return cls.from_layout(replace(layout, penalties=penalties))
 
     @classmethod
@@ -218,7 +219,7 @@ class SparseGrid:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The inputs' names: "x0", "x1", ... on a box."""
+        """The inputs' names: "x0", "x1", ... unless they were given."""
         return self.layout.inputs.names
 
     @property
@@ -269,8 +270,7 @@ class SparseGrid:
         self.layout = Layout(_for_inputs(index_set, inputs), inputs, penalties, state["order"])
 
 
-def _rules(rule: Rule, inputs: Inputs) -> list[Rule]:
-    """The nodes of each axis, which follow its input's distribution."""
+def _require_grid_inputs(inputs: Inputs) -> None:
     if not inputs.suits_sparse_grid:
         choices = [inputs.names[axis] for axis in inputs.categories]
         found = f"the categorical {listed(choices)}" if choices else "correlated ones"
@@ -278,6 +278,10 @@ def _rules(rule: Rule, inputs: Inputs) -> list[Rule]:
             f"A sparse grid needs independent, continuous inputs; got {found}. Use `emulate` or "
             '`Campaign` with method="learned", or `fit_runs` for runs that exist.'
         )
+
+
+def _rules(rule: Rule, inputs: Inputs) -> list[Rule]:
+    """The nodes of each axis, which follow its input's distribution."""
     return [rule_for(rule, distribution) for distribution in inputs.coordinate_distributions]
 
 
@@ -287,12 +291,16 @@ def _for_inputs(index_set: IndexSet, inputs: Inputs) -> IndexSet:
     return index_set if tuple(rules) == index_set.rules else IndexSet(index_set.levels, rules)
 
 
-def penalties_for(relative_lengthscales: NDArray[np.float64]) -> NDArray[np.float64]:
+def penalties_for(relative_lengthscales: Floats) -> Floats:
     """The paper's link from λ / width to a penalty: max(0, round(log₂(λ / width)))."""
     return np.log2(relative_lengthscales).round().clip(min=0) + 0.0
 
 
-def _tuned(penalties: NDArray[np.float64], tuning: Any) -> NDArray[np.float64]:
+def _per_input(value: Any, inputs: Inputs, name: str, allow_zero: bool = True) -> Floats:
+    """A user's non-negative number, or one for each input, by position or by label: (d,)."""
+    return positive_per_axis(inputs.in_order(value, name), inputs.dim, name, allow_zero=allow_zero)
+
+
+def _tuned(penalties: Floats, tuning: Any, inputs: Inputs) -> Floats:
     """max(p − r, 0): the penalties that shape a design."""
-    tuning = positive_per_axis(tuning, len(penalties), "tuning", allow_zero=True)
-    return np.maximum(penalties - tuning, 0)
+    return np.maximum(penalties - _per_input(tuning, inputs, "tuning"), 0)

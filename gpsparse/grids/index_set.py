@@ -367,7 +367,7 @@ class Simplex:
         still_to_come = own_nodes.sum() - own_nodes.cumsum()
         spent: NDArray[np.float64] = np.zeros(1)
         points: NDArray[np.float64] = np.ones(1)
-        for done, axis in enumerate(axes):
+        for done, axis in enumerate(axes.tolist()):
             costs = np.append(0, self._costs(axis, tops[axis]))
             affordable = costs.searchsorted(self._budget - spent, "right").clip(min=1)
             least = float(points @ sizes[affordable - 1] + still_to_come[done])

@@ -22,6 +22,7 @@ from gpsparse.grids.index_set import Integers, checked_index_set, hash_rows, has
 from gpsparse.grids.layout import Layout
 from gpsparse.grids.rules import NAMED_RULES, Rule, RuleLike, as_rule
 from gpsparse.inputs.distributions import Floats
+from gpsparse.inputs.labels import by_label, folded, labels_of
 from gpsparse.inputs.space import Box, Inputs
 
 # Six significant digits move a number by at most 5e-6 of itself.
@@ -205,6 +206,9 @@ def infer_layout(points: Any, lower: Any, upper: Any, rule: RuleLike | None) -> 
             f"`x` needs to be a sparse grid, whose points share their coordinates; these "
             f"{len(x):,} points are scattered. Use `gpsparse.fit_runs(x, y)`, which takes any runs."
         )
+    names = _column_names(points, x.shape[1])
+    if names is not None:
+        lower, upper = (by_label(end, names, "lower", named=False) for end in (lower, upper))
     given = None if lower is None else Box.checked(lower, upper, x.shape[1])
     boxes = [None] * x.shape[1] if given is None else list(zip(given.lower, given.upper))
 
@@ -226,6 +230,7 @@ def infer_layout(points: Any, lower: Any, upper: Any, rule: RuleLike | None) -> 
             box = Box(*np.array(ends).T)
         levels = np.searchsorted(np.cumsum(added), indices, side="right")
         index_set = checked_index_set(_closure(x, levels, added), rule, np.inf)
+        box = Box(box.lower, box.upper, names)
         return in_order_of(x, indices, Layout(index_set, box, np.zeros(index_set.dim)))
     except DesignMismatch as fault:
         raise ValueError(
@@ -235,6 +240,13 @@ def infer_layout(points: Any, lower: Any, upper: Any, rule: RuleLike | None) -> 
             'For a failed run, keep its point, set its value to NaN and use missing="ignore". '
             "For runs that are not a sparse grid, use `gpsparse.fit_runs(x, y)`."
         ) from None
+
+
+def _column_names(points: Any, dim: int) -> list[str] | None:
+    """A table's labels, if they can serve as the names of its inputs."""
+    labels = labels_of(points) or []
+    usable = {folded(label) for label in labels if isinstance(label, str)}
+    return list(map(str, labels)) if len(usable) == dim and np.ndim(points) == 2 else None
 
 
 def _is_scattered(x: Floats) -> bool:

@@ -99,6 +99,7 @@ class Categorical:
         numbers_are_levels = in_table and any(isinstance(key, float) for key in keys)
 
         def index(entry: Any) -> float:
+            found: Any
             if isinstance(entry, str) or (numbers_are_levels and isinstance(entry, Real)):
                 found = exact.get(entry, loose.get(_level_key(entry)))
             else:

@@ -2,11 +2,12 @@
 
 `Inputs` reads a user's points, draws points from the distribution, and maps points to what models
 see: *coordinates* for a sparse grid, and *features* for a learned model. `Box` is the plain case of
-unnamed, uniform inputs.
+inputs that are given only by their ends.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -102,7 +103,8 @@ class Inputs:
     def from_state(state: Mapping[str, Any]) -> "Inputs":
         """The inverse of `state`. Other keys are ignored."""
         if "inputs" not in state:
-            return Box(*as_float64(state["bounds"], "bounds").numpy(force=True))
+            lower, upper = as_float64(state["bounds"], "bounds").numpy(force=True)
+            return Box(lower, upper, state.get("columns"))
         marginals = {spec["name"]: Marginal(spec) for spec in state["inputs"]}
         return Inputs(marginals, correlation=state.get("correlation"))
 
@@ -125,6 +127,11 @@ class Inputs:
     def names(self) -> tuple[str, ...]:
         """What tables, plots and errors call the inputs."""
         return tuple(each.name for each in self._marginals)
+
+    @property
+    def named(self) -> bool:
+        """Whether `names` are the user's own, and not defaults."""
+        return True
 
     @property
     def bounds(self) -> Tensor:
@@ -195,7 +202,7 @@ class Inputs:
         if isinstance(x, Tensor):
             return x
         if not self.categories:
-            return by_label(x, self.names, argument, named=self.distributions is not None)
+            return by_label(x, self.names, argument, named=self.named)
         in_table = labels_of(x) is not None
         readers = {
             self.names[axis]: partial(each.indices, name=self.names[axis], in_table=in_table)
@@ -377,7 +384,7 @@ class Inputs:
         if isinstance(x, Tensor):
             require_finite(x, "x", "Remove those points.")
             x, where = x.double(), torch.where
-            table = _FeatureTable(*(torch.from_numpy(part).to(x.device) for part in table))
+            table = table._make(torch.from_numpy(part).to(x.device) for part in table)
             coordinates = self.coordinates(x)
         else:
             if not np.isfinite(x).all():
@@ -416,14 +423,23 @@ class Inputs:
 
 
 class Box(Inputs):
-    """Unnamed inputs that are uniform between two ends, (d,) each. Points may lie outside."""
+    """Inputs that are uniform between two ends, (d,) each. Points may lie outside.
 
-    def __init__(self, lower: Floats, upper: Floats) -> None:
-        self.lower, self.upper = lower, upper
+    Args:
+        columns: The inputs' names, if the box was read from a table. Otherwise they are x0, x1, ...
+    """
+
+    # The default for pickles from before a box could have names.
+    _columns: tuple[str, ...] = ()
+
+    def __init__(self, lower: Floats, upper: Floats, columns: Sequence[str] | None = None) -> None:
+        self.lower, self.upper, self._columns = lower, upper, tuple(columns or ())
 
     @classmethod
     def checked(cls, lower: Any, upper: Any, dim: int) -> Self:
         """From a user's arguments, each a scalar or one value per axis."""
+        if labels := labels_of(lower):
+            upper = by_label(upper, labels, "upper", named=False)
         lower, upper = per_axis(lower, dim, "lower"), per_axis(upper, dim, "upper")
         if (lower >= upper).any():
             axis = int((lower >= upper).argmax())
@@ -435,11 +451,23 @@ class Box(Inputs):
         return cls(lower, upper)
 
     def state(self) -> dict[str, Any]:
-        return {"bounds": self.bounds.tolist()}
+        columns = {"columns": list(self._columns)} if self._columns else {}
+        return {"bounds": self.bounds.tolist(), **columns}
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        return tuple(f"x{axis}" for axis in range(self.dim))
+        return self._columns or tuple(f"x{axis}" for axis in range(self.dim))
+
+    @property
+    def named(self) -> bool:
+        return bool(self._columns)
+
+    def index(self, axis: int | str) -> int:
+        """As for any inputs. x0, x1, ... are understood even if the box has other names."""
+        if self._columns and isinstance(axis, str) and axis not in self._columns:
+            with suppress(ValueError):
+                return Box(self.lower, self.upper).index(axis)
+        return super().index(axis)
 
     @property
     def distributions(self) -> None:
@@ -500,7 +528,8 @@ class _Elementwise(torch.autograd.Function):
 def _checked_correlation(given: Any, names: tuple[str, ...], choices: Mapping[int, Any]) -> Floats:
     """A user's correlation matrix, (d, d), or an error that says why it is not one."""
 
-    def refusal(need: str, row: int, column: int, remedy: str) -> ValueError:
+    def refusal(need: str, entry: Any, remedy: str) -> ValueError:
+        row, column = entry
         return ValueError(
             f"`correlation` needs {need}; got {matrix[row, column]:g} between {names[row]!r} and "
             f"{names[column]!r}. {remedy}"
@@ -537,7 +566,7 @@ def _checked_correlation(given: Any, names: tuple[str, ...], choices: Mapping[in
         ),
     ]:
         if faults.any():
-            raise refusal(need, *np.argwhere(faults)[0], remedy)
+            raise refusal(need, np.argwhere(faults)[0], remedy)
     matrix = np.where(diagonal, 1.0, (matrix + matrix.T) / 2)
     (least,), vector = scipy.linalg.eigh(matrix, subset_by_index=[0, 0])
     if least <= len(names) ** 2 * np.finfo(np.float64).eps:

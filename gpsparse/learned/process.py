@@ -18,7 +18,7 @@ from torch import Tensor
 
 from gpsparse.inputs.space import Inputs
 from gpsparse.learned.networks import Committee, Floats, consensus
-from gpsparse.learned.spaces import Components, Features, Scale, inputs_from, like
+from gpsparse.learned.spaces import Components, Features, Scale, like
 
 # Tensors go through in chunks of this many points, which keeps temporaries in the cache.
 _CHUNK = 1024
@@ -400,7 +400,7 @@ def unflatten(kind: Any, state: Mapping[str, Tensor], path: str) -> Any:
         return any(key.startswith(f"{start}.") for key in state)
 
     if kind is Inputs:
-        return inputs_from(json.loads(bytes(state[path].tolist())))
+        return Inputs.from_state(json.loads(bytes(state[path].tolist())))
     if is_dataclass(kind):
         parts = (unflatten(each.type, state, f"{path}.{each.name}") for each in fields(kind))
         return kind(*parts)  # type: ignore[operator]

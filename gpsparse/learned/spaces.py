@@ -3,7 +3,6 @@
 Every point goes in through `Features`, and every value comes out through `Scale` and `Components`.
 """
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -23,33 +22,6 @@ from gpsparse.outputs import Outputs
 # Values that differ by less than this share of their size differ only by rounding.
 _ROUNDING = 1e-14
 _LARGEST_EXPONENT = 300.0
-
-
-class NamedBox(Box):
-    """The names and ranges of a table's columns. As in any `Box`, points may lie outside."""
-
-    def __init__(self, lower: Floats, upper: Floats, names: Sequence[str]) -> None:
-        super().__init__(lower, upper)
-        self._names = tuple(names)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self._names
-
-    def in_order(self, x: Any, argument: str = "x") -> Any:
-        return by_label(x, self.names, argument)
-
-    def state(self) -> dict[str, Any]:
-        return super().state() | {"columns": list(self._names)}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return inputs_from, (self.state(),)
-
-
-def inputs_from(state: Mapping[str, Any]) -> Inputs:
-    """`Inputs.from_state`, for a `NamedBox` too."""
-    inputs = Inputs.from_state(state)
-    return NamedBox(inputs.lower, inputs.upper, state["columns"]) if "columns" in state else inputs
 
 
 def is_constant(values: Floats) -> Any:
@@ -280,8 +252,7 @@ def read_inputs(x: Any, inputs: Any) -> tuple[Inputs, Floats]:
     if inputs is None:
         lower, upper = points.min(0), points.max(0)
         room = is_constant(points) * np.where(lower == 0, 0.01, 0.01 * abs(lower))
-        ends = lower - room, upper + room
-        inputs = NamedBox(*ends, names) if names else Box(*ends)
+        inputs = Box(lower - room, upper + room, names)
     return inputs, points
 
 

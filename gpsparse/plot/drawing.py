@@ -96,7 +96,7 @@ def legend_on_top(ax: Axes, columns: int, **options: Any) -> None:
     scale = ax.yaxis.get_transform()
     low, high = scale.transform(np.array(ax.get_ylim()))
     high += (high - low) * (0.1 + 0.13 * rows)
-    ax.set_ylim(scale.inverted().transform(np.array([low, high])))
+    ax.set_ylim(*scale.inverted().transform(np.array([low, high])))
     legend(ax, loc="upper center", ncols=columns, frameon=False, borderaxespad=0, **options)
 
 
@@ -109,9 +109,8 @@ def label_inputs(
         upright: Whether the axes are too narrow for names that lie flat or are slanted.
     """
     shown = range(0, dim, math.ceil(dim / MOST_NAMES))
-    labels = [_shortened(f"x{axis}" if names is None else names[axis]) for axis in shown]
-    if len(labels) <= _MOST_WRAPPED:
-        labels = [*map(_wrapped, labels)]
+    labels = [f"x{axis}" if names is None else names[axis] for axis in shown]
+    labels = [_fitted(label, may_wrap=len(labels) <= _MOST_WRAPPED) for label in labels]
     longest = max(len(line) for label in labels for line in label.split("\n"))
     style: dict[str, Any] = {}
     if side == "x" and len(labels) * (longest + 1) > _CHARACTERS_ACROSS / (1 + upright):
@@ -121,18 +120,17 @@ def label_inputs(
     getattr(ax, f"set_{side}ticks")(shown, [*map(as_text, labels)], fontsize=size, **style)
 
 
-def _wrapped(name: str) -> str:
-    """A long name on two lines or more, if it has spaces."""
-    if isinstance(name, _Formula) or len(name) <= _LONGEST_LINE:
+def _fitted(name: Any, may_wrap: bool) -> str:
+    """A long name on several lines, or else without its middle: names tend to differ at an end."""
+    if isinstance(name, _Formula):
         return name
-    return textwrap.fill(name, _LONGEST_LINE, break_long_words=False)
-
-
-def _shortened(name: Any) -> str:
-    """A long name without its middle: similar names tend to differ at an end."""
-    name, half = name if isinstance(name, str) else str(name), _LONGEST_NAME // 2
-    fits = len(name) <= _LONGEST_NAME or isinstance(name, _Formula)
-    return name if fits else f"{name[:half]}…{name[1 - half :]}"
+    lines, half = [str(name)], _LONGEST_NAME // 2
+    if may_wrap and _LONGEST_LINE < len(lines[0]) <= 2 * _LONGEST_NAME:
+        lines = textwrap.wrap(lines[0], _LONGEST_LINE, break_long_words=False)
+    return "\n".join(
+        line if len(line) <= _LONGEST_NAME else f"{line[:half]}…{line[1 - half :]}"
+        for line in lines
+    )
 
 
 def most_influential(sizes: Floats) -> list[int]:
@@ -156,7 +154,7 @@ class _LogTicks(ticker.Locator):
         return 10.0 ** powers[powers % math.ceil(math.log10(high / low) / 5) == 0]
 
     def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:
-        return ticker.LogLocator.nonsingular(self, v0, v1)  # type: ignore[arg-type]
+        return ticker.LogLocator.nonsingular(self, v0, v1)
 
 
 class _LogLabels(ticker.Formatter):
@@ -180,7 +178,9 @@ def set_scale(ax: Axes, side: Side, log: bool) -> None:
         axis.set_major_formatter(_LogLabels())
         axis.set_minor_formatter(ticker.NullFormatter())
     elif axis.get_scale() == "linear":
-        axis.set_major_locator(ticker.MaxNLocator(4 if side == "x" else 5, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(
+            ticker.MaxNLocator(4 if side == "x" else 6, steps=[1, 2, 5, 10], min_n_ticks=3)
+        )
         axis.set_major_formatter(formatter := ticker.ScalarFormatter(useMathText=True))
         formatter.set_powerlimits((-3, 4))
         if side == "x" and not 1e-2 <= np.abs(ax.get_xlim()).max() < 1e4:
@@ -195,25 +195,32 @@ def over_decades(low: float, median: float, high: float) -> bool:
     return abs(on_log - 0.5) < abs(on_linear - 0.5)
 
 
-def _extent(inputs: Inputs, axis: int) -> tuple[float, float, float]:
-    """An input's ends, or its central 99.9% if it is unbounded, with its median between."""
+def _extent(inputs: Inputs, axis: int, runs: Tensor | None) -> tuple[float, float, float]:
+    """An input's ends, or its central 99.9% if it is unbounded, with its median between.
+
+    The median of an input that was given only by its ends is that of any `runs`, (n, d).
+    """
     fractions = torch.tensor([[0.0005], [0.5], [0.9995]], dtype=torch.float64)
     low, median, high = inputs.quantiles(fractions.expand(3, inputs.dim))[:, axis].tolist()
     if isinstance(inputs.coordinate_distributions[axis], NormalCoordinate):
         return low, median, high
+    if runs is not None and inputs.coordinate_distributions[axis] is None:
+        median = float(runs[:, axis].median().clamp(inputs.lower[axis], inputs.upper[axis]))
     return inputs.lower[axis], median, inputs.upper[axis]
 
 
-def span(inputs: Inputs, axis: int) -> Tensor:
+def span(inputs: Inputs, axis: int, runs: Tensor | None = None) -> Tensor:
     """Values that are evenly spaced along an input's `input_axis`, or its levels' indices."""
     if axis in inputs.categories:
         return torch.arange(len(inputs.categories[axis].levels), dtype=torch.float64)
-    low, median, high = _extent(inputs, axis)
+    low, median, high = _extent(inputs, axis, runs)
     spaced = np.geomspace if over_decades(low, median, high) else np.linspace
     return torch.from_numpy(spaced(low, high, _LINE_POINTS))
 
 
-def input_axis(ax: Axes, side: Side, inputs: Inputs, axis: int, names: Names = None) -> None:
+def input_axis(
+    ax: Axes, side: Side, inputs: Inputs, axis: int, names: Names = None, runs: Tensor | None = None
+) -> None:
     """Make one side show an input: its name, and its levels or a scale that suits it."""
     getattr(ax, f"set_{side}label")(name_of(chosen_names(names, inputs.names, inputs.dim), axis))
     if axis in inputs.categories:
@@ -221,7 +228,7 @@ def input_axis(ax: Axes, side: Side, inputs: Inputs, axis: int, names: Names = N
         label_inputs(ax, levels, len(levels), side)
         getattr(ax, f"set_{side}lim")(-0.5, len(levels) - 0.5)
     else:
-        set_scale(ax, side, over_decades(*_extent(inputs, axis)))
+        set_scale(ax, side, over_decades(*_extent(inputs, axis, runs)))
 
 
 def column(values: Tensor, output: int) -> Floats:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -50,7 +50,7 @@ from gpsparse.plot.drawing import (
 )
 from gpsparse.surrogate import Prediction, Surrogate, outputs_of
 
-Model = Surrogate | ExactGP
+Model: TypeAlias = Surrogate | ExactGP
 
 # More marks than this are stored as pixels, to keep a PDF small and quick to open.
 _MOST_VECTOR_MARKS = 2000
@@ -166,14 +166,16 @@ def design(
     plane = torch.nn.functional.pad(x[:, shown], (0, 2 - len(shown)))
     points = plane[~failed].unique(dim=0).numpy()
     size, many = np.clip(1500 / len(points), 1, 16), len(points) > _MOST_VECTOR_MARKS
-    ax.scatter(*points.T, s=size, linewidths=0, rasterized=many)
+    ax.scatter(points[:, 0], points[:, 1], s=size, linewidths=0, rasterized=many)
     if failed.any():
-        ax.scatter(*plane[failed].numpy().T, s=size, color="r", marker="x", linewidths=0.8)
+        ax.scatter(
+            plane[failed, 0], plane[failed, 1], s=size, color="r", marker="x", linewidths=0.8
+        )
     # The whole range of each input is shown, so that gaps in the design can be seen.
     corners = [span(inputs, axis)[[0, -1]].tolist() for axis in shown]
     ax.update_datalim(np.transpose([*corners, [0, 0]][:2]))
     for side, axis in zip(("x", "y"), shown):
-        input_axis(ax, side, inputs, axis, names)  # type: ignore[arg-type]
+        input_axis(ax, side, inputs, axis, names, x)  # type: ignore[arg-type]
     if len(shown) == 1:
         ax.set_yticks([])
     crosses = f", {int(failed.sum()):,} failed (×)" * bool(failed.any())
@@ -205,7 +207,7 @@ def slice(
         point = _busiest_point(inputs, runs)
     else:
         point = torch.tensor(per_axis(inputs.in_order(through, "through"), inputs.dim, "through"))
-    line = span(inputs, axis)
+    line = span(inputs, axis, runs)
     x = point.repeat(len(line), 1)
     x[:, axis] = line
     prediction, ax = surrogate.predict(x), axes_or_new(ax)
@@ -213,7 +215,7 @@ def slice(
     others = torch.arange(inputs.dim) != axis
     if (on_line := (runs[:, others] == point[others]).all(1)).any():
         ax.plot(runs[on_line, axis], column(values[on_line], output), "k.", label="runs")
-    input_axis(ax, "x", inputs, axis, names)
+    input_axis(ax, "x", inputs, axis, names, runs)
     ax.set_ylabel(output_name(outputs, output))
     legend_on_top(ax, 3)
     return ax
@@ -236,14 +238,15 @@ def main_effect(
     ax: Axes | None = None,
 ) -> Axes:
     """The average of f over all other inputs, with its 95% band, at `values` or along the input."""
-    inputs, (outputs, output) = as_surrogate(model).inputs, _chosen_output(model, output)
+    surrogate, (outputs, output) = as_surrogate(model), _chosen_output(model, output)
+    inputs, runs = surrogate.inputs, surrogate.runs[0].detach()
     axis = inputs.index(axis)
-    x = span(inputs, axis) if values is None else inputs.read_values(axis, values)
+    x = span(inputs, axis, runs) if values is None else inputs.read_values(axis, values)
     x = x.flatten().sort().values
     effect, ax = analysis.main_effect(model, axis, x), axes_or_new(ax)
     prediction = Prediction(effect.mean, lambda: effect.variance)
     draw_band(ax, x, prediction, output, joined=axis not in inputs.categories)
-    input_axis(ax, "x", inputs, axis, names)
+    input_axis(ax, "x", inputs, axis, names, runs)
     ax.set_ylabel(f"average of {output_name(outputs, output)}")
     legend_on_top(ax, 2)
     return ax
@@ -312,7 +315,7 @@ def second_order(
     if max(map(len, labels)) > _LONGEST_ON_BOTH_SIDES:
         # Long names along both sides would leave no room for the map, so one side has numbers.
         across = [str(axis) for axis in range(dim)]
-        labels = [type(names[axis])(f"{names[axis]}: {axis}") for axis in shown]
+        labels = [type(names[axis])(f"{axis}: {names[axis]}") for axis in shown]
     else:
         across = names
     _label_some_inputs(ax, across, shown, upright=True)

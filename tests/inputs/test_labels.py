@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 
-from gpsparse import Inputs, SparseGrid
+from gpsparse import Inputs, SparseGrid, SparseGridGP, load
 from gpsparse.inputs.labels import by_label, labels_of
 
 INPUTS = Inputs({"Load": (0, 9), "span": (0, 9)})
@@ -102,3 +102,19 @@ def test_missing_values_stay_missing():
     masked = np.ma.masked_equal([1, -9], -9)
     y = by_label({"drag": masked, "lift": pd.array([None, 2]), "n": 0}, ["lift", "drag"], "y")
     assert np.array_equal(np.isnan(y), [[True, False], [False, True]])
+
+
+def test_a_grid_read_from_a_table_keeps_its_labels(tmp_path):
+    table = pd.DataFrame(SparseGrid(2, 2, upper=[1, 9]).points.numpy(), columns=["a", "b"])
+    model = SparseGridGP(SparseGrid.from_points(table), table.a * table.b).eval()
+    model.save(tmp_path / "model.pt")
+    for each in (model, load(tmp_path / "model.pt")):
+        assert np.allclose(each.predict(table[["b", "a"]]).mean, table.a * table.b)
+        assert each.inputs.index("b") == each.inputs.index("x1") == 1
+
+
+def test_arguments_with_a_value_for_each_input_are_matched_too():
+    grid = SparseGrid(level=3, inputs=INPUTS, penalties=pd.Series({"span": 2, "load": 0}))
+    assert grid.levels.amax(0).tolist() == [3, 1]
+    ends = {"lower": pd.Series({"a": 0, "b": 1}), "upper": pd.Series({"b": 9, "a": 2})}
+    assert SparseGrid(2, 0, **ends).bounds.tolist() == [[0, 1], [2, 9]]

@@ -343,3 +343,24 @@ def test_other_bad_arguments(model):
                 call(point)
     edge = torch.tensor([[1e3, 0.3, 0, 2], [-1e3, 0.1, 1e9, -1]])
     assert model(edge).mean.isfinite().all() and np.isfinite(predictor.gradient(edge)).all()
+
+
+def test_an_angle_is_read_modulo_a_turn():
+    direction = stats.vonmises(4, loc=2.5)
+    grid = SparseGrid(level=14, inputs={"direction": direction}, rule="leja")
+    model = SparseGridGP(grid, grid.points[:, 0].cos()).eval()
+    model.covar_module.base_kernel.lengthscale = grid.bounds.diff(dim=0) / 2
+    x = direction.rvs((500, 1), random_state=0)  # SciPy wraps these into [-π, π].
+    assert (x < 0).sum() > 20
+    for mean in (model.predictor()(x), model.predict(x).mean.numpy()):
+        assert np.abs(mean - np.cos(x[:, 0])).max() < 0.02
+
+
+@pytest.mark.parametrize("axis", range(4))
+def test_a_nan_never_gives_a_number(model, axis):
+    x, predictor = X[:2].clone(), model.predictor()
+    x[1, axis] = math.nan
+    calls = [lambda x: model(x).mean, lambda x: model.predict(x).variance, predictor]
+    for call in [*calls, predictor.variance, predictor.gradient, model.sample_paths(1, seed=0)]:
+        with pytest.raises(ValueError, match=r"nan|finite"):
+            call(x)
