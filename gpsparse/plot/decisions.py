@@ -10,7 +10,7 @@ from gpytorch.models import ExactGP
 from gpsparse.analysis import Calibration
 from gpsparse.analysis.reliability import as_columns
 from gpsparse.models.gp import as_surrogate
-from gpsparse.plot.drawing import Axes, Names, axes_or_new, label_inputs, name_of
+from gpsparse.plot.drawing import Axes, Names, as_text, axes_or_new, label_inputs, name_of
 from gpsparse.surrogate import Surrogate, outputs_of
 
 _MOST_SHOWN, _MOST_DOTS, _CURVES = 8, 2000, 400
@@ -47,10 +47,12 @@ def posterior(
         elif column < row:
             ax.plot(values[:_MOST_DOTS], heights[:_MOST_DOTS], ".", markersize=2, alpha=0.3)
             if upright_choice:
-                ax.set_yticks(range(len(upright_choice.levels)), map(str, upright_choice.levels))
+                ax.set_yticks(
+                    range(len(upright_choice.levels)), map(as_text, upright_choice.levels)
+                )
             ax.set_ylabel(up)
         if choice:
-            ax.set_xticks(range(len(choice.levels)), map(str, choice.levels))
+            ax.set_xticks(range(len(choice.levels)), map(as_text, choice.levels))
         ax.set_xlabel(across)
         ax.label_outer()
     return panels
