@@ -405,6 +405,11 @@ class Rounds:
         """Add a round to the history. The model is then a sparse grid's, or else left for later."""
         (x, y), history = self._data(current), self._history
         if current.grid is None or len(current.scattered):
+            if current.grid and self._history.points[-1] <= (
+                before := len(x) - len(current.scattered)
+            ):
+                # The networks began on the grid's runs, to place this round. A replay does too.
+                self._learner.estimated_error(x[:before], y[:before])
             self._model, error = None, self._learner.estimated_error(x, y)
             history = replace(history, choice=self.checkpoint.scattered[0].choice)
         else:
