@@ -292,7 +292,9 @@ class Checkpoint:
             )
         if type(version) is not int or not isinstance(found, dict):
             raise self._damaged(number, 'needs a whole "version" and a "problem"')
-        for key, value in self.records[0]["problem"].items():
+        problem = self.records[0]["problem"]
+        # Independent inputs have no "correlation", and must not take over a file that has one.
+        for key, value in (problem | {"correlation": problem.get("correlation")}).items():
             stored = found.get(key, value if key == "outputs" else None)
             if key == "inputs" and isinstance(stored, list):
                 stored, value = next(

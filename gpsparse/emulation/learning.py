@@ -54,6 +54,11 @@ class LearnedPlanner:
                 f"A learned model needs `max_points` of at least {FOLDS}, to estimate its error; "
                 f"got {self._budget}. Allow some tens of runs."
             )
+        if (distinct := self._inputs.distinct_points) < FOLDS:
+            raise ValueError(
+                f"A model needs at least {FOLDS} runs, to estimate its error; these inputs have "
+                f"only {distinct} different points. Just run the simulator at each."
+            )
         usual = max(_FIRST_POINTS_PER_INPUT * self._inputs.dim, _LEAST_FIRST_POINTS)
         count = min(usual, max(self._budget // 2, 2 * _LEAST_ROUND), self._budget)
         return first_points(self._inputs, count)

@@ -1,5 +1,6 @@
 """Correlated and categorical inputs: their distribution, their features and their errors."""
 
+import io
 import json
 import math
 import pickle
@@ -11,7 +12,7 @@ import torch
 from helpers import close
 from scipy import stats
 
-from gpsparse import Categorical, Inputs, SparseGrid, design_for
+from gpsparse import Campaign, Categorical, Inputs, SparseGrid, design_for, emulate, load
 
 METAL = Categorical(["al", "steel", "Ti 6"], [0.5, 0.25, 0.25])
 MARGINALS = {"a": stats.norm(1, 2), "metal": METAL, "b": stats.gumbel_r(), "c": (2, 5)}
@@ -136,6 +137,7 @@ def test_other_bad_arguments():
     for call, message in [
         (lambda: Inputs(MARGINALS, correlation=0.5), r"shape \(4, 4\)"),
         (lambda: Inputs(MARGINALS, correlation=pd.DataFrame({"z": [1]})), "labels.*got 'z'"),
+        (lambda: Campaign(inputs={"metal": METAL}), "only 3 different points"),
         (lambda: Categorical("abc"), "a list"),
         (lambda: Categorical(["a"]), "two or more"),
         (lambda: Categorical(["a", "b", "a"]), "all different"),
@@ -146,3 +148,38 @@ def test_other_bad_arguments():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def stress(x):
+    strength = x.new_tensor([1, 3, 2])[x[:, 1].long()]
+    return strength * x[:, 3] + x[:, 0] - x[:, 2]
+
+
+def test_a_campaign_goes_through_text_files_a_checkpoint_and_a_saved_model(tmp_path):
+    options = {"max_points": 40, "checkpoint": tmp_path / "runs.jsonl"}
+    with Campaign(inputs=INPUTS, **options) as campaign:
+        x = campaign.ask()
+        text = pd.DataFrame(INPUTS.labelled(x)).iloc[::-1, ::-1].to_csv(float_format="%.9g")
+        table = pd.read_csv(io.StringIO(text))
+        with pytest.raises(ValueError, match="got 'brass'"):
+            campaign.tell(table.assign(metal="brass"), stress(x).flip(0))
+        campaign.tell(table, stress(x).flip(0))
+    reordered = MARGINALS | {"metal": Categorical(METAL.levels[::-1], METAL.probabilities)}
+    for other in (MARGINALS, Inputs(MARGINALS, correlation=C**2), Inputs(reordered, correlation=C)):
+        with pytest.raises(ValueError, match="another problem"):
+            Campaign(inputs=other, **options)
+    emulate(stress, inputs=INPUTS, progress=False, **options).save(tmp_path / "model.pt")
+    model = load(tmp_path / "model.pt")
+    assert model.inputs.state() == INPUTS.state() and len(model.runs[0].unique(dim=0)) == 40
+    assert model.runs[0][: len(x)].equal(x)
+    errors = model.predict(INPUTS.labelled(X[:500])).mean - stress(X[:500])
+    assert errors.std() < 0.05 * stress(X).std()
+
+
+@pytest.mark.parametrize("counts", [(2, 2), (3, 4)])
+def test_no_combination_of_levels_is_run_twice(counts):
+    inputs = {f"choice {axis}": Categorical(range(count)) for axis, count in enumerate(counts)}
+    model = emulate(lambda x: (x.sum(1) ** 2).sin(), inputs=inputs, max_points=50, progress=False)
+    x, y = model.runs
+    assert len(x) == len(x.unique(dim=0)) == math.prod(counts)
+    close(y, (x.sum(1) ** 2).sin())
