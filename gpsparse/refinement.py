@@ -12,6 +12,7 @@ from gpytorch.models import ExactGP
 from gpsparse._checks import positive_integer
 from gpsparse.core.design import VarianceReductions
 from gpsparse.fitting.holdout import worked_runs
+from gpsparse.fitting.objective import Outputs
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.grids.index_set import Block, Frontier, require_size
 from gpsparse.grids.rules import Rule
@@ -21,14 +22,18 @@ from gpsparse.models.conditioning import posterior_of, require_own_units
 # This share of the new points ignores the fit, which cannot know about interactions that vanish on
 # all the present points.
 _EXPLORATION = 0.02
-# A block whose surpluses vanish, as a failed run's do, counts as this fraction of a typical one.
-# Otherwise nothing above it would ever be run.
-_LEAST_SURPRISE = 1e-3
-# A block is worth this many times less for what it unlocks than for what it holds.
-_DETOUR = 3
-# Leaving out k failed runs costs O(N k²): seconds at this k. Up to here they are worth making, for
-# the blocks above them.
+# A block whose surpluses vanish, as a failed run's do, is given this fraction of the median block's
+# scale. Otherwise nothing above it would ever be run.
+_LEAST_SCALE = 1e-3
+# A function may vanish on a block and not on those above it, which need that block first. So a
+# block is credited with the variance that one above it removed, divided by this.
+_DISCOUNT = 3
+# Leaving out k failed runs costs O(N k²), which is seconds at this k. Until then, runs that are
+# likely to fail are still worth making, since they admit the blocks above them.
 _AFFORDABLE_FAILURES = 1500
+# From this level on, a block's scale is predicted from several blocks along the axis. Below it, the
+# scales still fall so fast that only the nearest block is a guide.
+_FINE_LEVEL = 7
 
 
 def refine(model: ExactGP, max_points: int) -> SparseGrid:
@@ -62,19 +67,20 @@ def refined(posterior: Posterior, budget: int, first: Collection[Block] = ()) ->
     lengthscale = posterior.lengthscale.reshape(-1, layout.dim).amin(0).cpu().numpy()
     reductions = VarianceReductions(layout, posterior.nu, lengthscale / layout.inputs.width)
     frontier, worked = Frontier(layout.index_set), worked_runs(posterior)
-    surprises = dict(zip(frontier.blocks, _surprises(posterior)))
+    scales = dict(zip(frontier.blocks, _log_scales(posterior)))
     for block in reversed(frontier.blocks):
-        # A function may vanish on a block and not on those above it, which need that block first.
         for parent in frontier.parents(block):
-            unlocked = surprises[block] + reductions(block) - reductions(parent) - math.log(_DETOUR)
-            surprises[parent] = max(surprises[parent], unlocked)
+            credit = scales[block] + reductions(block) - reductions(parent) - math.log(_DISCOUNT)
+            scales[parent] = max(scales[parent], credit)
 
     def variance_removed(block: Block) -> float:
-        below = [surprises[parent] for parent in frontier.parents(block)]
-        surprises[block] = sum(below) / len(below)
-        return reductions(block) + surprises[block] - math.log(frontier.size_of(block))
+        """Its logarithm, per point. The scale that is predicted serves the blocks above too."""
+        below = [_log_scale_below(block, at, scales, layout.rules) for at in range(len(block))]
+        scales[block] = sum(below) / len(below)
+        return reductions(block) + scales[block] - math.log(frontier.size_of(block))
 
     def coarseness(block: Block) -> tuple[float, float]:
+        """Ranks the blocks in `first` highest, then small and shallow ones with few axes."""
         score, depth = variance_removed(block), sum(level for _, level in block)
         cost = frontier.size_of(block) * depth * len(block) * (block not in first)
         return -cost if score > -math.inf else score, score
@@ -87,31 +93,62 @@ def refined(posterior: Posterior, budget: int, first: Collection[Block] = ()) ->
     frontier.grow(lambda block: (variance_removed(block),), min(affordable, budget))
     if affordable < budget:
         failed = set(compress(frontier.blocks, 2 * worked < layout.index_set.block_sizes))
-        doomed = partial(_next_to, failed, layout.rules)
+        likely_to_fail = partial(_next_to, failed, layout.rules)
         frontier.grow(
-            lambda block: (-math.inf if doomed(block) else variance_removed(block),), budget
+            lambda block: (-math.inf if likely_to_fail(block) else variance_removed(block),), budget
         )
     return SparseGrid.from_layout(layout.with_levels(frontier.levels()))
 
 
-def _surprises(posterior: Posterior) -> list[float]:
-    """Per block, the log mean square of its surpluses over their prior variance."""
-    index_set = posterior.layout.index_set
-    squares = posterior.whitened_surpluses().square().reshape(-1, index_set.size).mean(0)
+def _log_scales(posterior: Posterior) -> list[float]:
+    """The log of each block's *scale*: the mean square of its standardised surpluses.
+
+    It is the factor by which the model's output scale is too small for that block. Outputs that
+    vary by rounding alone are left out, as no run can resolve them.
+    """
+    index_set, squares = posterior.layout.index_set, posterior.whitened_surpluses().square()
+    varies = Outputs(posterior.targets).varies.expand(squares.shape[:-1]).flatten()
+    squares = squares.reshape(-1, index_set.size)
+    squares = squares[varies].mean(0) if varies.any() else torch.ones_like(squares[0])
     means = index_set.block_sums(squares.cpu().numpy()) / index_set.block_sizes
-    return np.log(means.clip(1e-300, 1e300) + _LEAST_SURPRISE * np.median(means)).tolist()
+    return np.log(means.clip(1e-300, 1e300) + _LEAST_SCALE * np.median(means)).tolist()
+
+
+def _log_scale_below(
+    block: Block, at: int, scales: dict[Block, float], rules: Sequence[Rule]
+) -> float:
+    """The log of the mean scale of the blocks just below this one, along its axis number `at`.
+
+    Where a level adds only a node or two, the last level may be far from a kink and show nothing of
+    it. The levels that hold the last half of the nodes cover the whole axis between them.
+    """
+    axis, level = block[at]
+    first = _start_of_last_half(rules[axis], level) if level >= _FINE_LEVEL else level - 1
+    below = [scales[_at_level(block, at, lower)] for lower in range(first, level)]
+    return below[0] if len(below) == 1 else float(np.logaddexp.reduce(below)) - math.log(len(below))
+
+
+def _at_level(block: Block, at: int, level: int) -> Block:
+    return block[:at] + ((block[at][0], level),) * (level > 0) + block[at + 1 :]
+
+
+@lru_cache(maxsize=1024)
+def _start_of_last_half(rule: Rule, level: int) -> int:
+    """The lowest level from which on those below `level` hold at most half of their nodes."""
+    nodes = rule.counts(level - 1).cumsum()
+    return min(int(np.searchsorted(nodes, nodes[-1] / 2)) + 1, level - 1)
 
 
 def _next_to(others: set[Block], rules: Sequence[Rule], block: Block) -> bool:
     """Whether, along some axis, the nearest of the blocks below this one is among `others`."""
-    for at, (axis, level) in enumerate(block):
-        nearest = _nearest_level(rules[axis], level)
-        if block[:at] + ((axis, nearest),) * (nearest > 0) + block[at + 1 :] in others:
-            return True
-    return False
+    return any(
+        _at_level(block, at, _nearest_level(rules[axis], level)) in others
+        for at, (axis, level) in enumerate(block)
+    )
 
 
 @lru_cache(maxsize=1024)
 def _nearest_level(rule: Rule, level: int) -> int:
+    """The lower level that has the node nearest to this level's first."""
     node = rule.added(level)[0]
     return min(range(level), key=lambda earlier: np.abs(rule.added(earlier) - node).min())

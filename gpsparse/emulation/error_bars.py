@@ -1,4 +1,9 @@
-"""Runs kept from a model, and the error bars and estimated error that follow from them."""
+"""Validation runs, and the error bars and estimated error that follow from them.
+
+A simulator is not a draw from the prior, so the likelihood's output scale can be wrong by orders of
+magnitude. A campaign therefore makes some of its runs at random points and never fits them. The
+model's errors there set the output scale, as in split conformal prediction, and measure its error.
+"""
 
 import math
 
@@ -8,42 +13,46 @@ from torch import Tensor
 
 from gpsparse._checks import positive_integer
 from gpsparse.emulation.tuning import noise_variances, set_scale
-from gpsparse.fitting.holdout import (
-    expected_square,
-    last_third,
-    outermost,
-    seen_part,
-    sobol_points,
-)
+from gpsparse.fitting.holdout import Blocks, finest_nodes, last_third, outermost, sobol_points
+from gpsparse.fitting.objective import Outputs
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.inference.posterior import Posterior
 from gpsparse.inference.problems import posterior_variance
 from gpsparse.models.conditioning import posterior_of
 from gpsparse.models.gp import SparseGridGP
 
-#: Fewer runs than this cannot place a 95% quantile.
-LEAST_RUNS = 19
-# By default, there is one run for this many points of the design, up to the most.
-_POINTS_PER_RUN, _MOST_RUNS = 20, 60
-# One wild error, or one point where σ nearly vanishes, can inflate every interval 70-fold. The
-# median one is held to this multiple of the errors' 85% point, as long as it then covers as many.
+#: Fewer validation runs than this say too little about the error to be used.
+LEAST_RUNS = 5
+# The largest of this many errors is, on average, the 95% point of a new one.
+_ENOUGH_RUNS = 19
+# By default there is a validation run for every 5 points of the design until there are enough, and
+# for every 20 points after that, up to the most.
+_EARLY_POINTS_PER_RUN, _POINTS_PER_RUN, _MOST_RUNS = 5, 20, 60
+
+# The 95% point of k errors is itself uncertain, so it is raised by this over k. With 23 Laplace
+# errors, coverage then falls below 85% one time in 300, instead of one in 40.
+_MARGIN = 6
+# One run at which the variance nearly vanishes would widen every interval. So the median half-width
+# is at most this multiple of the errors' 85% point, provided that 85% of the runs stay covered.
 _WIDEST, _LEAST_COVERAGE = 8, 0.85
-# The 95% point of k scores is itself uncertain, so it is raised by this over k. From 23 Laplace
-# errors it then covers under 85% one time in 300, instead of one in 40.
-_CAUTION = 6
-# A noisy model's output scale is raised by a factor in this range. With less, intervals covered as
-# little as 75%; with more, the mean follows the noise.
+# Without validation runs, the error bars allow for this multiple of the estimated error.
+_UNVALIDATED_MARGIN = 3
+# A noisy model's output scale is raised by a factor in this range. With less, its intervals are too
+# narrow; with more, its mean follows the noise.
 _INFLATIONS = 4, 32
-# Beyond that its noise is overstated, by at most this, lest one wild error hide the true level.
+# Any width still lacking is added to the noise as well, but at most this factor of it, so that one
+# large error cannot hide the true level.
 _MOST_OVERSTATEMENT = 1.5
-# The margin and the outermost blocks' weight in `_factor_from_design`, chosen by measurement.
-_MARGIN, _OUTER_WEIGHT = 4.5, 0.2
-# Without held-out runs, the error is at least this fraction of the last third's part of the mean.
-_LEAST_REMAINDER = 0.1
+
+# Means are averaged over this many points, and variances, which cost more, over this many.
+_MEAN_POINTS, _VARIANCE_POINTS = 512, 256
 
 
 class ValidationPlan:
-    """Shares a budget between the design and these runs. `runs` is `emulate`'s `validation`.
+    """Shares a budget between the design and validation runs.
+
+    Args:
+        runs: `emulate`'s `validation`. With None, their number grows with the design.
 
     Attributes:
         reserved: The part of the budget that the design leaves free.
@@ -52,28 +61,40 @@ class ValidationPlan:
     def __init__(self, runs: int | None, budget: int) -> None:
         self._budget, self._gradual = budget, runs is None
         if runs is None:
-            runs = min(budget // (_POINTS_PER_RUN + 1), _MOST_RUNS)
+            runs = _default_runs(budget, among=True)
         elif runs != 0 and not LEAST_RUNS <= positive_integer(runs, "validation") < budget:
             raise ValueError(
-                f"`validation` needs at least {LEAST_RUNS} runs, to place a 95% interval, and "
-                f"fewer than `max_points`; got {runs}. Pass 0 to put every run in the design."
+                f"`validation` needs at least {LEAST_RUNS} runs, to measure the error, and fewer "
+                f"than `max_points`; got {runs}. Pass 0 to put every run in the design."
             )
         self.reserved = int(runs) if runs >= LEAST_RUNS else 0
+
+    def room(self, needed: int) -> int:
+        """The most points for a design. By default, validation gives way to `needed` of them."""
+        room = self._budget - self.reserved
+        return self._budget if self._gradual and room < needed else room
 
     def points_beside(self, grid: SparseGrid) -> Tensor:
         """The points that go with a design: the start of one fixed uniform sequence, (k, d)."""
         count = min(self.reserved, self._budget - len(grid))
         if self._gradual:
-            count = min(count, len(grid) // _POINTS_PER_RUN)
-        unit = _stratified(count if count >= LEAST_RUNS else 0, grid.dim)
+            count = min(count, _default_runs(len(grid), among=False))
+        unit = _latin_hypercubes(count if count >= LEAST_RUNS else 0, grid.dim)
         return grid.layout.inputs.quantiles(unit)
 
 
-def _stratified(count: int, dim: int) -> Tensor:
+def _default_runs(points: int, among: bool) -> int:
+    """How many validation runs there are among this many points, or else in addition to them."""
+    early = min(points // (_EARLY_POINTS_PER_RUN + among), _ENOUGH_RUNS)
+    return max(early, min(points // (_POINTS_PER_RUN + among), _MOST_RUNS))
+
+
+def _latin_hypercubes(count: int, dim: int) -> Tensor:
     """One Latin hypercube after another, as so few independent points can miss much of an axis."""
     # Checkpoints rely on these numbers, and NumPy promises never to change this generator's.
-    draws = np.random.RandomState(95).uniform(size=(count // LEAST_RUNS + 1, 2, LEAST_RUNS, dim))
-    unit = (draws[:, 0].argsort(1) + draws[:, 1]) / LEAST_RUNS
+    size = _ENOUGH_RUNS
+    draws = np.random.RandomState(95).uniform(size=(count // size + 1, 2, size, dim))
+    unit = (draws[:, 0].argsort(1) + draws[:, 1]) / size
     return torch.from_numpy(unit.reshape(-1, dim)[:count])
 
 
@@ -84,39 +105,92 @@ def unvaried_inputs(model: SparseGridGP) -> list[int]:
 
 
 @torch.no_grad()
-def calibrate(
-    model: SparseGridGP, posterior: Posterior, x: Tensor, y: Tensor, planned: int
-) -> float:
+def calibrate(model: SparseGridGP, posterior: Posterior, x: Tensor, y: Tensor) -> float:
     """Rescale each output's variance, and give the largest estimated relative error.
 
-    If the runs cannot tell, the model is left alone and the estimate is infinite.
+    With too few validation runs, both come from what the design's newest blocks changed. If some
+    input has then never varied, the model is left alone and the estimate is infinite.
 
     Args:
         posterior: The model's, which may already be factorised.
-        x, y: Any validation runs, (k, d) and (k, outputs). Failed ones have NaN.
-        planned: How many leading points of the design were chosen before any run.
+        x, y: The validation runs that worked, (k, d) and (k, outputs).
     """
-    worked, noise = y.isfinite().all(1), noise_variances(model)
-    x, y, scale = x[worked], y[worked].T, model.covar_module.outputscale.view(-1)
-    if len(x) < LEAST_RUNS and unvaried_inputs(model):
+    validated, noise = len(x) >= LEAST_RUNS, noise_variances(model)
+    if not validated and unvaried_inputs(model):
         return math.inf
-    means, variances = _predictions(posterior, _where_it_works(model))
-    if len(x) >= LEAST_RUNS:
-        factor, least = _factor_from_runs(posterior, x, y, noise)
+    points = _where_it_works(model)
+    means, variances = _predictions(posterior, points[:_VARIANCE_POINTS])
+    if validated:
+        factor, squared_error = _conformal_factor(posterior, x, y, noise)
+        squared_error = squared_error.maximum(_error_between_nodes(posterior, points, len(x)))
     else:
-        factor, least = _factor_from_design(posterior, variances.median(1).values.sqrt(), planned)
-        factor, least = torch.where(noise > 0, 1, factor), least * (noise == 0)
+        squared_error = _mean_square(
+            posterior, last_third(posterior) | outermost(posterior), points
+        )
+        factor = _UNVALIDATED_MARGIN * (squared_error / variances.mean(1)).sqrt()
+        factor, squared_error = factor.where(noise == 0, 1), squared_error * (noise == 0)
     factor = factor.nan_to_num(1, 1).clamp(1e-10, 1e10)
+    _rescale(model, factor, x, y)
+    # Runs cannot measure an error that is below their noise, so the variance stands in for it.
+    squared_error = squared_error.maximum(factor**2 * variances.mean(1) * (noise > 0))
+    varies = Outputs(torch.cat([model.train_targets.view(-1, len(noise)), y]).T).varies
+    return float((squared_error / means.square().mean(1)).where(varies, 0).max().sqrt())
+
+
+def _rescale(model: SparseGridGP, factor: Tensor, x: Tensor, y: Tensor) -> None:
+    """Widen each output's intervals by about `factor`, (outputs,)."""
+    scale, noise = model.covar_module.outputscale.view(-1), noise_variances(model)
     # Beside a fixed noise, the variance grows more slowly than the scale does.
     inflation = (factor**4).clamp(*_INFLATIONS)
     set_scale(model, scale * torch.where(noise > 0, inflation, factor**2), noise)
     if (short := (noise > 0) & (factor**4 > _INFLATIONS[0])).any():
-        # What is still lacking must come from both, which leaves the mean as it is.
-        rest = _factor_from_runs(posterior_of(model), x, y, noise)[0]
+        # Raising the scale and the noise together leaves the mean as it is.
+        rest = _conformal_factor(posterior_of(model), x, y, noise)[0]
         rest = rest.clamp(1, _MOST_OVERSTATEMENT).where(short, 1)
         set_scale(model, model.covar_module.outputscale.view(-1) * rest**2, noise * rest**2)
-    squares, sizes = torch.maximum(factor**2 * variances.mean(1), least), means.square().mean(1)
-    return float(torch.where(sizes > 0, squares / sizes, 0).max().sqrt())
+
+
+def _conformal_factor(
+    posterior: Posterior, x: Tensor, y: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The factor on the standard deviations that covers 95% of runs, and the mean squared error.
+
+    Args:
+        y, noise: (k, outputs) the values at x, and (outputs,) the variance of their noise.
+    """
+    means, variances = _predictions(posterior, x)
+    errors, deviations = (y.T - means).abs(), (variances + noise[:, None]).sqrt()
+    count, standardised = len(x), errors / deviations
+
+    def quantile(values: Tensor, level: float) -> Tensor:
+        return values.kthvalue(min(math.ceil(level * (count + 1)), count), 1).values
+
+    widest = _WIDEST * quantile(errors, _LEAST_COVERAGE) / deviations.median(1).values
+    cautious = quantile(standardised, 0.95) * (1 + _MARGIN / count)
+    factor = widest.clamp(quantile(standardised, _LEAST_COVERAGE), cautious) / 1.96
+    return factor, errors.square().mean(1) - noise
+
+
+def _error_between_nodes(posterior: Posterior, points: Tensor, runs: int) -> Tensor:
+    """The mean squared error, (outputs,), along axes with more nodes than there are `runs`.
+
+    Validation runs miss a step or kink whose error lies within one gap between so many nodes. If
+    the last two doublings of an axis's nodes changed the mean by b and then by a, in mean square,
+    the next is taken to change it by a² / b, and at most by a.
+    """
+    index_set, total = posterior.layout.index_set, points.new_zeros(())
+    for axis, nodes in enumerate(posterior.layout.nodes):
+        if len(nodes) > max(runs, _ENOUGH_RUNS):
+            half, three_quarters = (finest_nodes(index_set, axis, share) for share in (0.5, 0.75))
+            last = _mean_square(posterior, half, points)
+            before = _mean_square(posterior, three_quarters & ~half, points)
+            total = total + last * (last / before).nan_to_num().clamp_max(1)
+    return total
+
+
+def _mean_square(posterior: Posterior, blocks: Blocks, points: Tensor) -> Tensor:
+    """Of what some blocks add to each output's mean at these points, (outputs,)."""
+    return posterior.part(blocks, points).square().reshape(-1, len(points)).mean(1)
 
 
 def _predictions(posterior: Posterior, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -126,55 +200,12 @@ def _predictions(posterior: Posterior, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _where_it_works(model: SparseGridGP) -> Tensor:
-    """Points spread over the box, without those whose nearest run failed."""
+    """Quasi-random points in the box, without those whose nearest run failed."""
     layout = model.grid.layout
-    points, failed = (
-        sobol_points(layout, 256),
-        model.train_targets.view(layout.size, -1)[:, 0].isnan(),
-    )
+    points = sobol_points(layout, _MEAN_POINTS)
+    failed = model.train_targets.view(layout.size, -1)[:, 0].isnan()
     if not failed.any():
         return points
-    distances = torch.cdist(
-        layout.inputs.coordinates(points), layout.inputs.coordinates(layout.points)
-    )
-    works = ~failed[distances.argmin(1)]
+    coordinates = layout.inputs.coordinates
+    works = ~failed[torch.cdist(coordinates(points), coordinates(layout.points)).argmin(1)]
     return points[works] if works.any() else points
-
-
-def _factor_from_runs(
-    posterior: Posterior, x: Tensor, y: Tensor, noise: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The split-conformal factor on the standard deviations, and the mean squared error.
-
-    Args:
-        y, noise: (outputs, k) the values at x, and (outputs,) the variance of their noise.
-    """
-    means, variances = _predictions(posterior, x)
-    errors, deviations = (y - means).abs(), (variances + noise[:, None]).sqrt()
-    count, scores = len(x), errors / deviations
-
-    def quantile(values: Tensor, level: float) -> Tensor:
-        return values.kthvalue(math.ceil(level * (count + 1)), 1).values
-
-    widest = _WIDEST * quantile(errors, _LEAST_COVERAGE) / deviations.median(1).values
-    cautious = quantile(scores, 0.95) * (1 + _CAUTION / count)
-    factor = widest.clamp(quantile(scores, _LEAST_COVERAGE), cautious) / 1.96
-    return factor, errors.square().mean(1) - noise
-
-
-def _factor_from_design(
-    posterior: Posterior, deviation: Tensor, planned: int
-) -> tuple[Tensor, Tensor]:
-    """A factor from what the newest blocks changed, and a floor on the mean squared error.
-
-    It uses mean absolute values, because a narrow peak dominates a mean square.
-    """
-    blocks, outer = last_third(posterior), outermost(posterior)
-    if blocks[posterior.layout.index_set.offsets < planned].any():
-        # Planned blocks come axis by axis, so the last of them may all be on inert inputs.
-        blocks |= outer
-    newest = seen_part(posterior, blocks)
-    by_newest = newest.abs().mean(-1) / expected_square(posterior, blocks).sqrt()
-    by_outer = seen_part(posterior, outer).abs().mean(-1) / deviation
-    factor = _MARGIN * by_newest ** (1 - _OUTER_WEIGHT) * by_outer**_OUTER_WEIGHT
-    return factor, _LEAST_REMAINDER**2 * newest.square().mean(-1)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpsparse.emulation.error_bars import ValidationPlan, calibrate
+from gpsparse.emulation.error_bars import LEAST_RUNS, ValidationPlan, calibrate, unvaried_inputs
 from gpsparse.emulation.tuning import Tuner, noise_variances
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.grids.index_set import Block, Simplex
@@ -18,9 +18,11 @@ from gpsparse.models.gp import SparseGridGP
 from gpsparse.refinement import refined
 from gpsparse.surrogate import History
 
-# Smaller rounds adapt sooner, and cost more fits. That pays while the fits are cheap.
+# Each round multiplies the design's size by 1.3 up to 1,000 points, and by 1.5 after that. Smaller
+# rounds adapt sooner but need more fits, which pays while the fits are cheap.
 _EARLY_GROWTH, _EARLY_POINTS, _GROWTH = 1.3, 1000, 1.5
-# With thousands of failures a fit takes a minute, which a round smaller than this is not worth.
+# With thousands of failed runs a fit takes a minute, which is not worth it for a round that adds
+# less than this share of the design.
 _LEAST_ROUND = 0.05
 
 
@@ -38,11 +40,12 @@ class Planner:
     def __init__(self, nu: Any, validation: int | None, budget: int) -> None:
         self._tuner, self._validation = Tuner(nu), ValidationPlan(validation, budget)
         self.reserved = self._validation.reserved
-        self._room, self._planned = budget - self.reserved, 0
+        self._room = budget - self.reserved
 
     def first_design(self, start: SparseGrid) -> SparseGrid:
         """The design to run before anything is known. `start` has one point."""
-        return first_design(start, self._room)
+        to_vary_all = 1 + sum(rule.count(min(1, rule.max_level)) for rule in start.layout.rules)
+        return first_design(start, self._validation.room(needed=to_vary_all))
 
     def validation_points(self, grid: SparseGrid) -> Tensor:
         """The points, (k, d), that go with a design: the start of one fixed sequence."""
@@ -57,13 +60,13 @@ class Planner:
             y: (N, outputs), with NaN in the rows of failed runs.
             held_x, held_y: The validation runs, (k, d) and (k, outputs), likewise.
         """
-        self._planned = self._planned or len(grid)
         model = self._tuner.tuned(grid, y)
         with torch.no_grad():
             # Calibration and refinement share this posterior, and so one factorisation.
             self._posterior = posterior_of(model)
         model.history = History(noise=noise_variances(model).sqrt().squeeze(0).tolist())
-        return model, calibrate(model, self._posterior, held_x, held_y, self._planned)
+        self._worked = held_y.isfinite().all(1)
+        return model, calibrate(model, self._posterior, held_x[self._worked], held_y[self._worked])
 
     def next_design(self, model: SparseGridGP) -> SparseGrid:
         """A design that begins with the last model's. The same one ends the campaign."""
@@ -81,6 +84,15 @@ class Planner:
                 f"The simulator has noise {size}. The model smooths it, with a Gaussian "
                 "likelihood, and `model.history.noise` holds the level. A tighter solver "
                 "tolerance may remove it."
+            )
+        made, worked = len(self._worked), int(self._worked.sum())
+        # An input that never varied has a sterner warning of its own.
+        if worked < LEAST_RUNS and not unvaried_inputs(model):
+            cause = f"only {worked} of {made} worked" if made else "there were none"
+            remarks.append(
+                "The error bars and `history.errors` are not validated, and can be far too small. "
+                f"That takes {LEAST_RUNS} validation runs, which the model is not fitted to; "
+                f"{cause}. Raise `max_points` or `validation`."
             )
         if affordable_size(self._posterior) <= len(model.grid) < self._room:
             remarks.append(

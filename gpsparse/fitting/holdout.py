@@ -13,7 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsparse.grids.index_set import Integers
+from gpsparse.grids.index_set import IndexSet, Integers
 from gpsparse.grids.layout import Layout
 from gpsparse.inference.posterior import Posterior
 
@@ -48,6 +48,12 @@ def last_third(posterior: Posterior) -> Blocks:
     return (worked.cumsum() > 2 * worked.sum() / 3) & informed
 
 
+def finest_nodes(index_set: IndexSet, axis: int, share: float) -> Blocks:
+    """The blocks that use any of this share of an axis's nodes, counted from the last."""
+    nodes = index_set.axis_sizes[axis, index_set.levels[:, axis]]
+    return nodes > (1 - share) * nodes.max()
+
+
 def worked_runs(posterior: Posterior) -> Integers:
     """How many points of each block have a value."""
     layout, targets = posterior.layout, posterior.targets
@@ -60,24 +66,9 @@ def seen_part(posterior: Posterior, blocks: Blocks) -> Tensor:
     return posterior.part(blocks, sobol_points(posterior.layout))[..., 0]
 
 
-@torch.no_grad()
-def expected_square(posterior: Posterior, blocks: Blocks) -> Tensor:
-    """The mean square of that part, (...), for draws from the prior in place of the data."""
-    draws = posterior.prior_draws(_signs(posterior))
-    return _mean_square(posterior, blocks, draws) * posterior.scale[..., 0, 0]
-
-
 def amplification(posterior: Posterior, blocks: Blocks) -> Tensor:
-    """The same, for independent errors of unit variance."""
-    return _mean_square(posterior, blocks, _signs(posterior))
-
-
-def _signs(posterior: Posterior) -> Tensor:
+    """The mean square of that part, (...), if the data were independent errors of unit variance."""
     generator = torch.Generator().manual_seed(0)
-    draws = torch.randn(posterior.layout.size, _DRAWS, generator=generator)
-    return draws.sign().to(posterior.residuals)
-
-
-def _mean_square(posterior: Posterior, blocks: Blocks, values: Tensor) -> Tensor:
-    part = posterior.part(blocks, sobol_points(posterior.layout), values)
+    errors = torch.randn(posterior.layout.size, _DRAWS, generator=generator).sign()
+    part = posterior.part(blocks, sobol_points(posterior.layout), errors.to(posterior.residuals))
     return part.square().mean((-2, -1))
