@@ -60,13 +60,14 @@ class Planner:
             y: (N, outputs), with NaN in the rows of failed runs.
             held_x, held_y: The validation runs, (k, d) and (k, outputs), likewise.
         """
-        model = self._tuner.tuned(grid, y)
+        self._worked = held_y.isfinite().all(1)
+        held = held_x[self._worked], held_y[self._worked]
+        model = self._tuner.tuned(grid, y, held if self._worked.sum() >= LEAST_RUNS else None)
         with torch.no_grad():
             # Calibration and refinement share this posterior, and so one factorisation.
             self._posterior = posterior_of(model)
         model.history = History(noise=noise_variances(model).sqrt().squeeze(0).tolist())
-        self._worked = held_y.isfinite().all(1)
-        return model, calibrate(model, self._posterior, held_x[self._worked], held_y[self._worked])
+        return model, calibrate(model, self._posterior, *held)
 
     def next_design(self, model: SparseGridGP) -> SparseGrid:
         """A design that begins with the last model's. The same one ends the campaign."""

@@ -1,7 +1,8 @@
-"""Each round's model: its ν, lengthscales and noise."""
+"""Each round's model: its smoothness ν, lengthscales, output scales and noise."""
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,20 +25,23 @@ from gpsparse.models.kernel import LogScale
 
 # ν is chosen again once the design is this many times as large. It seldom changes.
 _NU_GROWTH = 3
-# A unit more of ν is preferred unless its held-out error is this many times larger, because that
-# error is the one before the outermost blocks, and a smoother kernel gains more from them.
+# A ν that is larger by 1 is preferred unless its held-out error is this many times larger. That
+# error is measured without the outermost blocks, from which a smoother kernel gains more.
 _SMOOTH_BONUS = 1.35
 # Noise below this fraction of an output's spread is float64's own, and is interpolated.
 _LEAST_NOISE = 1e-11
-# A surplus combines tens of values, each rounded by 1e-16 of the largest.
+# The rounding error of a surplus, over the largest value: it combines tens of rounded values.
 _ROUNDING = 1e-14
+# Noise is accepted only if smoothing it cuts the validation runs' error to this fraction. True
+# noise gives about 0.7 or less, because interpolating it doubles the mean squared error at best.
+_SMOOTHED_ERROR = 0.85
 
 
 class Tuner:
     """Fits each round's model, starting from the last round's.
 
     Attributes:
-        probe: The blocks that the next design needs, for noise to be told from detail.
+        probe: The blocks that the next design needs, so that noise can be told from detail.
     """
 
     def __init__(self, nu: Any) -> None:
@@ -46,8 +50,14 @@ class Tuner:
         self._next_choice_of_nu, self._detector = 0, NoiseDetector()
         self.probe: list[Block] = []
 
-    def tuned(self, grid: SparseGrid, y: Tensor) -> SparseGridGP:
-        """A model in eval mode for values (N, outputs), with NaN in the rows of failed runs."""
+    def tuned(
+        self, grid: SparseGrid, y: Tensor, held: tuple[Tensor, Tensor] | None = None
+    ) -> SparseGridGP:
+        """A model in eval mode for values (N, outputs), with NaN in the rows of failed runs.
+
+        Args:
+            held: The points and values of any validation runs, which may disprove noise.
+        """
         data = _Data(grid, y)
         if self._clean is None:
             self._clean = Hyperparameters(self._candidates[-1], np.zeros(grid.dim))
@@ -55,7 +65,8 @@ class Tuner:
         if not data.outputs.varies.any():
             return data.model(self._clean)
         self._clean = data.likelihood.maximised(self._clean)
-        noisy, self.probe = self._detector.examine(data.likelihood, self._clean)
+        helps = partial(data.smoothing_helps, held, self._clean)
+        noisy, self.probe = self._detector.examine(data.likelihood, self._clean, helps)
         if noisy is None and len(grid) >= self._next_choice_of_nu:
             self._clean = self._best_nu(data, self._clean)
             self._next_choice_of_nu = _NU_GROWTH * len(grid)
@@ -90,7 +101,21 @@ class _Data:
         varies = self.outputs.varies
         self.likelihood = RobustLikelihood(grid.layout, standard[:, varies], rounding[varies])
 
+    @torch.no_grad()
+    def smoothing_helps(
+        self, held: tuple[Tensor, Tensor] | None, clean: Hyperparameters, noisy: Hyperparameters
+    ) -> bool:
+        """Whether some noisy output is clearly better predicted at the validation runs, if any."""
+        if held is None:
+            return True
+        (x, y), models = held, (self.model(clean), self.model(noisy))
+        means = (posterior_of(model).mean(x).view(-1, len(x)).T for model in models)
+        interpolated, smoothed = ((y - self.outputs.centre - mean).norm(dim=0) for mean in means)
+        better = smoothed < _SMOOTHED_ERROR * interpolated
+        return bool((better & (noise_variances(models[1]) > 0)).any())
+
     def held_out_loss(self, at: Hyperparameters) -> float:
+        """The log size of what the outermost blocks add to the mean, less a bonus for a large ν."""
         fitted = SparseGrid.from_layout(self.likelihood.layout)
         y = self._grid.layout.sorted(self._y)[: len(fitted)]
         ones = torch.ones_like(y[0])
@@ -133,7 +158,7 @@ def _noisy_likelihood(outputs: int) -> Likelihood:
 
 
 def noise_variances(model: SparseGridGP) -> Tensor:
-    """Of a tuned model, (outputs,)."""
+    """The variance of the noise in each output of a tuned model, (outputs,)."""
     noise = getattr(model.likelihood, "task_noises", None)
     noise = model.likelihood.noise if noise is None else noise
     return noise.detach().clone().expand(model.covar_module.outputscale.numel())

@@ -41,6 +41,10 @@ _SHORTEST = -8
 ON_BOUND = 1e-3
 
 _EPS = torch.finfo(torch.float64).eps
+# Rounding moves a sum of some hundreds of terms by up to this fraction of itself.
+_ROUNDING = 32 * _EPS
+# Rounding leaves less than this of a balance whose terms are below a million.
+_LARGEST_REMAINDER = 1e-9
 # The range of log(output scale / spread²). Long lengthscales need enormous scales.
 _LOG_SCALES = -80, 400
 
@@ -108,15 +112,17 @@ class Outputs:
         self.least, self.most = y.nan_to_num(math.inf).amin(-1), y.nan_to_num(-math.inf).amax(-1)
         self.centre = y.nanmedian(-1).values
         size, span = torch.maximum(self.most, -self.least), self.most - self.least
-        self.varies = span > 4 * _EPS * size
+        # What is left when large terms cancel is tiny, and has only a few significant bits.
+        remainder = (size < _LARGEST_REMAINDER) & ((y.bfloat16() == y) | y.isnan()).all(-1)
+        self.varies = (span > _ROUNDING * size) & ~remainder
         deviation = ((y - self.centre[..., None]) / span[..., None]).square().nanmean(-1).sqrt()
-        rounding = _EPS * torch.where(size > 0, size, 1)
+        rounding = torch.where(size > 0, span.maximum(_EPS * size), _EPS)
         self.spread = torch.where(self.varies, span * deviation, rounding)
         if residuals is not None:
             # If the prior mean is fixed and differs from a constant output, the kernel has to
             # explain the difference, so that output counts as varying.
             offset = residuals.abs().amax(-1)
-            unexplained = ~self.varies & (offset > 4 * _EPS * size)
+            unexplained = ~self.varies & (offset > _ROUNDING * size) & ~remainder
             self.spread = torch.where(unexplained, offset, self.spread)
             self.varies = self.varies | unexplained
         self.counts = (~y.isnan()).sum(-1) * self.varies

@@ -195,12 +195,6 @@ class Posterior:
 
         return (self._on_design(whiten, self._columns)[0] / self.scale.sqrt())[..., 0]
 
-    def prior_draws(self, white: Tensor) -> Tensor:
-        """Turn white noise (N, C) into prior draws on the design, (..., N, C), at scale 1."""
-        return self._on_design(
-            lambda solver, z: (solver.layout.unsorted(solver.factor.colour(z)),), white
-        )[0]
-
     def part(self, blocks: NDArray[np.bool_], x: Tensor, values: Tensor | None = None) -> Tensor:
         """What some blocks, (S,), add to the mean at points (M, d): (..., M, C). No gradients.
 
