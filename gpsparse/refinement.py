@@ -31,9 +31,9 @@ _DISCOUNT = 3
 # Leaving out k failed runs costs O(N k²), which is seconds at this k. Until then, runs that are
 # likely to fail are still worth making, since they admit the blocks above them.
 _AFFORDABLE_FAILURES = 1500
-# From this level on, a block's scale is predicted from several blocks along the axis. Below it, the
-# scales still fall so fast that only the nearest block is a guide.
-_FINE_LEVEL = 7
+# From this level on, a block's scale is at least this fraction of the mean scale of the finer half
+# of the levels below it. The fraction is small because a smooth function's scales fall steadily.
+_FINE_LEVEL, _LEAST_OF_FINER_HALF = 7, 0.1
 
 
 def refine(model: ExactGP, max_points: int) -> SparseGrid:
@@ -117,15 +117,18 @@ def _log_scales(posterior: Posterior) -> list[float]:
 def _log_scale_below(
     block: Block, at: int, scales: dict[Block, float], rules: Sequence[Rule]
 ) -> float:
-    """The log of the mean scale of the blocks just below this one, along its axis number `at`.
+    """The log scale that the blocks below this one predict for it, along its axis number `at`.
 
     Where a level adds only a node or two, the last level may be far from a kink and show nothing of
     it. The levels that hold the last half of the nodes cover the whole axis between them.
     """
     axis, level = block[at]
-    first = _start_of_last_half(rules[axis], level) if level >= _FINE_LEVEL else level - 1
-    below = [scales[_at_level(block, at, lower)] for lower in range(first, level)]
-    return below[0] if len(below) == 1 else float(np.logaddexp.reduce(below)) - math.log(len(below))
+    nearest = scales[_at_level(block, at, level - 1)]
+    if level < _FINE_LEVEL:
+        return nearest
+    levels = range(_start_of_last_half(rules[axis], level), level)
+    total = float(np.logaddexp.reduce([scales[_at_level(block, at, lower)] for lower in levels]))
+    return max(nearest, total + math.log(_LEAST_OF_FINER_HALF / len(levels)))
 
 
 def _at_level(block: Block, at: int, level: int) -> Block:
@@ -134,7 +137,7 @@ def _at_level(block: Block, at: int, level: int) -> Block:
 
 @lru_cache(maxsize=1024)
 def _start_of_last_half(rule: Rule, level: int) -> int:
-    """The lowest level from which on those below `level` hold at most half of their nodes."""
+    """Of the levels below this one, the first that adds only nodes of their last half."""
     nodes = rule.counts(level - 1).cumsum()
     return min(int(np.searchsorted(nodes, nodes[-1] / 2)) + 1, level - 1)
 

@@ -246,7 +246,10 @@ class Rounds:
                 self._fit(current)
                 # One round's estimate can be low by chance.
                 errors = self._history.errors[-2:]
-                if self._tol and len(errors) > 1 and all(error <= self._tol for error in errors):
+                met = self._tol and len(errors) > 1 and all(error <= self._tol for error in errors)
+                # A grid's first rounds are too small to have their share of the validation runs.
+                measured = len(current.held) or len(current.scattered) or not self._planner.reserved
+                if met and measured:
                     self._finished = True
                     self._keep_the_grid()
                 elif current is self._rounds[-1]:
@@ -342,10 +345,12 @@ class Rounds:
         checkpoint.require_at(range(-1, -1 - len(held), -1), held)
         # A grid that has been left needs no more validation runs, whatever the budget is now.
         most = min(len(held), recorded) if checkpoint.scattered else len(held)
+        # An earlier round is complete even if it was recorded with fewer validation runs.
+        *earlier, latest = grids.values()
         return [
-            _Round(grid, planner.validation_points(grid).numpy()[:most], nothing)
-            for grid in grids.values()
-        ]
+            _Round(grid, planner.validation_points(grid).numpy()[: min(most, recorded)], nothing)
+            for grid in earlier
+        ] + [_Round(latest, held[:most], nothing)]
 
     def _with_all_held(self, current: _Round) -> _Round:
         """With any more validation runs that a call with other arguments made, so none is lost."""

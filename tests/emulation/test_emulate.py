@@ -20,9 +20,8 @@ from gpsparse import SparseGridGP, emulate
 def test_budget_and_history(budget, capsys):
     f = Counted()
     model = emulate(f, *BOX, max_points=budget, nu=2.5)
-    assert (
-        len(f.points) == len(set(f.points)) == len(model.grid) == model.history.points[-1] <= budget
-    )
+    runs = len(model.grid) + len(model.history.validation_points)
+    assert len(f.points) == len(set(f.points)) == runs == model.history.points[-1] <= budget
     assert len(model.history.errors) == len(model.history.points) and not model.training
     assert f"{len(f.points)}/{budget} runs" in capsys.readouterr().err
 
@@ -150,7 +149,7 @@ def test_if_every_run_fails_the_simulators_error_is_raised_and_a_fixed_one_can_r
         ({"workers": 1, "executor": ThreadPoolExecutor()}, "Only one of"),
         ({"timeout": 0}, "`timeout` needs positive"),
         ({"f": lambda x: "three"}, "real numbers"),
-        ({"validation": 5}, "at least 19 runs"),
+        ({"validation": 4}, "at least 5 runs"),
         ({"validation": 20}, "fewer than `max_points`"),
     ],
 )
@@ -179,9 +178,10 @@ def test_resuming_after_ctrl_c_and_with_other_budgets(reference, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         emulate(first, *BOX, 80, **options)
     same_model(emulate(second, *BOX, 80, **options), reference)
-    assert first.points + second.points == list(map(tuple, reference.grid.points.tolist()))
+    points = reference.grid.points.tolist() + reference.history.validation_points
+    assert sorted(first.points + second.points) == sorted(map(tuple, points))
     assert len(emulate(third, *BOX, 50, **options).grid) <= 50 and not third.points
-    assert len(emulate(third, *BOX, 120, **options).grid) == len(reference.grid) + len(third.points)
+    assert emulate(third, *BOX, 120, **options).history.points[-1] == 80 + len(third.points)
 
 
 def test_a_smaller_budget_keeps_the_validation_runs_and_repeats_no_round(tmp_path):
@@ -216,7 +216,7 @@ def test_resuming_after_a_kill(reference, tmp_path):
     with path.open("a") as file:
         file.write('{"row": 44, "x": [0.')
     same_model(emulate(f, *BOX, 80, checkpoint=path, **QUIET), reference)
-    assert len(f.points) == len(reference.grid) - 44
+    assert len(f.points) == 80 - 44
     assert json.loads(path.read_text().splitlines()[0])["version"] == 1
 
 

@@ -124,10 +124,10 @@ def test_the_design_keeps_away_from_a_failing_corner_once_failures_are_dear(monk
     for affordable, most in ((1000, 1e-6), (30, 1e-4)):
         monkeypatch.setattr(refinement, "_AFFORDABLE_FAILURES", affordable)
         with pytest.warns(RuntimeWarning, match="runs failed"):
-            model = emulated(WAVE, fails_in_a_corner, 500)
+            model = emulated(WAVE, fails_in_a_corner, 550)
         error = (model(x).mean - WAVE.function(x)).norm() / WAVE.function(x).norm()
         assert error < most and model.history.errors[-1] < 10 * most
-        assert model.history.points[-1] == 500
+        assert model.history.points[-1] == 550
         counts.append(len(model.history.failures))
     assert counts[1] < 0.7 * counts[0]
 

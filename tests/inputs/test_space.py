@@ -187,7 +187,7 @@ def test_nodes_that_crowd_against_an_end_survive_eight_digits(law):
     def g(x):
         return np.log(2 + x[:, 0] - law.support()[0]) * (1 + x[:, 1])
 
-    campaign = Campaign(inputs={"size": law, "gap": (0, 1)}, max_points=100, nu=4.5)
+    campaign = Campaign(inputs={"size": law, "gap": (0, 1)}, max_points=100, nu=4.5, validation=0)
     for _ in range(12):
         if len(x := campaign.ask().flip(0).numpy()):
             text = np.char.mod("%.8g", x).astype(float)
