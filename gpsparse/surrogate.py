@@ -1,7 +1,12 @@
 """`Surrogate`: the one interface that analysis, plots and saving use, and what it gives."""
 
+import contextlib
+import io
 import os
 import pickle
+import shutil
+import uuid
+import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,6 +15,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -192,27 +198,93 @@ def loadable(version: int) -> Callable[[Loadable], Loadable]:
 
 
 def save(surrogate: Surrogate, path: str | PathLike[str]) -> None:
-    """Write a surrogate's state. An existing file is replaced only by a complete one."""
-    state = dict(surrogate.state())
-    partial = Path(f"{os.fspath(path)}.partial")
-    torch.save({"format": _FORMAT_PREFIX + state.pop("kind"), **state}, partial)
-    partial.replace(path)
+    """Write a surrogate's state. An existing file is replaced only by one that `load` can read."""
+    state, buffer = _plain(dict(surrogate.state())), io.BytesIO()
+    try:
+        torch.save({"format": _FORMAT_PREFIX + state.pop("kind"), **state}, buffer)
+        _unpacked(buffer.getvalue())
+    except (pickle.PickleError, AttributeError, TypeError) as error:
+        raise TypeError(
+            "`save` needs a model that holds only tensors, numbers, text, lists and dictionaries; "
+            "this one has something else, perhaps in its `history`. Remove that, or use "
+            "torch.save(model, path). Nothing was written."
+        ) from error
+    target = Path(os.path.realpath(path))
+    # Two processes that save to one path must not write into the same partial file.
+    partial = target.with_name(f"{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as file:
+            file.write(buffer.getbuffer())
+            file.flush()
+            os.fsync(file.fileno())
+        with contextlib.suppress(OSError):
+            shutil.copymode(target, partial)
+        partial.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def _plain(value: Any) -> Any:
+    """A state with Python's numbers and lists in place of NumPy's, which `load` would refuse."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if type(value) is dict:
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    return type(value)(map(_plain, value)) if type(value) in (list, tuple) else value
+
+
+def _unpacked(data: bytes) -> Any:
+    """`torch.load` of a file's bytes, with the checksums of its zip archive verified.
+
+    Torch ignores the checksums, and trusts headers that they do not cover. So it is given a new
+    archive, made of the verified members.
+    """
+    verified = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(data)) as archive, zipfile.ZipFile(verified, "w") as copy:
+        members = archive.infolist()
+        # After torch.serialization.set_crc32_options(False), every checksum is written as zero.
+        unchecked = not any(member.CRC for member in members)
+        for member in members:
+            if unchecked:
+                del member.CRC
+            copy.writestr(member.filename, archive.read(member))
+    verified.seek(0)
+    return torch.load(verified, map_location="cpu", weights_only=True)
 
 
 def load(path: str | PathLike[str]) -> Any:
     """Read any surrogate's `save`d file, in eval mode. No code in the file is ever run."""
-    return from_state(read_state(path))
+    state = read_state(path)
+    try:
+        return from_state(state)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise _damaged(path, f"its contents are not those of a {state['kind']}") from error
+
+
+def _damaged(path: str | PathLike[str], fault: str) -> ValueError:
+    return ValueError(
+        f"{path} needs to be a file from `model.save`; it is damaged, cut short or of another "
+        f"kind ({fault}). Copy or save it again."
+    )
 
 
 def read_state(path: str | PathLike[str]) -> dict[str, Any]:
     """The inverse of `save`, as far as the state."""
+    data = path.read() if hasattr(path, "read") else Path(path).read_bytes()
     try:
-        contents = torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError) as error:
+        contents = _unpacked(data)
+    except pickle.UnpicklingError as error:
         raise ValueError(
-            f"{path} needs to be a file from `model.save`; it is damaged, or holds other "
-            "things. A file from torch.save(model) opens with torch.load(weights_only=False)."
+            f"{path} needs to be a file from `model.save`; it holds other things. A file from "
+            "torch.save(model) opens with torch.load(weights_only=False)."
         ) from error
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise _damaged(path, str(error).partition("\n")[0]) from error
     name = contents.pop("format", None) if isinstance(contents, dict) else None
     if not (isinstance(name, str) and name.startswith(_FORMAT_PREFIX)):
         raise ValueError(
@@ -225,6 +297,8 @@ def read_state(path: str | PathLike[str]) -> dict[str, Any]:
         raise ValueError(
             f"This release reads {' and '.join(_KINDS)}; {path} holds a {kind}. Upgrade gpsparse."
         )
+    if type(contents.get("version")) is not int:
+        raise _damaged(path, "it has no version")
     if contents["version"] > (newest := _KINDS[kind][1]):
         raise ValueError(
             f"This release reads format versions up to {newest}; {path} has version "
