@@ -3,8 +3,6 @@
 import contextlib
 import math
 import pickle
-import signal
-import sys
 import threading
 import warnings
 from collections.abc import Iterator
@@ -18,9 +16,9 @@ from gpsparse._checks import positive_integer, positive_per_axis
 from gpsparse.emulation.rounds import Method, Options, Rounds
 from gpsparse.grids.rules import RuleLike
 from gpsparse.inputs.space import InputsLike
-from gpsparse.running.calls import Run, Simulator
+from gpsparse.running.calls import Run, Simulator, Terminated
 from gpsparse.running.pools import Pool, ThisThread, Workers, borrowed
-from gpsparse.running.runner import Progress, Runner, Terminated
+from gpsparse.running.runner import Progress, Runner
 
 _ONE_LATE_RUN_AT_A_TIME = threading.Lock()
 
@@ -108,8 +106,7 @@ def emulate(
             if progress and model.history.choice:
                 bar.say(model.history.choice)
     except Terminated as held:
-        print(*getattr(held, "__notes__", []), file=sys.stderr, flush=True)
-        signal.raise_signal(held.number)
+        held.end_process()
         raise
     for message in [*_failures(rounds), *rounds.shortfalls()]:
         warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -1,10 +1,7 @@
-"""One call of the simulator, in whichever process or thread it runs.
+"""One call of the simulator, in whichever process or thread it runs, and the ways it can end.
 
-Noticing that a simulator was written for one point (d,), when it is given a batch (1, d).
-
-Most such functions raise, or return the wrong shape. Those that reduce their argument to a scalar
-do not: `p[1:]` is then empty and `len(p)` is 1. A second call with the other shape would settle it,
-but costs a run, so the first calls are watched instead.
+It returns a `Result`, fails with a `Failure`, or is overtaken by a signal, which `Interrupts` holds
+back until the campaign can stop without losing a run.
 """
 
 import contextlib
@@ -13,15 +10,17 @@ import ctypes
 import math
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
 import time
 import traceback
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, field
+from types import FrameType
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -36,7 +35,15 @@ Simulator = Callable[[Any], Any]
 
 _IMPORTING_PROCESS = os.getpid()
 # How a program reports SIGHUP, SIGINT, SIGKILL or SIGTERM, directly or through a shell.
-_KILLED = {code for signal in (1, 2, 9, 15) for code in (-signal, 128 + signal)}
+_KILLED = {code for number in (1, 2, 9, 15) for code in (-number, 128 + number)}
+# How many characters from the end of a failed program's output are kept.
+_OUTPUT_KEPT = 2000
+
+_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
+# The program's own handlers, by signal, while `Interrupts` stands in for them.
+_displaced: dict[int, Any] = {}
+# Signals this many seconds apart are one: launchers pass on a signal that their child also got.
+_ECHO = 0.1
 
 # Operations that give another answer on (1, d) than on (d,).
 _SIGNS = {
@@ -72,24 +79,30 @@ class Failure(Exception):
 
     Args:
         kind: A "failed" run is the point's fault. One that "died" was ended from outside, or
-            ended its process, and may deserve another try. The other two stop the campaign.
+            ended its process, and may deserve another try. An "unstarted" one lost its worker
+            before it began. The other two kinds stop the campaign.
         reason: One line, for the checkpoint.
     """
 
     def __init__(
         self,
-        kind: Literal["failed", "died", "interrupted", "invalid"],
+        kind: Literal["failed", "died", "unstarted", "interrupted", "invalid"],
         reason: str,
         trace: str = "",
-        original: BaseException | bytes = b"",
+        original: "BaseException | _PackedError | None" = None,
     ) -> None:
         super().__init__(reason)
         self.kind, self.reason, self._trace, self._original = kind, reason, trace, original
 
     @classmethod
     def of(cls, error: BaseException) -> "Failure":
+        output = _program_output(error)
+        note = f"The program's output ended with:\n{output}"
+        if output and note not in getattr(error, "__notes__", []):
+            error.add_note(note)
         trace = traceback.TracebackException.from_exception(error)
-        told = f"{type(error).__name__}: {trace}", "".join(trace.format()), error
+        lines = [f"{type(error).__name__}: {trace}", *filter(str.strip, output.splitlines())]
+        told = " | ".join(lines), "".join(trace.format()), error
         if isinstance(error, KeyboardInterrupt):
             return cls("interrupted", *told)
         killed = isinstance(error, subprocess.CalledProcessError) and error.returncode in _KILLED
@@ -100,23 +113,76 @@ class Failure(Exception):
         return cls.of(TimeoutError(f"the run took longer than timeout={timeout:g} s"))
 
     def error(self) -> BaseException:
-        """The simulator's own exception or, if that did not survive the journey, one like it."""
-        if isinstance(self._original, BaseException):
-            return self._original
-        try:
-            error = pickle.loads(self._original)
-        except Exception:
-            error = RuntimeError(self.reason)
-        error.add_note(f"In the worker:\n{self._trace}")
-        return error
+        """The simulator's own exception, or a copy of it from the worker."""
+        if isinstance(self._original, _PackedError):
+            self._original = self._original.unpack()
+            self._original.add_note(f"In the worker:\n{self._trace}")
+        return RuntimeError(self.reason) if self._original is None else self._original
 
     def __reduce__(self) -> tuple[Any, ...]:
         original = self._original
-        try:
-            original = original if isinstance(original, bytes) else pickle.dumps(original)
-        except Exception:
-            original = b""
-        return Failure, (self.kind, self.reason, self._trace, original)
+        packed = _PackedError(original) if isinstance(original, BaseException) else original
+        return Failure, (self.kind, self.reason, self._trace, packed)
+
+
+def _program_output(error: BaseException | None) -> str:
+    """The end of the captured stderr, or else stdout, of a program that caused this error."""
+    seen = set()
+    while error is not None and id(error) not in seen:
+        if isinstance(error, subprocess.CalledProcessError | subprocess.TimeoutExpired):
+            output = (error.stderr or error.output or "")[-_OUTPUT_KEPT:]
+            text = output.decode(errors="replace") if isinstance(output, bytes) else output
+            return text.strip()
+        seen.add(id(error))
+        error = error.__cause__ or error.__context__
+    return ""
+
+
+class _PackedError:
+    """An exception on its way to another process, where it keeps its class.
+
+    Pickle fails on a class that the script defines, on one whose constructor takes other arguments
+    than it passes on, and on an attribute such as an open file. So the parts travel separately too.
+    """
+
+    def __init__(self, error: BaseException) -> None:
+        self._whole, self._arguments = _pickled(error), _pickled(error.args)
+        self._attributes = {name: _pickled(value) for name, value in vars(error).items()}
+        self._classes = [_class_name(cls) for cls in type(error).__mro__]
+        self._text = str(traceback.TracebackException.from_exception(error))
+
+    def unpack(self) -> BaseException:
+        with contextlib.suppress(Exception):
+            if str(error := pickle.loads(self._whole)) == self._text:
+                return error
+        classes = [BaseException]
+        for cls in classes:
+            classes += cls.__subclasses__()
+        by_name = {_class_name(cls): cls for cls in classes}
+        arguments = (self._text,)
+        with contextlib.suppress(Exception):
+            arguments = pickle.loads(self._arguments)
+        # If this process lacks the class, its nearest base has to do.
+        for cls in (by_name[name] for name in self._classes if name in by_name):
+            with contextlib.suppress(Exception):
+                error = cls.__new__(cls, *arguments)
+                error.args = arguments
+                break
+        for name, value in self._attributes.items():
+            with contextlib.suppress(Exception):
+                vars(error)[name] = pickle.loads(value)
+        return error
+
+
+def _pickled(value: Any) -> bytes:
+    with contextlib.suppress(Exception):
+        return pickle.dumps(value)
+    return b""
+
+
+def _class_name(cls: type) -> tuple[str, str]:
+    # multiprocessing imports the script under this other name.
+    return cls.__module__.replace("__mp_main__", "__main__"), cls.__name__
 
 
 class Result(NamedTuple):
@@ -129,11 +195,12 @@ class Result(NamedTuple):
 
 @dataclass(frozen=True)
 class Call:
-    """Points (n, d), as an array: tensors would each hold a file descriptor open on their way.
+    """What a worker needs for one call of the simulator.
 
     Attributes:
+        x: The points, (n, d). A tensor sent to a process would hold a file descriptor open.
         one_point: Whether `f` takes one NumPy point, and not a tensor of them.
-        watched: Whether to look for signs that it should.
+        watched: Whether to look for signs that `f` was written for one point, though given a batch.
         ticket: Makes calls differ, or Dask would answer a second try from its cache.
     """
 
@@ -145,7 +212,9 @@ class Call:
 
 
 def simulate(f: Simulator, call: Call) -> Result:
-    """Make a call. Raises nothing but a `Failure`."""
+    """Make a call. Raises nothing but a `Failure`. One of no points only shows that `f` arrived."""
+    if not len(call.x):
+        return Result(np.empty(0), 0, None)
     if os.getpid() != _IMPORTING_PROCESS:
         # A forked process lacks its parent's OpenMP threads, and would wait for them for ever.
         torch.set_num_threads(1)
@@ -189,7 +258,10 @@ def _attempt(f: Simulator, call: Call) -> Result | Failure:
 
 
 def _in_time(f: Simulator, call: Call, timeout: float) -> Result | Failure:
-    """Only the worker knows when a run began, so it keeps time, and leaves a late run behind."""
+    """Make a call in a thread, and abandon it if it is late.
+
+    The clock runs here, and not in the campaign, so that time in a queue does not count.
+    """
     outcome: Future[Result | Failure] = Future()
     run = contextvars.copy_context().run
     thread = threading.Thread(
@@ -209,7 +281,12 @@ def _in_time(f: Simulator, call: Call, timeout: float) -> Result | Failure:
 
 
 class OnePointWatch(TorchFunctionMode):
-    """Sees what is done to tensors of this shape, in this thread, and changes nothing."""
+    """Notices that a simulator was written for one point (d,), when it is given a batch (1, d).
+
+    Most such functions raise, or return the wrong shape. Those that reduce their argument to a
+    scalar do not: `p[1:]` is then empty and `len(p)` is 1. A second call with the other shape would
+    settle it, but costs a run. So this records what the first calls do to tensors of that shape.
+    """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__()
@@ -304,3 +381,86 @@ def _with_nan(values: Any) -> Any:
 def has_width(y: Floats, outputs: int | None) -> bool:
     """Whether values (n, k) go with runs of so many outputs. Failed runs may have any number."""
     return y.shape[1] > 0 and (outputs in (None, y.shape[1]) or not np.isfinite(y).all(1).any())
+
+
+class Terminated(BaseException):
+    """Stands for a signal that would have ended the process at once."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(number)
+        self.number = number
+
+    def end_process(self) -> None:
+        """Print any notes, if there is still somewhere to print, and let the signal act."""
+        with contextlib.suppress(OSError):
+            print(*getattr(self, "__notes__", []), file=sys.stderr, flush=True)
+        signal.raise_signal(self.number)
+
+
+def _restore() -> None:
+    while _displaced:
+        signal.signal(*_displaced.popitem())
+
+
+if hasattr(os, "register_at_fork"):
+    # A pool's workers must still die when their pool tells them to.
+    os.register_at_fork(after_in_child=_restore)
+
+
+class Interrupts:
+    """Calls the program's signal handlers, and keeps the exceptions that they raise for later.
+
+    Raised at an arbitrary line, one could fall between a run's end and its record. The third is
+    raised at once, in case the caller is stuck. Outside the main thread, this does nothing.
+
+    Args:
+        hold_fatal: Whether to hold back, as `Terminated`, signals that would kill the process.
+            That is of use only if runs go on elsewhere.
+
+    Attributes:
+        caught: The latest interrupt, which is for the caller to raise.
+        count: How many there have been, without repeats that nobody meant.
+    """
+
+    def __init__(self, hold_fatal: bool) -> None:
+        self.caught: BaseException | None = None
+        self._hold_fatal, self._passing, self.count = hold_fatal, False, 0
+        self._handlers: dict[int, Any] = {}
+        self._latest = -math.inf
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread() and not _displaced:
+            for number in _SIGNALS:
+                handler = signal.getsignal(number)
+                if callable(handler) or (handler == signal.SIG_DFL and self._hold_fatal):
+                    self._handlers[number] = _displaced[number] = handler
+                    signal.signal(number, self._handle)
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        if self._handlers:
+            _restore()
+        if self.caught is not None and error is None:
+            raise self.caught
+
+    @contextlib.contextmanager
+    def passing(self) -> Iterator[None]:
+        """Let interrupts through, to a run in this thread. They are noted, as it may hide them."""
+        self._passing = True
+        try:
+            yield
+        finally:
+            self._passing = False
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        try:
+            if not callable(self._handlers[number]):
+                raise Terminated(number)
+            self._handlers[number](number, frame)
+        except BaseException as interrupt:
+            # A terminal that closes sends SIGHUP twice, and nobody is there to be impatient.
+            hang_up = self.count > 0 and number == getattr(signal, "SIGHUP", None)
+            self.count += not (hang_up or time.monotonic() < self._latest + _ECHO)
+            self.caught, self._latest = interrupt, time.monotonic()
+            if self.count > 2 or self._passing:
+                raise

@@ -1,20 +1,16 @@
 """Making a round's runs on a pool, and deciding whose fault each failure is."""
 
 import contextlib
-import os
 import queue
-import signal
 import sys
 import threading
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import BrokenExecutor, CancelledError, Future, wait
-from contextlib import contextmanager
 from functools import partial
-from types import FrameType
-from typing import Any, NoReturn, Protocol, Self
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -22,28 +18,24 @@ from tqdm.auto import tqdm
 
 from gpsparse.inputs.distributions import Floats
 from gpsparse.inputs.space import Inputs
-from gpsparse.running.calls import Call, Failure, Result, Run, has_width
+from gpsparse.running.calls import Call, Failure, Interrupts, Result, Run, has_width
 from gpsparse.running.pools import Pool
 
 #: The points of one call of the simulator, by row.
 Batch = dict[int, Floats]
 
-# Seconds between looks at signals, deadlines and the size of the pool.
+# Seconds between checks for signals, and for changes in the pool.
 _POLL = 0.1
-# How far the probe of an outage is from a run that worked, as a fraction of the way to a failure.
+# An outage is tested by one run beside a run that worked, this fraction of the way to a failure.
 _NUDGE = 1e-5
 
 #: This many surprising failures in a row suggest an outage. If a fifth of the runs fail at random,
 #: that happens by chance once in 400,000 runs.
 STREAK = 8
-# The map of known runs is rebuilt when they have grown by this factor, so its cost stays linear.
+# The k-d tree of the runs is rebuilt when they have grown by this factor, so its cost stays linear.
 _STALE = 1.1
 
-_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
-# The handlers that are set aside, by signal.
-_displaced: dict[int, Any] = {}
-
-# Seconds between updates, where they replace one another and where they pile up in a log.
+# Seconds between updates of the progress bar: on a screen, and in a log, where they pile up.
 _ON_SCREEN, _IN_A_LOG = 0.1, 30
 
 
@@ -71,7 +63,10 @@ class Ledger(Protocol):
         """Keep these runs, so that they survive the end of the process."""
 
     def forget(self, rows: list[int], replan: bool = False) -> None:
-        """Want these failed runs again. `replan` also drops any points chosen because of them."""
+        """Drop these failed runs, so that they are made again.
+
+        `replan` also drops any points that were chosen because of them.
+        """
 
 
 class Progress(tqdm):
@@ -93,11 +88,25 @@ class Progress(tqdm):
 
     def say(self, message: str) -> None:
         """Print a line, even if there is no bar."""
-        self.write(message, file=sys.stderr)
+        with contextlib.suppress(OSError):
+            self.write(message, file=sys.stderr)
+
+    def display(self, *arguments: Any, **options: Any) -> Any:
+        # The terminal, or the program that read the output, may be gone while runs are under way.
+        with contextlib.suppress(OSError):
+            return super().display(*arguments, **options)
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            super().close()
 
     def show(self, error: float, failures: int) -> None:
         failed = f", {failures:,} failed" if failures else ""
         self.set_postfix_str(f"estimated error {error:.1e}{failed}")
+
+
+# tqdm's default lock would settle the program's multiprocessing start method.
+Progress.set_lock(threading.RLock())
 
 
 class Runner:
@@ -127,6 +136,7 @@ class Runner:
         self._broken: BaseException | None = None
         self._cause: Failure | None = None
         self._watching = batch_size is not None
+        self._can_load = pool.isolated
         self._interrupts = Interrupts(pool.parallel)
 
     def run(self, points: Batch) -> None:
@@ -176,6 +186,7 @@ class Runner:
                 self._launch()
             self._raise_any_interrupt()
             self._settle_next()
+            self._tend()
 
     def _settle_next(self) -> None:
         if arrival := self._next_arrival():
@@ -185,12 +196,27 @@ class Runner:
         capacity = self._pool.capacity() if self._waiting else 0
         while self._waiting and len(self._flying) < capacity and not self._must_wait():
             self._raise_any_interrupt()
+            if not (self._can_load or self._suspects.isdisjoint(self._waiting[0])):
+                self._require_loadable()
             try:
                 self._submit(self._waiting[0])
             except BrokenExecutor as error:
                 self._broken = error
                 return
             self._waiting.popleft()
+
+    def _require_loadable(self) -> None:
+        """Before a point is blamed for killing a worker, check that a call of no points works."""
+        try:
+            self._finished(np.empty((0, self._ledger.inputs.dim))).result()
+        except Exception as error:
+            error.add_note(
+                "The executor's workers die before they run `f`, so no point was marked as failed. "
+                "They may be unable to import it: define `f` in a module and start the campaign "
+                'under `if __name__ == "__main__":`, or use `workers=`, which needs neither.'
+            )
+            raise
+        self._can_load = True
 
     def _must_wait(self) -> bool:
         """Whether a suspect has to have the pool to itself."""
@@ -202,8 +228,8 @@ class Runner:
     def _submit(self, batch: Batch) -> None:
         future = self._start(np.stack(list(batch.values())))
         self._flying[future] = batch
-        # Nothing may refer to a future once it is settled, not even its own callback: Dask keeps
-        # the result for as long, and makes the run again if the worker that holds it dies.
+        # The callback must not hold on to the future. Dask keeps a result for as long as its future
+        # exists, and makes the run again if the worker that stores the result dies.
         future.add_done_callback(lambda done: self._arrivals.put((done, time.monotonic())))
 
     def _start(self, x: Floats) -> Future[Result]:
@@ -212,7 +238,8 @@ class Runner:
             return self._pool.submit(call)
         with self._interrupts.passing():
             future = self._pool.submit(call)
-        # Whatever `f` made of an interrupt, it is not a result. Nor is `sys.exit` a worker's death.
+        # `f` may have caught an interrupt and returned something, which is then no result. And in
+        # this process, `sys.exit` is meant to end the program.
         self._raise_any_interrupt()
         failure = future.exception()
         if isinstance(failure, Failure) and not isinstance(error := failure.error(), Exception):
@@ -220,10 +247,26 @@ class Runner:
         return future
 
     def _next_arrival(self) -> tuple[Future[Result], float] | None:
-        self._pool.tend()
         with contextlib.suppress(queue.Empty):
             return self._arrivals.get(block=bool(self._flying), timeout=_POLL)
         return None
+
+    def _finished(self, x: Floats) -> Future[Result]:
+        """Make a call that is not to be recorded, and wait for it."""
+        future = self._start(x)
+        while not future.done():
+            self._raise_any_interrupt()
+            self._tend()
+            wait([future], _POLL)
+        self._raise_any_interrupt()
+        return future
+
+    def _tend(self) -> None:
+        for news in self._pool.tend():
+            if isinstance(news, Warning):
+                warnings.warn(news, stacklevel=6)
+            else:
+                self._progress.say(news)
 
     def _raise_any_interrupt(self) -> None:
         if self._interrupts.caught:
@@ -234,6 +277,7 @@ class Runner:
         batch = self._flying.pop(future)
         stopping = stopping or self._interrupts.caught is not None
         error = CancelledError() if future.cancelled() else future.exception()
+        self._can_load |= error is None
         if error is None:
             result = future.result()
             runs = self._runs(batch, result.y)
@@ -264,6 +308,9 @@ class Runner:
             raise KeyboardInterrupt
         if failure.kind == "invalid":
             raise failure.error()
+        if failure.kind == "unstarted":
+            self._waiting.appendleft(batch)
+            return
         first_death = failure.kind == "died" and not self._suspects.issuperset(batch)
         if first_death:
             self._suspects.update(batch)
@@ -339,16 +386,11 @@ class Runner:
             raise error
 
     def _probe(self) -> None:
-        """Settle an alarm by a run next to one that worked. Stop if that fails too."""
+        """Test for an outage by a run next to one that worked, and stop if that fails too."""
         runs = self._ledger.runs
         worked = np.array(next(run.x for run in reversed(runs.values()) if run.y))
         failed = np.array(runs[next(iter(self._watch.doubtful))].x)
-        future = self._start((worked + _NUDGE * (failed - worked))[None])
-        while not future.done():
-            self._raise_any_interrupt()
-            self._pool.tend()
-            wait([future], _POLL)
-        self._raise_any_interrupt()
+        future = self._finished((worked + _NUDGE * (failed - worked))[None])
         if future.exception() is None and np.isfinite(future.result().y).all():
             self._watch.false_alarm()
             return
@@ -379,6 +421,9 @@ class Runner:
             )
         while self._flying:
             self._next_arrival()
+            self._pool.recall(list(self._flying))  # A cluster may have lost its workers since.
+            with contextlib.suppress(RuntimeWarning):
+                self._tend()
             for future in [future for future in self._flying if future.done()]:
                 # What is being raised matters more than a second wrong shape or warning.
                 with contextlib.suppress(ValueError, RuntimeWarning):
@@ -396,83 +441,6 @@ class Runner:
 
         for future, batch in self._flying.items():
             future.add_done_callback(partial(settle, batch))
-
-
-class Terminated(BaseException):
-    """Stands for a signal that would have ended the process at once."""
-
-    def __init__(self, number: int) -> None:
-        super().__init__(number)
-        self.number = number
-
-
-def _restore() -> None:
-    while _displaced:
-        signal.signal(*_displaced.popitem())
-
-
-if hasattr(os, "register_at_fork"):
-    # A pool's workers must still die when their pool tells them to.
-    os.register_at_fork(after_in_child=_restore)
-
-
-class Interrupts:
-    """Calls the program's signal handlers, and keeps what they raise.
-
-    An exception at an arbitrary line could fall between a run's end and its record. Only a third
-    one gets through, in case the caller is stuck. No signal comes outside the main thread.
-
-    Args:
-        hold_fatal: Whether to hold back signals that have no handler too. That is of use only if
-            runs go on elsewhere.
-
-    Attributes:
-        caught: The latest interrupt, which is for the caller to raise.
-        count: How many there have been.
-    """
-
-    def __init__(self, hold_fatal: bool) -> None:
-        self.caught: BaseException | None = None
-        self._hold_fatal, self._passing, self.count = hold_fatal, False, 0
-        self._handlers: dict[int, Any] = {}
-
-    def __enter__(self) -> Self:
-        if threading.current_thread() is threading.main_thread() and not _displaced:
-            for number in _SIGNALS:
-                handler = signal.getsignal(number)
-                if callable(handler) or (handler == signal.SIG_DFL and self._hold_fatal):
-                    self._handlers[number] = _displaced[number] = handler
-                    signal.signal(number, self._handle)
-        return self
-
-    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
-        if self._handlers:
-            _restore()
-        if self.caught is not None and error is None:
-            raise self.caught
-
-    @contextmanager
-    def passing(self) -> Iterator[None]:
-        """Let interrupts through, to a run in this thread. They are noted, as it may hide them."""
-        self._passing = True
-        try:
-            yield
-        finally:
-            self._passing = False
-
-    def _handle(self, number: int, frame: FrameType | None) -> None:
-        try:
-            if not callable(self._handlers[number]):
-                raise Terminated(number)
-            self._handlers[number](number, frame)
-        except BaseException as interrupt:
-            self.caught, self.count = interrupt, self.count + 1
-            if self.count > 2 or self._passing:
-                raise
-
-
-# tqdm's default lock would settle the program's multiprocessing start method.
-Progress.set_lock(threading.RLock())
 
 
 class OutageWatch:
@@ -503,7 +471,10 @@ class OutageWatch:
         self.doubtful, self._streak = {}, 2 * self._streak
 
     def alarmed(self, round_is_over: bool = False) -> bool:
-        """Whether to suspect an outage. Half the evidence will do if a design is to rest on it."""
+        """Whether to suspect an outage.
+
+        Half as many failures will do at the end of a round, as they would shape the next one.
+        """
         needed = self._streak // 2 if round_is_over else self._streak
         if len(self.doubtful) < needed or self._ledger.num_outputs is None:
             return False

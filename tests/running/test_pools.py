@@ -1,23 +1,24 @@
-"""Runs in other threads and processes: deaths, deadlines and interrupts."""
+"""Runs on a user's executor: deaths, deadlines and interrupts."""
 
 import gc
 import multiprocessing
 import os
 import signal
-import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
+from unittest.mock import Mock
 
-import psutil
 import pytest
 import torch
 from campaigning import BOX, QUIET, Counted, log, logged, recorded
 from helpers import smooth
 
 from gpsparse import emulate
+from gpsparse.running import pools
+from gpsparse.running.runner import Progress
 
 FORK = multiprocessing.get_context("fork")
 # Python warns of forking beside threads, which is what these tests are about.
@@ -136,24 +137,19 @@ def test_a_pool_that_forks_after_torch_has_started_threads():
         torch.set_num_threads(threads)
 
 
-def test_own_workers_take_closures_and_outlive_crashes_and_hangs(files):
-    path, notes = files
-    before = set(psutil.Process().children(recursive=True))
+class Unloadable:
+    def __reduce__(self):
+        return os._exit, (1,)
 
-    def f(p):
-        if p[2] < 0.1:
-            subprocess.run(["sleep", "600"])
-        if p[1] < 0.2:
-            os._exit(139)
-        log(notes, p)
-        return p.sum()
+    def __call__(self, x):
+        return smooth(x)
 
-    with pytest.warns(RuntimeWarning, match="2 of 7 runs failed"):
-        model = emulate(f, *BOX, 7, workers=2, timeout=2, batch_size=None, checkpoint=path, **QUIET)
-    reasons = sorted(reason[:12] for reason in model.history.failures.values())
-    assert reasons == ["TimeoutError", "its worker d"] and recorded(path) == logged(notes)
-    left = set(psutil.Process().children(recursive=True)) - before
-    assert all("resource_tracker" in " ".join(process.cmdline()) for process in left)
+
+def test_an_executor_that_dies_on_loading_the_function_fails_no_point(files):
+    emulate(smooth, *BOX, 4, checkpoint=files[0], **QUIET)
+    with ProcessPoolExecutor(1, FORK) as pool, pytest.raises(BrokenExecutor, match="before they"):
+        emulate(Unloadable(), *BOX, 7, executor=pool, checkpoint=files[0], **QUIET)
+    assert not recorded(files[0], "error")
 
 
 def spins(notes, x):
@@ -161,13 +157,13 @@ def spins(notes, x):
         while True:
             time.sleep(0.01)
 
-    time.sleep(0.3)
+    time.sleep(0.15)
     return mishap(how)(notes, x)
 
 
 def test_time_in_an_executors_queue_is_not_counted(files):
     with Opaque(ThreadPoolExecutor(1)) as pool:
-        check_one_failure(spins, files, "timeout=1.5", executor=pool, timeout=1.5)
+        check_one_failure(spins, files, "timeout=0.8", executor=pool, timeout=0.8)
 
 
 def interrupts(signals, parent, notes, x):
@@ -254,9 +250,28 @@ def test_dask_interrupts_timeouts_and_retries(files, tmp_path):
     ):
         check_interrupted(client.get_executor(), files)
         others = tmp_path / "late.jsonl", tmp_path / "late.log"
-        check_one_failure(spins, others, "timeout", executor=client.get_executor(), timeout=1.5)
+        check_one_failure(spins, others, "timeout", executor=client.get_executor(), timeout=0.8)
         f, retrying = partial(flaky, tmp_path / "flaky.log"), client.get_executor(retries=1)
         assert not emulate(f, *BOX, 7, executor=retrying, **QUIET).history.failures
+
+
+def test_dask_is_given_what_it_can_run_and_a_lack_of_workers_is_reported(monkeypatch):
+    monkeypatch.setattr(pools, "_PATIENCE", 0)
+    with (
+        dask_cluster(
+            n_workers=1, threads_per_worker=4, processes=False, resources={"licence": 2}
+        ) as cluster,
+        cluster.get_client() as client,
+    ):
+        limits = [{}, {"resources": {"licence": 1}}, {"resources": {"licence": 2}}]
+        sizes = [pools.borrowed(smooth, client.get_executor(**each)).capacity() for each in limits]
+        assert sizes == [4, 2, 1]
+
+        # This is how a local cluster gives up on a worker.
+        cluster.sync(cluster.workers.popitem()[1].close)
+        monkeypatch.setattr(Progress, "say", said := Mock())
+        assert len(emulate(smooth, *BOX, 4, executor=client.get_executor(), **QUIET).grid) == 4
+        assert said.call_count == 1 and "no workers" in said.call_args[0][0]
 
 
 def test_a_point_that_kills_dask_workers_fails_alone_and_no_run_is_repeated(files, request):

@@ -5,6 +5,7 @@ import pickle
 import re
 import subprocess
 import tempfile
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -15,6 +16,7 @@ from campaigning import BOX, QUIET, Counted, recorded, same_model
 from helpers import close, smooth
 
 from gpsparse import emulate
+from gpsparse.running.calls import Failure
 
 pytestmark = pytest.mark.usefixtures("own_temporary_directory")
 
@@ -119,6 +121,45 @@ def test_a_program_that_is_killed_once_is_run_again(reference):
 
     counted = Counted(f)
     same_model(emulate(counted, *BOX, 60, **QUIET), reference)
+
+
+@pytest.mark.parametrize("streams", [{"capture_output": True}, {"stdout": -1, "stderr": -2}])
+def test_what_a_failed_program_said_is_kept(streams, tmp_path):
+    def f(x):
+        if x[0, 2] < 0.1:
+            program = "seq 9999 >&2; echo mesh$? >&2; exit 3"
+            try:
+                subprocess.run(program, shell=True, check=True, **streams)
+            except subprocess.CalledProcessError as error:
+                raise ValueError("no result") from error
+        return smooth(x)
+
+    with pytest.warns(RuntimeWarning, match="1 of 7 runs failed"):
+        model = emulate(f, *BOX, 7, checkpoint=tmp_path / "runs.jsonl", **QUIET)
+    (reason,) = model.history.failures.values()
+    assert reason.endswith("9999 | mesh0") and len(reason) < 4000
+    assert reason in (tmp_path / "runs.jsonl").read_text()
+
+
+class Reworded(Exception):
+    def __init__(self, code):
+        super().__init__(f"code {code}")
+
+
+def awkward_errors():
+    class Local(ArithmeticError):
+        def __init__(self, code, text):
+            super().__init__(f"{code}: {text}")
+            self.code, self.lock = code, threading.Lock()
+
+    return [Local(3, "diverged"), Reworded(3), FileNotFoundError(2, "no mesh", "wing.msh")]
+
+
+@pytest.mark.parametrize("error", awkward_errors())
+def test_an_exception_keeps_its_class_and_text_between_processes(error):
+    copy = pickle.loads(pickle.dumps(Failure.of(error))).error()
+    assert type(copy) is type(error) and str(copy) == str(error)
+    assert getattr(copy, "code", None) == getattr(error, "code", None)
 
 
 def down_after(runs, raises):
