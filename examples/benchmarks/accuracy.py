@@ -1,167 +1,134 @@
 """Accuracy per simulator run: `emulate` beside a dense GP on as many Sobol' points.
 
-Errors are relative L² errors at 4,000 random points. "Ratio" is ours over the dense GP's. "Width"
-is the median half-width of the 95% intervals over the 95th percentile of the absolute error.
+Errors are ‖error‖ / ‖f‖ at 2,000 random points. "Ratio" is ours over the dense GP's, and "Reported"
+is `history.errors[-1]` over the true error. "Width" is the median half-width of the 95% intervals
+over the 95th percentile of the absolute error.
 """
 
 import argparse
-import itertools
-import math
-import statistics
+import pickle
+import re
+import time
 import warnings
-from functools import cache
+from functools import partial
+from pathlib import Path
+from statistics import geometric_mean, median
 
-import scipy.optimize
+import numpy as np
 import torch
+from dense import dense_gp
 from functions import ENGINEERING, FUNCTIONS, OTHERS
 from held_out import HELD_OUT
+from scipy.stats import qmc
 from solvers import SOLVERS
 
 from gpsparse import emulate
 
-TEST_POINTS = 4000
+TEST_POINTS = 2000
+ROUGH = "corner peak", "robot arm", "Genz continuous", "Sobol' G"
+SMOOTH = {name: function for name, function in FUNCTIONS.items() if name not in ROUGH}
+SETS = {
+    "solvers": SOLVERS,
+    "held_out": HELD_OUT,
+    "smooth": SMOOTH,
+    "rough": {name: FUNCTIONS[name] for name in ROUGH},
+    "engineering": ENGINEERING,
+    "others": OTHERS,
+}
 
 
-def emulated(simulator, runs, **arguments):
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The simulator has noise")
-        return emulate(
-            simulator.function, **simulator.box, max_points=runs, progress=False, **arguments
-        )
+def remembered(folder, key, compute):
+    """The test values and the dense GP's errors take most of the time, and never change."""
+    if folder is None:
+        return compute()
+    path = folder / re.sub(r"\W+", "_", key, flags=re.ASCII)
+    if not path.exists():
+        folder.mkdir(exist_ok=True)
+        path.write_bytes(pickle.dumps(compute()))
+    return pickle.loads(path.read_bytes())
 
 
-@cache
+def in_box(simulator, u):
+    lower, upper = np.array([simulator.lower, simulator.upper], dtype=float)
+    return torch.tensor(lower + (upper - lower) * u)
+
+
 def test_set(simulator):
-    x = simulator.sample(TEST_POINTS)
-    return x, simulator.function(x)
+    """Points in the unit box, and their values."""
+    u = np.random.default_rng(123).random((TEST_POINTS, len(simulator.lower)))
+    return u, simulator.function(in_box(simulator, u)).numpy()
 
 
-def matern(squared):
-    r = (5 * squared).clamp_min(1e-30).sqrt()
-    return (1 + r + r * r / 3) * torch.exp(-r)
+def dense_error(simulator, runs, test):
+    u = qmc.Sobol(len(simulator.lower), seed=0).random_base2((runs - 1).bit_length())[:runs]
+    model = dense_gp(u, simulator.function(in_box(simulator, u)).numpy())
+    return np.linalg.norm(model(test[0]) - test[1]) / np.linalg.norm(test[1])
 
 
-def gaussian(squared):
-    return torch.exp(-squared / 2)
-
-
-def dense_errors(simulator, budgets, points=None):
-    """The better of two kernels, on Sobol' points by default.
-
-    Lengthscales and a nugget are fitted on the first 500 points.
-    """
-    lower, upper = torch.tensor([simulator.lower, simulator.upper], dtype=torch.float64)
-    x = torch.quasirandom.SobolEngine(len(lower), True, 0).draw(max(budgets), dtype=torch.float64)
-    x = x if points is None else (points - lower) / (upper - lower)
-    y, (test, truth) = simulator.function(lower + (upper - lower) * x), test_set(simulator)
-    test, centre = (test - lower) / (upper - lower), y[:500].mean()
-
-    def covariance(kernel, logs, a, b):
-        a, b = ((points - 0.5) / logs[1:].exp() for points in (a, b))
-        return kernel(a.square().sum(1)[:, None] + b.square().sum(1) - 2 * a @ b.T)
-
-    def conditioned(kernel, logs, count):
-        gram = covariance(kernel, logs, x[:count], x[:count])
-        factor = torch.linalg.cholesky(gram + logs[0].exp() * torch.eye(len(gram), dtype=x.dtype))
-        return factor, torch.cholesky_solve((y[:count] - centre)[:, None], factor)[:, 0]
-
-    def loss(values, kernel):
-        logs = torch.tensor(values, requires_grad=True)
-        factor, weights = conditioned(kernel, logs, 500)
-        value = ((y[:500] - centre) @ weights).log() + 2 * factor.diag().log().mean()
-        return value.item(), torch.autograd.grad(value, logs)[0].numpy()
-
-    errors = []
-    for kernel in (matern, gaussian):
-        start, bounds = (
-            [-12.0] + [0.0] * len(lower),
-            [(math.log(1e-11), 0)] + [(-3, 7)] * len(lower),
-        )
-        found = scipy.optimize.minimize(
-            loss, start, (kernel,), jac=True, bounds=bounds, options={"maxiter": 80}
-        )
-        logs = torch.tensor(found.x)
-        means = (
-            covariance(kernel, logs, test, x[:n]) @ conditioned(kernel, logs, n)[1] for n in budgets
-        )
-        errors.append([float((centre + mean - truth).norm() / truth.norm()) for mean in means])
-    return list(map(min, *errors))
-
-
-@torch.no_grad()
-def scores(simulator, model):
-    """Error, coverage and width. The intervals are for a run, so they include any noise."""
-    x, truth = test_set(simulator)
-    posterior = model.likelihood(model(x))
-    errors, widths = (posterior.mean - truth).abs(), 1.96 * posterior.stddev
-    covered, width = (errors <= widths).double().mean(), widths.median() / errors.quantile(0.95)
-    return float(errors.norm() / truth.norm()), float(covered), float(width)
+def scores(simulator, runs, test, **arguments):
+    """The kind of model, its error, then "Reported", coverage, "Width" and CPU seconds."""
+    start, (u, truth) = time.process_time(), test
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        options = {"max_points": runs, "progress": False, **simulator.box, **arguments}
+        model = emulate(simulator.function, **options)
+    seconds, prediction = time.process_time() - start, model.predict(in_box(simulator, u))
+    low, high = prediction.quantile([0.025, 0.975]).numpy()
+    errors = abs(prediction.mean.numpy() - truth)
+    error = np.linalg.norm(errors) / np.linalg.norm(truth)
+    return (
+        "grid" if hasattr(model, "grid") else "learned",
+        error,
+        model.history.errors[-1] / error,
+        np.mean((low <= truth) & (truth <= high)),
+        np.median(high - low) / 2 / np.quantile(errors, 0.95),
+        seconds,
+    )
 
 
 def print_row(*cells):
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def table(functions=FUNCTIONS, budgets=(500, 2000)):
-    headings = [(f"{runs:,} runs", "Ratio", "Coverage", "Width") for runs in budgets]
-    print_row("Simulator", "d", *itertools.chain(*headings))
+def table(simulators, runs, rival, cache, **arguments):
+    def show(name, dim, kind, error, ratio, reported, coverage, width, seconds):
+        cells = f"{error:.1e}", f"{ratio:.2g}", f"{reported:.2g}", f"{coverage:.0%}", f"{width:.2g}"
+        print_row(name, dim, kind, *cells, f"{seconds:.0f}")
+
+    print_row(*"Simulator d Model Error Ratio Reported Coverage Width Seconds".split())
     rows = []
-    for name, simulator in functions.items():
-        cells, figures = [], []
-        for runs, dense in zip(budgets, dense_errors(simulator, budgets)):
-            error, coverage, width = scores(simulator, emulated(simulator, runs))
-            figures += [error, error / dense]
-            cells += [f"{error:.1e}", f"{error / dense:.2g}", f"{coverage:.0%}", f"{width:.2g}"]
-        print_row(name, len(simulator.lower), *cells)
-        rows.append(figures)
-    means = map(statistics.geometric_mean, zip(*rows))
-    print_row("geometric mean", "", *(f"{e:.1e} | {r:.2g} | |" for e, r in zip(means, means)))
+    for name, simulator in simulators.items():
+        test = remembered(cache, name, partial(test_set, simulator))
+        if rival == "grid":
+            theirs = scores(simulator, runs, test)[1]
+        else:
+            theirs = remembered(cache, f"{name} {runs}", partial(dense_error, simulator, runs, test))
+        kind, error, *rest = scores(simulator, runs, test, **arguments)
+        rows.append((error, error / theirs, *rest))
+        show(name, len(simulator.lower), kind, *rows[-1])
+    summaries = geometric_mean, geometric_mean, geometric_mean, min, median, median
+    show("overall", "", "", *(summary(column) for summary, column in zip(summaries, zip(*rows))))
 
 
-def solvers():
-    table(SOLVERS)
-
-
-def held_out():
-    table(HELD_OUT)
-
-
-def same_points():
-    """How much of the gap on real solvers is the design's: the dense GP is given our points."""
-    ours, theirs = [], []
-    for simulator in (SOLVERS | HELD_OUT).values():
-        model, (dense,) = emulated(simulator, 500), dense_errors(simulator, [500])
-        ours.append(scores(simulator, model)[0] / dense)
-        theirs.append(dense_errors(simulator, [500], model.grid.points)[0] / dense)
-    ours, theirs = map(statistics.geometric_mean, (ours, theirs))
-    print(f"Ratio at 500 runs: ours {ours:.2f}, the dense GP's on our points {theirs:.2f}")
-
-
-def others():
-    table(OTHERS, budgets=(2000,))
-
-
-def large():
-    for name, simulator in ENGINEERING.items():
-        error = scores(simulator, emulated(simulator, 10_000))[0]
-        print(f"{name}, 10,000 runs: {error:.1e}", flush=True)
-
-
-def defaults():
-    print_row("Arguments", "Geometric mean error at 1,000 runs", "Least coverage", "Largest width")
+def grid_defaults(runs):
+    print_row("Arguments", "Geometric mean error", "Least coverage", "Largest width")
     rules = ({"rule": rule} for rule in ("pairs", "boundary", "uniform"))
     for arguments in ({}, {"validation": 0}, {"nu": 2.5}, {"nu": 4.5}, *rules):
-        rows = [scores(f, emulated(f, 1000, **arguments)) for f in FUNCTIONS.values()]
-        errors, coverages, widths = zip(*rows)
-        error = statistics.geometric_mean(errors)
+        rows = [scores(f, runs, test_set(f), **arguments) for f in FUNCTIONS.values()]
+        _, errors, _, coverages, widths, _ = zip(*rows)
+        error = geometric_mean(errors)
         print_row(arguments, f"{error:.1e}", f"{min(coverages):.0%}", f"{max(widths):.2g}")
 
 
 if __name__ == "__main__":
-    steps = solvers, held_out, same_points, table, others, large, defaults
-    parts = {part.__name__: part for part in steps}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts)
-    chosen = parser.parse_args().only
-    for name in [chosen] if chosen else parts:
-        parts[name]()
+    parser.add_argument("part", choices=[*SETS, "defaults"])
+    parser.add_argument("--runs", type=int, default=500)
+    parser.add_argument("--method", choices=["auto", "grid", "learned"], default="auto")
+    parser.add_argument("--rival", choices=["dense", "grid"], default="dense")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps the dense GP's results")
+    given = parser.parse_args()
+    if given.part == "defaults":
+        grid_defaults(given.runs)
+    else:
+        table(SETS[given.part], given.runs, given.rival, given.cache, method=given.method)
