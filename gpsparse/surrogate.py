@@ -255,9 +255,13 @@ def _unpacked(data: bytes) -> Any:
     return torch.load(verified, map_location="cpu", weights_only=True)
 
 
-def load(path: str | PathLike[str]) -> Any:
-    """Read any surrogate's `save`d file, in eval mode. No code in the file is ever run."""
-    state = read_state(path)
+def load(path: str | PathLike[str], *, baseline: Callable[[Tensor], Any] | None = None) -> Any:
+    """Read any surrogate's `save`d file, in eval mode. No code in the file is ever run.
+
+    Args:
+        baseline: The function that was the model's `baseline`, which a file cannot hold.
+    """
+    state = read_state(path) | {"function": baseline}
     try:
         return from_state(state)
     except (KeyError, TypeError, AttributeError) as error:

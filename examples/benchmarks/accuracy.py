@@ -95,14 +95,18 @@ def table(simulators, runs, rival, cache, **arguments):
         cells = f"{error:.1e}", f"{ratio:.2g}", f"{reported:.2g}", f"{coverage:.0%}", f"{width:.2g}"
         print_row(name, dim, kind, *cells, f"{seconds:.0f}")
 
-    print_row(*"Simulator d Model Error Ratio Reported Coverage Width Seconds".split())
+    print_row(
+        *["Simulator", "d", "Model", "Error", "Ratio", "Reported", "Coverage", "Width", "Seconds"]
+    )
     rows = []
     for name, simulator in simulators.items():
         test = remembered(cache, name, partial(test_set, simulator))
         if rival == "grid":
             theirs = scores(simulator, runs, test)[1]
         else:
-            theirs = remembered(cache, f"{name} {runs}", partial(dense_error, simulator, runs, test))
+            theirs = remembered(
+                cache, f"{name} {runs}", partial(dense_error, simulator, runs, test)
+            )
         kind, error, *rest = scores(simulator, runs, test, **arguments)
         rows.append((error, error / theirs, *rest))
         show(name, len(simulator.lower), kind, *rows[-1])

@@ -61,6 +61,7 @@ class Campaign:
         inputs: InputsLike | None = None,
         outputs: Any = None,
         method: Method | None = None,
+        baseline: Any = None,
         tol: float | None = None,
         nu: Any = (1.5, 2.5, 3.5, 4.5),
         rule: RuleLike = "leja",
@@ -70,7 +71,18 @@ class Campaign:
         retry_failed: bool = False,
     ) -> None:
         options = Options(
-            lower, upper, max_points, inputs, tol, nu, rule, validation, name, method, outputs
+            lower,
+            upper,
+            max_points,
+            inputs,
+            tol,
+            nu,
+            rule,
+            validation,
+            name,
+            method,
+            outputs,
+            baseline,
         )
         self._rounds = Rounds(options, checkpoint, retry_failed)
 

@@ -12,6 +12,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from gpsparse._checks import positive_integer, positive_per_axis
 from gpsparse.emulation.rounds import Method, Options, Rounds
 from gpsparse.grids.rules import RuleLike
@@ -19,6 +21,7 @@ from gpsparse.inputs.space import InputsLike
 from gpsparse.running.calls import Run, Simulator, Terminated
 from gpsparse.running.pools import Pool, ThisThread, Workers, borrowed
 from gpsparse.running.runner import Progress, Runner
+from gpsparse.surrogate import Surrogate
 
 _ONE_LATE_RUN_AT_A_TIME = threading.Lock()
 
@@ -32,6 +35,7 @@ def emulate(
     inputs: InputsLike | None = None,
     outputs: Any = None,
     method: Method | None = None,
+    baseline: Any = None,
     tol: float | None = None,
     nu: Any = (1.5, 2.5, 3.5, 4.5),
     rule: RuleLike = "leja",
@@ -64,6 +68,8 @@ def emulate(
             `LearnedGP`, which is best for most real solvers. "auto" starts on the grid, changes
             over if that converges slowly, and says why in `model.history.choice`. Default: "grid",
             unless the inputs or the checkpoint need the learned model.
+        baseline: A coarse surrogate, or a cheap function that is called as `f` is. The runs then
+            model only what it misses, and the result has that model as its `correction`.
         tol: Stop once the estimated relative L² error of every output is below this twice running.
         nu: For the grid, the values of ν to choose from, or one value.
         rule: The grid's nodes, as for `SparseGrid`. The default has at most 255 on an axis.
@@ -87,9 +93,10 @@ def emulate(
     batch_size = None if batch_size is None else positive_integer(batch_size, "batch_size")
     timeout = None if timeout is None else float(positive_per_axis(timeout, 1, "timeout")[0])
     pool = _pool(f, workers, executor, timeout)
-    options = Options(
-        lower, upper, max_points, inputs, tol, nu, rule, validation, name, method, outputs, progress
-    )
+    if batch_size is None and callable(baseline) and not isinstance(baseline, Surrogate):
+        baseline = partial(_point_by_point, baseline)
+    problem = lower, upper, max_points, inputs, tol, nu, rule, validation, name
+    options = Options(*problem, method, outputs, baseline, progress)
     try:
         with (
             contextlib.ExitStack() as once_closed,
@@ -111,6 +118,10 @@ def emulate(
     for message in [*_failures(rounds), *rounds.shortfalls()]:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return model
+
+
+def _point_by_point(function: Simulator, x: Tensor) -> list[Any]:
+    return [function(point) for point in x.numpy(force=True)]
 
 
 def _run_all(rounds: Rounds, runner: Runner, bar: Progress) -> None:

@@ -10,10 +10,10 @@ from gpsparse.emulation.error_bars import LEAST_RUNS
 from gpsparse.inputs.distributions import Floats
 from gpsparse.inputs.space import Inputs
 from gpsparse.learned.design import Designer, first_points
-from gpsparse.learned.model import LearnedGP, fit_runs
+from gpsparse.learned.model import LearnedGP
 from gpsparse.learned.training import FOLDS
-from gpsparse.models.gp import SparseGridGP
 from gpsparse.outputs import Outputs
+from gpsparse.surrogate import Surrogate
 
 # The first round has this many points for each input, and at least the second number.
 _FIRST_POINTS_PER_INPUT, _LEAST_FIRST_POINTS = 10, 50
@@ -76,7 +76,7 @@ class LearnedPlanner:
         return self._designer.next_points(x, y, min(size, self._budget) - done)
 
     def model(self, x: Floats, y: Floats, outputs: Outputs | None, progress: bool) -> LearnedGP:
-        return fit_runs(x, y, self._inputs, outputs, progress=progress)
+        return LearnedGP(x, y, self._inputs, outputs, progress=progress)
 
 
 class Choice(NamedTuple):
@@ -94,7 +94,7 @@ class Referee:
     """
 
     def __init__(self, inputs: Inputs, budget: int, has_tol: bool) -> None:
-        self._budget, self._recent = budget, list[SparseGridGP]()
+        self._budget, self._recent = budget, list[Surrogate]()
         # With a `tol`, the budget is only a ceiling, and the campaign may end far below it.
         longest = _LONGEST_TRIAL // 2 if has_tol else _LONGEST_TRIAL
         # The rate means nothing until the grid is well past three nodes on every axis.
@@ -109,15 +109,15 @@ class Referee:
             "first.",
         )
 
-    def after_round(self, model: SparseGridGP, x: Floats, y: Floats, error: float) -> Choice:
+    def after_round(self, model: Surrogate, x: Floats, y: Floats, error: float) -> Choice:
         """Call this for each round on the grid, in order.
 
         Args:
             x, y: The validation runs, (k, d) and (k, outputs), with NaN where one failed.
             error: The model's estimated relative error.
         """
-        size, worked = len(model.grid), np.isfinite(y).all(1)
-        earlier = [each for each in self._recent if _WINDOW * len(each.grid) >= size]
+        size, worked = len(model.runs[0]), np.isfinite(y).all(1)
+        earlier = [each for each in self._recent if _WINDOW * len(each.runs[0]) >= size]
         self._recent = [*(earlier or self._recent[-1:]), model]
         keep, leave = (
             "Kept the sparse grid, as",
@@ -144,5 +144,5 @@ class Referee:
         weights = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
         means = (each.predict(x).mean.numpy().reshape(y.shape) for each in self._recent)
         errors = [np.mean(abs(mean - y) * weights) + 1e-300 for mean in means]
-        sizes = [len(each.grid) for each in self._recent]
+        sizes = [len(each.runs[0]) for each in self._recent]
         return -float(np.polyfit(np.log(sizes), np.log(errors), 1)[0])

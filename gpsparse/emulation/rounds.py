@@ -26,6 +26,7 @@ from gpsparse.grids.index_set import require_size
 from gpsparse.inputs.distributions import Floats
 from gpsparse.inputs.labels import by_label, labels_of
 from gpsparse.inputs.space import checked_inputs
+from gpsparse.learned.baseline import Differences
 from gpsparse.models.gp import SparseGridGP
 from gpsparse.outputs import Outputs
 from gpsparse.running.calls import Run
@@ -50,6 +51,7 @@ class Options:
     name: str | None
     method: Method | None = None
     outputs: Any = None
+    baseline: Any = None
     progress: bool = True
 
     def problem(self) -> Problem:
@@ -150,6 +152,9 @@ class Rounds:
             if not (self.checkpoint.designs or self.checkpoint.scattered):
                 self._open_first_round()
             self._read_rounds()
+            if self._differences:
+                # A baseline that does not work should cost no run.
+                self._differences.values(self._rounds[0].points, self.checkpoint.outputs)
             if retry_failed:
                 self.checkpoint.runs = {row: run for row, run in self.runs.items() if run.y}
                 self._list_wanted()
@@ -277,13 +282,13 @@ class Rounds:
         if self._model is None:
             # Rounds need only quick fits of the networks, so the full one waits until now.
             current = self._rounds[len(self._history.points) - 1]
-            self._model = self._learner.model(
-                *self._data(current), self.checkpoint.outputs, self.options.progress
+            outputs, progress = self.checkpoint.outputs, self.options.progress
+            found = self._hold(
+                self._learner.model(*self._data(current), outputs, progress), current
             )
-            found = self._model.history
             self._model.history = self._history = replace(
                 self._history,
-                errors=[*self._history.errors[:-1], found.errors[-1]],
+                errors=[*self._history.errors[:-1], self._relative(found.errors[-1], current)],
                 noise=found.noise,
                 validation_points=[],
                 validation_values=[],
@@ -292,7 +297,8 @@ class Rounds:
 
     def shortfalls(self) -> list[str]:
         """What to warn of in the finished campaign's model, apart from failed runs."""
-        if not isinstance(model := self.model, SparseGridGP):
+        self.advance()
+        if not isinstance(model := self._fitted, SparseGridGP):
             return []
         layout, messages = model.grid.layout, self._planner.remarks(model)
         if unvaried := unvaried_inputs(model):
@@ -361,12 +367,12 @@ class Rounds:
         """Open another round, if there is room for one."""
         leaving = self._model is not None and self._choice.learned
         if leaving:
-            self._model = None
+            self._fitted = self._model = None
         if self.closed or self._overfull:
             return False
         if self._model is not None:
-            finer = self._planner.next_design(self._model)
-            if len(finer) == len(self._model.grid):
+            finer = self._planner.next_design(self._fitted)
+            if len(finer) == len(self._fitted.grid):
                 return False
             self.checkpoint.add_round(finer)
             held = self._planner.validation_points(finer).numpy()
@@ -392,48 +398,48 @@ class Rounds:
         self._planner = Planner(self.options.nu, self.options.validation, self.max_points)
         self._learner = LearnedPlanner(self.inputs, self.max_points)
         self._referee = Referee(self.inputs, self.max_points, self._tol is not None)
-        self._choice = Choice(False, "")
+        self._choice, baseline = Choice(False, ""), self.options.baseline
+        self._differences = None if baseline is None else Differences(baseline, self.inputs)
         self._history, self._finished = History(), False
+        # What was fitted to the runs, and that with any baseline added. None until first needed.
+        self._fitted: Any = None
         self._model: Any = None
 
     def _is_ready(self, current: _Round) -> bool:
         complete = all(row in self.runs for row in current.rows)
         return complete and any(self.runs[row].y for row in current.fitted_rows)
 
-    def _data(self, current: _Round) -> tuple[Floats, Floats]:
-        """A round's points (n, d) and values (n, outputs), with NaN where a run failed."""
+    def _values(self, current: _Round) -> Floats:
+        """A round's values (n, outputs), with NaN where a run failed."""
         absent = [math.nan] * (self.num_outputs or 1)
-        values = [self.runs[row].y or absent for row in current.rows]
-        return current.points, np.array(values, dtype=np.float64)
+        return np.array([self.runs[row].y or absent for row in current.rows], dtype=np.float64)
+
+    def _data(self, current: _Round) -> tuple[Floats, Floats]:
+        """What is fitted: the points (n, d), and their values less any baseline."""
+        x, y = current.points, self._values(current)
+        return x, self._differences(x, y, self.checkpoint.outputs) if self._differences else y
+
+    def _relative(self, error: float, current: _Round) -> float:
+        """An error relative to the size of `_data`, as one relative to the simulator's."""
+        if self._differences is None:
+            return error
+        data = current.points, self._values(current), self.checkpoint.outputs
+        return error * self._differences.error_ratio(*data)
+
+    def _hold(self, fitted: Any, current: _Round) -> History:
+        """Make this model of `_data` the campaign's, and give its own history."""
+        self._fitted = self._model = fitted
+        if self._differences:
+            y = self._values(current)[: len(fitted.runs[1])]
+            self._model = self._differences.corrected(fitted, y)
+        return fitted.history
 
     def _fit(self, current: _Round) -> None:
         """Add a round to the history. The model is then a sparse grid's, or else left for later."""
-        (x, y), history = self._data(current), self._history
         if current.grid is None or len(current.scattered):
-            if current.grid and self._history.points[-1] <= (
-                before := len(x) - len(current.scattered)
-            ):
-                # The networks began on the grid's runs, to place this round. A replay does too.
-                self._learner.estimated_error(x[:before], y[:before])
-            self._model, error = None, self._learner.estimated_error(x, y)
-            history = replace(history, choice=self.checkpoint.scattered[0].choice)
+            history, error = self._fit_scattered(current)
         else:
-            on_grid, held = torch.from_numpy(y).split([len(current.grid), len(current.held)])
-            self._model, error = self._planner.fitted(
-                current.grid, on_grid, torch.from_numpy(current.held), held
-            )
-            self._model.outputs = self.checkpoint.outputs
-            self._choice = Choice(self._method == "learned", "")
-            if self._method == "auto":
-                self._choice = self._referee.after_round(
-                    self._model, current.held, held.numpy(), error
-                )
-            history = replace(
-                self._model.history,
-                validation_points=current.held.tolist(),
-                validation_values=held.squeeze(1).tolist(),
-                choice=self._choice.reason,
-            )
+            history, error = self._fit_grid(current, current.grid)
         runs = [self.runs[row] for row in current.rows]
         self._history = replace(
             history,
@@ -443,6 +449,33 @@ class Rounds:
         )
         if self._model is not None:
             self._model.history = self._history
+
+    def _fit_scattered(self, current: _Round) -> tuple[History, float]:
+        first = self.checkpoint.scattered[0]
+        if current.grid and len(current.scattered) <= len(first.points):
+            # The networks began on the grid's runs, to place this round. A replay does so too.
+            before = current._replace(scattered=current.scattered[:0])
+            self._learner.estimated_error(*self._data(before))
+        self._fitted = self._model = None
+        error = self._learner.estimated_error(*self._data(current))
+        return replace(self._history, choice=first.choice), self._relative(error, current)
+
+    def _fit_grid(self, current: _Round, grid: SparseGrid) -> tuple[History, float]:
+        x, y = (torch.from_numpy(part) for part in self._data(current))
+        fitted, error = self._planner.fitted(grid, y[: len(grid)], x[len(grid) :], y[len(grid) :])
+        fitted.outputs = self.checkpoint.outputs
+        history, error = self._hold(fitted, current), self._relative(error, current)
+        held = current.held, self._values(current)[len(grid) :]
+        self._choice = Choice(self._method == "learned", "")
+        if self._method == "auto":
+            self._choice = self._referee.after_round(self._model, *held, error)
+        history = replace(
+            history,
+            validation_points=held[0].tolist(),
+            validation_values=torch.from_numpy(held[1]).squeeze(1).tolist(),
+            choice=self._choice.reason,
+        )
+        return history, error
 
     def stop_at_an_outage(self) -> None:
         """If the round that has just ended failed throughout, forget its failures and raise."""

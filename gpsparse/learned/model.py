@@ -22,6 +22,7 @@ from torch import Tensor
 
 from gpsparse._checks import as_float64, require_dense_fits
 from gpsparse.inputs.space import Inputs
+from gpsparse.learned.baseline import Differences
 from gpsparse.learned.evaluation import Predictor, SamplePaths, checked_seed
 from gpsparse.learned.process import Fit, flatten, unflatten
 from gpsparse.learned.spaces import Features, is_names, read_inputs, read_outputs
@@ -40,8 +41,9 @@ def fit_runs(
     outputs: Any = None,
     seed: int = 0,
     *,
+    baseline: Any = None,
     progress: bool = True,
-) -> "LearnedGP":
+) -> Any:
     """A surrogate for runs at any points. Its cost is linear in the number of runs.
 
     It chooses each output's scale, finds any noise, and calibrates its error bars on runs that were
@@ -55,9 +57,25 @@ def fit_runs(
             runs, and analysis is uniform over their range.
         outputs: Their names or coordinates. Names choose the columns of a DataFrame.
         seed: The same seed gives the same model.
+        baseline: A coarse surrogate, or a cheap function of points (n, d), to build on.
         progress: Whether a fit that takes over five seconds shows a bar.
+
+    Returns:
+        A `LearnedGP`. With a `baseline`, a model that has one as its `correction`.
     """
-    return LearnedGP(x, y, inputs, outputs, seed, progress=progress)
+    if baseline is None:
+        return LearnedGP(x, y, inputs, outputs, seed, progress=progress)
+    space, points = read_inputs(x, inputs)
+    labels, values = read_outputs(y, outputs, len(points))
+    differences = Differences(baseline, space)
+    left = differences(points, values, labels)
+    correction = LearnedGP(x, left, inputs, labels, seed, progress=progress)
+    model, ratio = (
+        differences.corrected(correction, values),
+        differences.error_ratio(points, values, labels),
+    )
+    model.history = replace(correction.history, errors=[ratio * correction.history.errors[-1]])
+    return model
 
 
 def _trained(
