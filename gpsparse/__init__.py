@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from gpsparse import _moved
 
 if TYPE_CHECKING:
-    from gpsparse import analysis
+    from gpsparse import analysis, focus
     from gpsparse.core.design import design_for
     from gpsparse.emulation.campaign import Campaign
     from gpsparse.emulation.emulate import emulate
@@ -45,6 +45,7 @@ __all__ = [
     "emulate",
     "fit",
     "fit_runs",
+    "focus",
     "load",
     "refine",
 ]

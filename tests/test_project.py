@@ -32,7 +32,9 @@ LAYERS = [
     {"models"},
     {"fitting"},
     {"refinement"},
-    {"analysis", "emulation", "botorch"},
+    {"analysis", "botorch"},
+    {"focus"},
+    {"emulation"},
     {"plot", "_moved"},
     {"__init__"},
 ]
@@ -89,10 +91,10 @@ def reference_of(module):
     return text.split(f"## `{module.__name__}`")[1].split("\n## ")[0]
 
 
-@pytest.mark.parametrize("module", [gpsparse, gpsparse.analysis, gpsparse.plot])
+@pytest.mark.parametrize("module", [gpsparse, gpsparse.analysis, gpsparse.focus, gpsparse.plot])
 def test_the_reference_has_every_public_name_with_its_real_arguments(module):
     text = reference_of(module)
-    for name in set(module.__all__) - {"analysis"}:
+    for name in set(module.__all__) - {"analysis", "focus"}:
         assert re.search(rf"`{name}[(`]", text), name
         call = re.search(rf"^\| (?:`[^`]*`, )?`{name}\((.*?)\)`", text, re.MULTILINE)
         if call is None:

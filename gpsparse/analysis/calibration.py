@@ -22,10 +22,9 @@ from torch import Tensor
 from gpsparse._checks import as_float64, positive_integer, require_finite
 from gpsparse.analysis.reliability import (
     LAST_SCORE,
+    Columns,
     Mixture,
-    as_columns,
     log_normal_density,
-    narrowed,
     points_at,
     resample,
 )
@@ -167,18 +166,19 @@ class Likelihood:
 
     They are normal about the surrogate's mean, with covariance σ²N + s²(x) C. N is the noise's, and
     σ is 1 unless it is inferred, from one more score. C is the covariance between the outputs of
-    the surrogate's error, near the points last given to `localise`, and s²(x) scales it to the
+    the surrogate's error, where `localise_by_pilot` finds the posterior, and s²(x) scales it to the
     error bars at x. One basis makes both matrices diagonal, so a point costs O(m²) for m outputs.
 
     Attributes:
         columns, means: The outputs that were observed, and the average of each one's values.
         count: The number of values, with repeats.
+        noise_variances: The diagonal of N, for those averages.
     """
 
     def __init__(self, surrogate: Surrogate, observations: Observations, prior: Prior) -> None:
         seen = ~np.isnan(observations.values).all(0)
         self.columns = np.array(observations.columns(outputs_of(surrogate)))[seen].tolist()
-        self._surrogate, self._places = narrowed(surrogate, self.columns)
+        self._outputs = Columns(surrogate, self.columns)
         values, noise = observations.values[:, seen], observations.noise
         self.prior, self.infers_noise = prior, noise is None
         self.dim = len(prior.free) + self.infers_noise
@@ -189,7 +189,8 @@ class Likelihood:
         # Repeats enter through their averages, and through their scatter about those.
         self._scatter = np.square(self._whiten(np.nan_to_num(values - self.means))).sum()
         self._root = self._root / np.sqrt(repeats)
-        runs = as_columns(surrogate.runs[1])[:, self.columns]
+        self.noise_variances = np.square(self._root.reshape(len(repeats), -1)).sum(1)
+        runs = self._outputs.at_runs
         self.run_spread = math.sqrt(np.nanvar(runs, 0).mean())
         squares = np.nanmean((runs - self.means) ** 2) + self._scatter / self.count
         self._typical_misfit = math.sqrt(squares) or 1.0
@@ -199,29 +200,25 @@ class Likelihood:
             return values / self._root
         return solve_triangular(self._root, values.T, lower=True, check_finite=False).T
 
-    @torch.no_grad()
-    def _predict(self, x: Tensor) -> tuple[Floats, Floats]:
-        prediction = self._surrogate.predict(x)
-        mean, variance = (as_columns(part) for part in (prediction.mean, prediction.variance))
-        return mean[:, self._places], variance[:, self._places]
+    def localise_by_pilot(self, power: float, random: np.random.Generator) -> None:
+        """Measure C over the prior, and then where a few `Particles` at this power end up."""
+        self._localise(random.standard_normal((_PILOT_PARTICLES, self.dim)), random)
+        self._localise(Particles(self, _PILOT_PARTICLES, random, power).z, random)
 
-    @torch.no_grad()
-    def localise(self, z: Floats, random: np.random.Generator) -> None:
+    def _localise(self, z: Floats, random: np.random.Generator) -> None:
         """Measure C near these scores: its correlations on sample paths, and its diagonal."""
         # Many outputs get fewer paths and points, which bounds the memory and the decomposition.
         outputs = len(self.columns)
         count, size = int(np.clip(2**15 // outputs, 16, 128)), int(np.clip(2**14 // outputs, 8, 32))
         x = self.prior.points(z[random.choice(len(z), size)])
-        variance = self._predict(x)[1]
-        self._variances = np.median(variance, 0)
-        paths = self._surrogate.sample_paths(count, seed=int(random.integers(2**31)))
-        drawn = as_columns(paths(x).flatten(0, 1))[:, self._places].reshape(count, size, outputs)
+        self._variances = np.median(self._outputs.moments(x)[1], 0)
+        drawn = self._outputs.paths(x, count, random)
         errors = _unit_columns(drawn - drawn.mean(0)).reshape(-1, outputs)
         errors = self._whiten(_unit_columns(errors) * np.sqrt(self._variances))
         singular_values, self._basis = np.linalg.svd(errors, full_matrices=False)[1:]
         self._spectrum = singular_values**2
         # s² is an average of ratios of variances, over the outputs whose error rivals their noise.
-        noise = np.square(self._root.reshape(outputs, -1)).sum(1) * self.noise_levels(z).min() ** 2
+        noise = self.noise_variances * self.noise_levels(z).min() ** 2
         self._weights = 1 / (self._variances + noise)
         self._weights /= self._weights @ self._variances or 1.0
 
@@ -237,7 +234,7 @@ class Likelihood:
 
         The columns are σ², s², the squared residual outside the basis, and those along it.
         """
-        mean, variance = self._predict(self.prior.points(z))
+        mean, variance = self._outputs.moments(self.prior.points(z))
         with np.errstate(over="ignore", invalid="ignore"):
             whitened = self._whiten(mean - self.means)
             along = whitened @ self._basis.T
@@ -456,9 +453,7 @@ def calibrate(
     surrogate, observations = as_surrogate(model), Observations(observed, noise)
     draws, random = positive_integer(draws, "draws"), np.random.default_rng(seed)
     likelihood = Likelihood(surrogate, observations, Prior(surrogate.inputs, fixed))
-    # The surrogate's errors are measured over the prior, then where a pilot finds the posterior.
-    likelihood.localise(random.standard_normal((_PILOT_PARTICLES, likelihood.dim)), random)
-    likelihood.localise(Particles(likelihood, _PILOT_PARTICLES, random).z, random)
+    likelihood.localise_by_pilot(1.0, random)
     particles = Particles(likelihood, max(draws, 4 * _PILOT_PARTICLES), random)
     r_hat, residuals = particles.mix(), particles.residuals
     best = likelihood.misfits(residuals).min()

@@ -5,6 +5,7 @@ the adaptive moves of Papaioannou et al., 2015) finds where failure lies. Import
 a mixture of normal distributions fitted there, then measures it.
 """
 
+import inspect
 import math
 from collections.abc import Callable
 from statistics import NormalDist
@@ -23,20 +24,20 @@ from gpsparse.inputs.space import Inputs
 from gpsparse.models.conditioning import require_own_units
 from gpsparse.models.gp import as_surrogate
 from gpsparse.outputs import Outputs
-from gpsparse.surrogate import Surrogate, outputs_of
+from gpsparse.surrogate import Prediction, Surrogate, outputs_of
 
 #: Scores (n, d) to one number each, (n,).
 ScoreFunction = Callable[[Floats], Floats]
 
 # Each level of subset simulation keeps one point in `_CHAIN_LENGTH`, and grows a chain from it.
-_CHAINS, _CHAIN_LENGTH, _MOST_LEVELS = 400, 10, 14
+_CHAINS, _CHAIN_LENGTH, _MOST_LEVELS = 400, 10, 12
 # Importance sampling draws batches until its relative standard error is this small.
 _BATCH, _MOST_BATCHES, _SAMPLING_ERROR = 2**13, 16, 0.01
 # An output may be on either side of the threshold if that is within this many standard deviations.
 _DOUBT = 3.5
 _PATHS, _PATH_POINTS = 256, 2**12
-#: Scores are cut off here. The probability beyond is 1e-19, and heavy tails would overflow.
-LAST_SCORE = 9.0
+#: Scores are cut off here. The probability beyond is 6e-16, and heavy tails would overflow.
+LAST_SCORE = 8.0
 
 
 class Probability(NamedTuple):
@@ -113,54 +114,67 @@ def probability(
     if as_float64(level, "level").numel() != 1 or not 0 < level < 1:
         raise ValueError(f"`level` needs one number between 0 and 1; got {level!r}. Try 0.95.")
     surrogate, threshold = as_surrogate(model), Threshold(below, above, output)
-    state, random = LimitState(surrogate, threshold), np.random.default_rng(seed)
-    pilot = state.margins(random.standard_normal((_CHAINS, surrogate.inputs.dim)))
-    if (pilot < 0).mean() <= 0.5:
-        return _rare_probability(state, float(level), random)
-    # The rarer side is the one that needs the search, and whose digits matter.
-    rest = _rare_probability(LimitState(surrogate, threshold.opposite()), float(level), random)
-    return Probability(1 - rest.estimate, 1 - rest.high, 1 - rest.low)
+    random = np.random.default_rng(seed)
+    state = LimitState(surrogate, threshold, random)
+    found = _rare_probability(state, float(level), random)
+    if state.threshold is threshold:
+        return found
+    return Probability(1 - found.estimate, 1 - found.high, 1 - found.low)
 
 
 class LimitState:
     """A surrogate's margins from a threshold, as functions of scores (n, d).
 
     Attributes:
+        threshold: The given one or its opposite, whichever is rarer. That side is the one that
+            needs a search, and whose digits matter.
         at_runs: The margins of the runs that gave a value.
     """
 
-    def __init__(self, surrogate: Surrogate, threshold: Threshold) -> None:
+    def __init__(
+        self, surrogate: Surrogate, threshold: Threshold, random: np.random.Generator
+    ) -> None:
         self.threshold, self.inputs = threshold, surrogate.inputs
-        column = threshold.column(outputs_of(surrogate))
-        self._surrogate, (self._column,) = narrowed(surrogate, [column])
-        values = as_columns(surrogate.runs[1])[:, column]
-        self.at_runs = threshold.margins(values[~np.isnan(values)])
+        self._output = Columns(surrogate, [threshold.column(outputs_of(surrogate))])
+        if np.median(self.margins(random.standard_normal((_CHAINS, self.inputs.dim)))) < 0:
+            self.threshold = threshold.opposite()
+        values = self._output.at_runs
+        self.at_runs = self.threshold.margins(values[~np.isnan(values)])
 
-    @torch.no_grad()
     def margins(self, z: Floats, deviations: Any = 0.0) -> Floats:
         """The margins this many standard deviations above their medians: (n,), or (several, n)."""
-        shifts = np.asarray(deviations, dtype=np.float64)
-        prediction = self._surrogate.predict(points_at(self.inputs, z))
-        values = prediction.quantile(ndtr(self.threshold.sign * shifts))
-        return self.threshold.margins(self._pick(values, (*shifts.shape, len(z))))
+        levels = ndtr(self.threshold.sign * np.asarray(deviations))
+        values = self._output.quantiles(points_at(self.inputs, z), levels)
+        return self.threshold.margins(values[..., 0])
 
-    @torch.no_grad()
-    def drawn_margins(self, z: Floats, count: int, seed: int) -> Floats:
+    def drawn_margins(self, z: Floats, count: int, random: np.random.Generator) -> Floats:
         """The margins of sample paths, (count, n)."""
-        values = self._surrogate.sample_paths(count, seed=seed)(points_at(self.inputs, z))
-        return self.threshold.margins(self._pick(values, (count, len(z))))
+        values = self._output.paths(points_at(self.inputs, z), count, random)
+        return self.threshold.margins(values[..., 0])
 
-    def _pick(self, values: Tensor, shape: tuple[int, ...]) -> Floats:
-        return values.reshape(*shape, -1)[..., self._column].double().numpy(force=True)
+    def search(self, random: np.random.Generator, chains: int = _CHAINS) -> tuple["Mixture", float]:
+        """A proposal for where failure is likely or possible, and the least probability searched.
+
+        Some of its components fit those regions, and others keep the importance ratios bounded.
+        """
+        dim = self.inputs.dim
+        likely, searched = _subset_simulation(self.margins, dim, chains, random)
+        possible, _ = _subset_simulation(lambda z: self.margins(z, -_DOUBT), dim, chains, random)
+        parts = [(0.1, Mixture.isotropic(np.ones(1), np.zeros((1, dim)), 1))]
+        for z in filter(len, (likely, possible)):
+            parts.append((0.4, Mixture.fitted(z, random).with_tails(0.5)))
+            # A fitted component is narrower than the tail beyond it. One of unit variance is not.
+            centres, labels = _clusters(z, min(32, len(z) // (8 * dim) + 2), random)
+            parts.append((0.4, Mixture.isotropic(np.bincount(labels).astype(float), centres, 1)))
+            # With many inputs, a region that surrounds the origin is too large to cover in pieces.
+            variance = max(z.var(0).mean(), 1)
+            parts.append((0.2, Mixture.isotropic(np.ones(1), z.mean(0)[None], variance)))
+        return Mixture.joined(parts), searched
 
 
 def _rare_probability(state: LimitState, level: float, random: np.random.Generator) -> Probability:
-    dim, runs = state.inputs.dim, len(state.at_runs)
-    likely, searched = subset_simulation(state.margins, dim, random)
-    possible, _ = subset_simulation(lambda z: state.margins(z, -_DOUBT), dim, random)
-    estimate = low = high = 0.0
-    if regions := [region for region in (likely, possible) if len(region)]:
-        estimate, low, high = _importance_sampling(state, regions, level, random)
+    (proposal, searched), runs = state.search(random), len(state.at_runs)
+    estimate, low, high = _importance_sampling(state, proposal, level, random)
     reached, doubts = (state.at_runs < 0).any(), []
     event = f"{state.threshold.side} {state.threshold.value:g}"
     if not reached:
@@ -184,10 +198,8 @@ def _rare_probability(state: LimitState, level: float, random: np.random.Generat
 
 
 def _importance_sampling(
-    state: LimitState, regions: list[Floats], level: float, random: np.random.Generator
+    state: LimitState, proposal: "Mixture", level: float, random: np.random.Generator
 ) -> Probability:
-    """The probability, from samples of the regions where failure is likely and possible."""
-    proposal = _proposal(regions, random)
     batches: list[tuple[Floats, Floats, Floats]] = []
     while len(batches) < _MOST_BATCHES:
         z = proposal.draw(_BATCH, random)
@@ -225,42 +237,27 @@ def _changes(
     shares /= shares.sum()
     chosen, counts = np.unique(resample(shares, _PATH_POINTS, random), return_counts=True)
     rows = doubtful[chosen]
-    fails = state.drawn_margins(z[rows], _PATHS, int(random.integers(2**31))) < 0
+    fails = state.drawn_margins(z[rows], _PATHS, random) < 0
     flips = fails.astype(float) - (median[rows] < 0)
     return flips @ (weights[rows] * counts / (_PATH_POINTS * shares[chosen]))
 
 
-def _proposal(regions: list[Floats], random: np.random.Generator) -> "Mixture":
-    """Normal distributions that fit each region, and others that keep the weights bounded."""
-    dim = regions[0].shape[1]
-    parts = [(0.1, Mixture.isotropic(np.ones(1), np.zeros((1, dim)), 1))]
-    for z in regions:
-        # A fitted component is narrower than the tail beyond it. One of unit variance is not.
-        centres, labels = _clusters(z, min(32, len(z) // (8 * dim) + 2), random)
-        shares = np.bincount(labels).astype(float)
-        parts.append((0.4, Mixture.isotropic(shares, centres, 1)))
-        parts.append((0.4, Mixture.fitted(z, random).with_tails(0.5)))
-        # With many inputs, a region that surrounds the origin is too large to cover in pieces.
-        parts.append((0.2, Mixture.isotropic(np.ones(1), z.mean(0)[None], max(z.var(0).mean(), 1))))
-    return Mixture.joined(parts)
-
-
-def subset_simulation(
-    margin: ScoreFunction, dim: int, random: np.random.Generator
+def _subset_simulation(
+    margin: ScoreFunction, dim: int, chains: int, random: np.random.Generator
 ) -> tuple[Floats, float]:
     """Scores (n, d) at which `margin` is negative, and the least probability that was searched.
 
     They follow the normal distribution there only roughly, with extra weight on minor regions.
     There are none if the search ends without reaching a negative margin.
     """
-    size, mass = _CHAINS * _CHAIN_LENGTH, 1.0
+    size, mass = chains * _CHAIN_LENGTH, 1.0
     z = random.standard_normal((size, dim))
     values = margin(z)
     for _ in range(_MOST_LEVELS):
-        cut = max(np.partition(values, _CHAINS)[_CHAINS], 0)
+        cut = max(np.partition(values, chains)[chains], 0)
         if not (kept := values < cut).any():
             break
-        seeds = random.choice(np.flatnonzero(kept), _CHAINS, replace=kept.sum() < _CHAINS)
+        seeds = random.choice(np.flatnonzero(kept), chains, replace=kept.sum() < chains)
         z, values = _chains(margin, cut, z[seeds], values[seeds], random)
         mass *= kept.mean()
         if cut == 0:
@@ -270,7 +267,7 @@ def subset_simulation(
     # not depend on the margin's shape, and their chains drift to that region's likeliest part.
     z = random.standard_normal((size, dim)) * np.clip(-ndtri(mass) / 2, 2, 3)
     values = margin(z)
-    if len(seeds := np.flatnonzero(values < 0)[: _CHAINS // 4]):
+    if len(seeds := np.flatnonzero(values < 0)[: chains // 4]):
         z, values = z[seeds], values[seeds]
         for _ in range(3):
             z, values = _chains(margin, 0, z[-len(seeds) :], values[-len(seeds) :], random)
@@ -407,8 +404,33 @@ def as_columns(values: Tensor) -> Floats:
     return values.reshape(len(values), -1).double().numpy(force=True)
 
 
-def narrowed(surrogate: Surrogate, columns: list[int]) -> tuple[Surrogate, list[int]]:
-    """A surrogate with these outputs, and with no others if it can drop them; and their places."""
-    if hasattr(surrogate, "select") and len(columns) < len(outputs_of(surrogate)):
-        return surrogate.select(columns), list(range(len(columns)))
-    return surrogate, columns
+class Columns:
+    """Some of a surrogate's outputs, as arrays. It computes no others if it can leave them out."""
+
+    def __init__(self, surrogate: Surrogate, columns: list[int]) -> None:
+        self._surrogate, self._columns = surrogate, columns
+        self._selects = "outputs" in inspect.signature(surrogate.predict).parameters
+        self.at_runs = as_columns(surrogate.runs[1])[:, columns]
+
+    def _predict(self, x: Tensor) -> Prediction:
+        if self._selects:
+            return self._surrogate.predict(x, outputs=self._columns)  # type: ignore[call-arg]
+        prediction = self._surrogate.predict(x)
+        return prediction.select(self._columns, prediction.mean.ndim > 1)
+
+    @torch.no_grad()
+    def moments(self, x: Tensor) -> tuple[Floats, Floats]:
+        """The mean and the variance, (n, m) each."""
+        prediction = self._predict(x)
+        return as_columns(prediction.mean), as_columns(prediction.variance)
+
+    @torch.no_grad()
+    def quantiles(self, x: Tensor, levels: Floats) -> Floats:
+        """Shaped as the levels, and then (n, m)."""
+        return self._predict(x).quantile(levels).double().numpy(force=True)
+
+    @torch.no_grad()
+    def paths(self, x: Tensor, count: int, random: np.random.Generator) -> Floats:
+        """Sample paths, (count, n, m)."""
+        values = self._surrogate.sample_paths(count, seed=int(random.integers(2**31)))(x)
+        return as_columns(values.flatten(0, 1))[:, self._columns].reshape(count, len(x), -1)

@@ -14,6 +14,7 @@ from torch import Tensor
 from gpsparse._checks import require_finite
 from gpsparse.emulation.checkpoint import TEXT_ROUNDING, tolerance
 from gpsparse.emulation.rounds import Method, Options, Rounds
+from gpsparse.focus import Focus
 from gpsparse.grids.rules import RuleLike
 from gpsparse.inputs.distributions import Floats
 from gpsparse.inputs.labels import warn_caller
@@ -62,6 +63,7 @@ class Campaign:
         outputs: Any = None,
         method: Method | None = None,
         baseline: Any = None,
+        focus: Focus | None = None,
         tol: float | None = None,
         nu: Any = (1.5, 2.5, 3.5, 4.5),
         rule: RuleLike = "leja",
@@ -83,6 +85,7 @@ class Campaign:
             method,
             outputs,
             baseline,
+            focus,
         )
         self._rounds = Rounds(options, checkpoint, retry_failed)
 

@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -16,6 +17,7 @@ from torch import Tensor
 
 from gpsparse._checks import positive_integer, positive_per_axis
 from gpsparse.emulation.rounds import Method, Options, Rounds
+from gpsparse.focus import Focus
 from gpsparse.grids.rules import RuleLike
 from gpsparse.inputs.space import InputsLike
 from gpsparse.running.calls import Run, Simulator, Terminated
@@ -36,6 +38,7 @@ def emulate(
     outputs: Any = None,
     method: Method | None = None,
     baseline: Any = None,
+    focus: Focus | None = None,
     tol: float | None = None,
     nu: Any = (1.5, 2.5, 3.5, 4.5),
     rule: RuleLike = "leja",
@@ -70,6 +73,9 @@ def emulate(
             unless the inputs or the checkpoint need the learned model.
         baseline: A coarse surrogate, or a cheap function that is called as `f` is. The runs then
             model only what it misses, and the result has that model as its `correction`.
+        focus: The question that the runs are for: `focus.below(t)`, `focus.above(t)` or
+            `focus.matching(observed, noise)`. The model is then a `LearnedGP`, whose errors and
+            error bars are those where the question lies.
         tol: Stop once the estimated relative L² error of every output is below this twice running.
         nu: For the grid, the values of ν to choose from, or one value.
         rule: The grid's nodes, as for `SparseGrid`. The default has at most 255 on an axis.
@@ -96,7 +102,7 @@ def emulate(
     if batch_size is None and callable(baseline) and not isinstance(baseline, Surrogate):
         baseline = partial(_point_by_point, baseline)
     problem = lower, upper, max_points, inputs, tol, nu, rule, validation, name
-    options = Options(*problem, method, outputs, baseline, progress)
+    options = Options(*problem, method, outputs, baseline, focus, progress)
     try:
         with (
             contextlib.ExitStack() as once_closed,
@@ -106,7 +112,7 @@ def emulate(
             _rescuing(rounds),
         ):
             runner = Runner(rounds, pool, batch_size, timeout, bar)
-            late = partial(_record_late, options, rounds.checkpoint.path)
+            late = partial(_record_late, replace(options, focus=None), rounds.checkpoint.path)
             once_closed.callback(runner.hand_over, late)
             _run_all(rounds, runner, bar)
             model = rounds.model

@@ -1,17 +1,20 @@
 """The statistics of a learned campaign, and the rule by which `method="auto"` changes to one."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gpsparse.emulation.error_bars import LEAST_RUNS
+from gpsparse.focus import Focus
 from gpsparse.inputs.distributions import Floats
 from gpsparse.inputs.space import Inputs
-from gpsparse.learned.design import Designer, first_points
+from gpsparse.learned.baseline import Differences
+from gpsparse.learned.design import Designer, choose_among, first_points
 from gpsparse.learned.model import LearnedGP
-from gpsparse.learned.training import FOLDS
+from gpsparse.learned.training import FOLDS, REFERENCE_POINTS
 from gpsparse.outputs import Outputs
 from gpsparse.surrogate import Surrogate
 
@@ -19,6 +22,9 @@ from gpsparse.surrogate import Surrogate
 _FIRST_POINTS_PER_INPUT, _LEAST_FIRST_POINTS = 10, 50
 # Each later round multiplies the runs by about this, and adds at least so many.
 _GROWTH, _LEAST_ROUND = 1.3, 8
+# A focus first spends this share of the budget on looking everywhere, since a mode that no run has
+# hinted at stays unseen. It then chooses each run among so many points of its region.
+_EXPLORING, _CANDIDATES_PER_RUN = 1 / 3, 8
 
 # A learned model's error falls about as runs^-1.5. A grid whose error falls faster is kept.
 _LEARNED_RATE = 1.5
@@ -73,10 +79,71 @@ class LearnedPlanner:
             return x[:0]
         rounds = max(round(math.log(self._budget / done, _GROWTH)), 1)
         size = max(round(done * (self._budget / done) ** (1 / rounds)), done + _LEAST_ROUND)
-        return self._designer.next_points(x, y, min(size, self._budget) - done)
+        return self._placed(x, y, min(size, self._budget) - done)
+
+    def _placed(self, x: Floats, y: Floats, count: int) -> Floats:
+        return self._designer.next_points(x, y, count)
 
     def model(self, x: Floats, y: Floats, outputs: Outputs | None, progress: bool) -> LearnedGP:
         return LearnedGP(x, y, self._inputs, outputs, progress=progress)
+
+
+class FocusedPlanner(LearnedPlanner):
+    """Fits a model for the last round's region, draws a new region with it, and runs there.
+
+    Args:
+        outputs: Gives the outputs' labels, which may become known only as runs arrive.
+        differences: Puts back any baseline, since the question is about the simulator itself.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        budget: int,
+        focus: Focus,
+        outputs: Callable[[], Outputs | None],
+        differences: Differences | None,
+    ) -> None:
+        super().__init__(inputs, budget)
+        self._focus, self._outputs, self._differences = focus, outputs, differences
+        self._latest: Surrogate | None = None
+        self._error = math.inf
+        self._region: Floats | None = None
+
+    def first_points(self) -> Floats:
+        count = max(len(super().first_points()), int(_EXPLORING * self._budget))
+        return self._focus.first_points(self._inputs, count)
+
+    def estimated_error(self, x: Floats, y: Floats) -> float:
+        """The error in the region, over the size of the runs' values."""
+        if len(x) >= self._budget and self._region is not None:
+            return math.nan
+        self._updated(x, y)
+        return self._error
+
+    def _updated(self, x: Floats, y: Floats) -> Surrogate | None:
+        """The model of these runs, once enough have worked. A new one renews the region."""
+        is_new = self._latest is None or len(self._latest.runs[0]) != len(x)
+        if is_new and np.isfinite(y).all(1).sum() >= 2 * FOLDS:
+            fitted = self.model(x, y, self._outputs(), progress=False)
+            self._latest = self._differences.restored(fitted) if self._differences else fitted
+            self._error = fitted.history.errors[-1]
+            size = max(REFERENCE_POINTS, math.ceil(_CANDIDATES_PER_RUN * (_GROWTH - 1) * len(x)))
+            self._region = self._focus.region(self._latest, size, np.random.default_rng(len(x)))
+        return self._latest
+
+    def _placed(self, x: Floats, y: Floats, count: int) -> Floats:
+        model, size = self._updated(x, y), _CANDIDATES_PER_RUN * count
+        if model is not None and self._region is not None:
+            candidates = self._region[:size]
+            worth = self._focus.uncertainty(model, candidates)
+            if len(points := choose_among(self._inputs, x, y, candidates, worth, count)):
+                return points
+        candidates = self._focus.first_points(self._inputs, len(x) + size)
+        return choose_among(self._inputs, x, y, candidates, np.ones(len(candidates)), count)
+
+    def model(self, x: Floats, y: Floats, outputs: Outputs | None, progress: bool) -> LearnedGP:
+        return LearnedGP.for_region(x, y, self._inputs, outputs, self._region, progress)
 
 
 class Choice(NamedTuple):

@@ -19,8 +19,9 @@ import torch
 from gpsparse._checks import as_float64, positive_integer, positive_per_axis
 from gpsparse.emulation.checkpoint import Checkpoint, Problem, Record, Scattered
 from gpsparse.emulation.error_bars import unvaried_inputs
-from gpsparse.emulation.learning import Choice, LearnedPlanner, Referee
+from gpsparse.emulation.learning import Choice, FocusedPlanner, LearnedPlanner, Referee
 from gpsparse.emulation.planner import Planner, cut
+from gpsparse.focus import Focus
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.grids.index_set import require_size
 from gpsparse.inputs.distributions import Floats
@@ -52,6 +53,7 @@ class Options:
     method: Method | None = None
     outputs: Any = None
     baseline: Any = None
+    focus: Focus | None = None
     progress: bool = True
 
     def problem(self) -> Problem:
@@ -68,6 +70,16 @@ class Options:
             raise ValueError(
                 f'`method` needs to be "grid", "learned" or "auto"; got {self.method!r}. If in '
                 'doubt, use "auto".'
+            )
+        if not isinstance(self.focus, Focus | None):
+            raise TypeError(
+                "`focus` needs the result of focus.below(t), focus.above(t) or "
+                f"focus.matching(observed, noise); got {self.focus!r}."
+            )
+        if self.focus and (self.method == "grid" or self.validation):
+            raise ValueError(
+                "A `focus` needs the learned model, which has no grid and no validation runs; got "
+                f"method={self.method!r} and validation={self.validation}. Leave them out."
             )
         if self.method == "learned" and self.validation:
             raise ValueError(
@@ -149,6 +161,7 @@ class Rounds:
             if problem.outputs is not None:
                 problem.outputs.require_count(self.num_outputs or 0, "the checkpoint")
                 self.checkpoint.keep_labels(problem.outputs)
+            self._check_focus()
             if not (self.checkpoint.designs or self.checkpoint.scattered):
                 self._open_first_round()
             self._read_rounds()
@@ -169,7 +182,18 @@ class Rounds:
                 f'method="grid" needs runs on a sparse grid; the checkpoint {self.checkpoint.path} '
                 'has scattered ones. Go on with method="learned", or choose another path.'
             )
+        if self.options.focus:
+            return "learned"
         return given or ("learned" if left_the_grid or not self.checkpoint.start else "grid")
+
+    def _labels(self) -> Outputs | None:
+        return self.checkpoint.outputs
+
+    def _check_focus(self) -> None:
+        if self.options.focus:
+            count = self.num_outputs
+            outputs = self._labels() or (Outputs(count) if count else None)
+            self.options.focus.check(self.inputs, outputs)
 
     def _open_first_round(self) -> None:
         start, choice = self.checkpoint.start, Choice(self._method == "learned", "")
@@ -228,12 +252,15 @@ class Rounds:
                 self.checkpoint.keep_labels(Outputs.checked(list(map(str, names))))
 
     def record(self, runs: dict[int, Run]) -> None:
+        first = self.num_outputs is None
         revised = not self.checkpoint.runs.keys().isdisjoint(runs)
         self.checkpoint.add_runs(runs)
         for row in runs:
             self._wanted.pop(row, None)
         if revised:
             self._forget_fits()
+        if first:
+            self._check_focus()
 
     def forget(self, rows: list[int], replan: bool = False) -> None:
         """Want these failed runs again. `replan` also drops any round that was grown from them."""
@@ -400,6 +427,10 @@ class Rounds:
         self._referee = Referee(self.inputs, self.max_points, self._tol is not None)
         self._choice, baseline = Choice(False, ""), self.options.baseline
         self._differences = None if baseline is None else Differences(baseline, self.inputs)
+        if focus := self.options.focus:
+            self._learner = FocusedPlanner(
+                self.inputs, self.max_points, focus, self._labels, self._differences
+            )
         self._history, self._finished = History(), False
         # What was fitted to the runs, and that with any baseline added. None until first needed.
         self._fitted: Any = None

@@ -145,6 +145,12 @@ class Differences:
         values = torch.tensor(y).reshape(correction.runs[1].shape)
         return CorrectedModel(self._baseline.given, torch.tensor(self._weights), correction, values)
 
+    def restored(self, correction: Any) -> "CorrectedModel":
+        """`corrected`, with the runs' values worked back from the correction's."""
+        x, differences = (part.numpy() for part in correction.runs)
+        base = self.values(x, correction.outputs)
+        return self.corrected(correction, differences.reshape(base.shape) + self._weights * base)
+
 
 def _size(values: Floats) -> Floats:
     """The root mean square of each output, or of all together if there are many."""

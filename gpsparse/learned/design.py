@@ -100,7 +100,7 @@ class Designer:
             candidates = draw(self._inputs, size, random)
         with serial_blas():
             runs, at = self._features(self._x), self._features(candidates)
-            worth = self._uncertainty(at) ** _POWER * self._chance_of_success(runs, at, random)
+            worth = self._uncertainty(at) ** _POWER * _chance_of_success(runs, self._y, at, random)
             if weight is not None:
                 worth = worth * np.asarray(weight(candidates), dtype=float)
             return candidates[_spread(self._placed(at), self._placed(runs), worth, count)]
@@ -171,15 +171,6 @@ class Designer:
         sizes = np.linalg.norm(self._components.loadings, axis=1)
         return np.linalg.norm(deviations * (sizes / sizes.max())[:, None], axis=0)
 
-    def _chance_of_success(self, runs: Floats, at: Floats, random: np.random.Generator) -> Any:
-        """Networks fitted to which runs worked. The fourth power keeps well clear of failures."""
-        worked = np.isfinite(self._y).all(1).astype(float)
-        if worked.all() or not worked.any():
-            return 1.0
-        architecture = Architecture.for_runs(0, np.ones(runs.shape[1]))
-        votes = [Network(architecture, random).train(runs, worked, 20)(at) for _ in range(3)]
-        return np.mean(votes, 0).clip(0.05, 1) ** 4
-
     def _placed(self, features: Floats) -> Floats:
         """Features in the units of distance: stretched where they matter, and shrunk in tails."""
         levels = np.linspace(-(3**0.5), 3**0.5, len(self._reference))
@@ -190,6 +181,26 @@ class Designer:
         ]
         stretch = np.mean(relevance, 0) + 0.01 if relevance else 1.0
         return (features + ranks) * stretch**_STRETCH
+
+
+def choose_among(
+    inputs: Inputs, x: Floats, y: Floats, candidates: Floats, worth: Floats, count: int
+) -> Floats:
+    """`Designer.next_points` for candidates (k, d) whose worth (k,) is known already."""
+    runs, at = map(Features.of(inputs), (x, candidates))
+    with serial_blas():
+        worth = worth * _chance_of_success(runs, y, at, np.random.default_rng([6, len(x)]))
+        return candidates[_spread(at, runs, worth, count)]
+
+
+def _chance_of_success(runs: Floats, y: Floats, at: Floats, random: np.random.Generator) -> Any:
+    """Networks fitted to which runs worked. The fourth power keeps well clear of failures."""
+    worked = np.isfinite(y).all(1).astype(float)
+    if worked.all() or not worked.any():
+        return 1.0
+    architecture = Architecture.for_runs(0, np.ones(runs.shape[1]))
+    votes = [Network(architecture, random).train(runs, worked, 20)(at) for _ in range(3)]
+    return np.mean(votes, 0).clip(0.05, 1) ** 4
 
 
 def _spread(candidates: Floats, runs: Floats, worth: Floats, count: int) -> list[int]:

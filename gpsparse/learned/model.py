@@ -79,7 +79,7 @@ def fit_runs(
 
 
 def _trained(
-    x: Any, y: Any, inputs: Any, outputs: Any, seed: int, progress: bool
+    x: Any, y: Any, inputs: Any, outputs: Any, seed: int, progress: bool, region: Any = None
 ) -> tuple[Result, Any, Any, Outputs]:
     """The result of training on a user's tables, and those as arrays."""
     space, points = read_inputs(x, inputs)
@@ -99,7 +99,9 @@ def _trained(
             )
     known = inputs is not None and not is_names(inputs)
     features = Features.of(space, None if known else points)
-    result = train(features, points, values, checked_seed(seed), known=known, progress=progress)
+    result = train(
+        features, points, values, checked_seed(seed), known=known, progress=progress, region=region
+    )
     return result, points, values, labels
 
 
@@ -252,6 +254,14 @@ class LearnedGP(ExactGP):
         progress: bool = True,
     ) -> None:
         self._hold(*_trained(x, y, inputs, outputs, seed, progress))
+
+    @classmethod
+    def for_region(
+        cls, x: Any, y: Any, inputs: Inputs, outputs: Any, region: Any, progress: bool
+    ) -> Self:
+        """A fit whose scales, errors and error bars are for points like `region`, (k, d)."""
+        trained = _trained(x, y, inputs, outputs, 0, progress, region)
+        return cls.__new__(cls)._hold(*trained)  # noqa: SLF001
 
     def _hold(self, result: Result, x: Any, y: Any, outputs: Outputs) -> Self:
         super().__init__(torch.tensor(x), _squeezed(torch.tensor(y)), _likelihood(result.noise))

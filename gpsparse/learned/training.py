@@ -87,9 +87,12 @@ class Learner:
 
     Args:
         x, y: Features (n, d) and finite values (n,).
+        region: Features of points like the only ones that matter, if there are such. The scale is
+            chosen for those, and runs far from them do not count in the error.
     """
 
-    def __init__(self, x: Floats, y: Floats, seed: int) -> None:
+    def __init__(self, x: Floats, y: Floats, seed: int, region: Floats | None = None) -> None:
+        self._region = region
         self._seed, self._random = seed, np.random.default_rng([seed, 0])
         self._take(x, y)
         pilots = [self._pilot(scale) for scale in Scale.candidates(self._y)]
@@ -127,16 +130,21 @@ class Learner:
             network = Network(architecture, np.random.default_rng([self._seed, 3, fold]))
             return network.train(x[folds != fold], z[folds != fold], 2 * _BOUT)(x[folds == fold])
 
-        def log_size(errors: Floats) -> float:
-            return float(np.log(np.mean(errors**2) + _TINY) / 2)
+        weights = np.ones(len(y))
+        if self._region is not None:
+            weights = self._nearest_shares(x, self._region)
+
+        def log_size(errors: Floats, at: Any = slice(None)) -> float:
+            return float(np.log(np.average(errors**2, weights=weights[at]) + _TINY) / 2)
 
         held = np.concatenate([np.flatnonzero(folds == fold) for fold in (0, 1)])
         votes = np.concatenate(for_each(predict, (0, 1)))
-        by_networks = log_size((scale.back(votes) - y[held]) / scale.unit)
+        by_networks = log_size((scale.back(votes) - y[held]) / scale.unit, held)
         by_kernel = log_size((scale.back(z - left_out_errors(kernel, x, z)) - y) / scale.unit)
         # The likelihood also rewards a scale on which errors are of one size everywhere.
-        slopes = abs(scale.deviation(z, 0.01) / scale.unit)
-        return 2 * by_networks + by_kernel + log_size(votes - z[held]) + np.log(slopes).mean()
+        slopes = abs(scale.deviation(z, np.full(len(z), 0.01)) / scale.unit)
+        by_likelihood = log_size(votes - z[held], held) + np.average(np.log(slopes), 0, weights)
+        return 2 * by_networks + by_kernel + by_likelihood
 
     def extend(self, x: Floats, y: Floats) -> None:
         """Replace the runs by a list that begins with them."""
@@ -199,7 +207,7 @@ class Learner:
         x, z, rows = self._x, self.scale.forward(self._y), self._order[:MOST_CONDITIONED]
         weights = np.full(len(z), 1 / len(z))
         if not representative:
-            weights = _nearest_shares(x * self.kernel.rates, reference * self.kernel.rates)
+            weights = self._nearest_shares(x * self.kernel.rates, reference * self.kernel.rates)
 
         precision = self.kernel.precision(x[rows])
         solved = precision @ z[rows]
@@ -237,6 +245,13 @@ class Learner:
         held_out = share * by_pair + (1 - share) * by_kernel
         is_noisy = self._repeats_differ or _looks_like_noise(noise, better, held_out)
         return Assessment(share, held_out, expected, weights, by_kernel, is_noisy * noise)
+
+    def _nearest_shares(self, runs: Floats, points: Floats) -> Floats:
+        """The share of the points that each run stands for. A point is split among four runs."""
+        count, even = min(4, len(runs)), 0.1 if self._region is None else _TINY
+        nearest = np.argpartition(squared_distances(points, runs), count - 1, axis=1)[:, :count]
+        counts = np.bincount(nearest.ravel(), minlength=len(runs))
+        return (1 - even) * counts / counts.sum() + even / len(runs)
 
     def _smoothed(self, x: Floats, weights: Floats) -> Floats:
         conditioned = self._x[self._order[:MOST_CONDITIONED]]
@@ -278,6 +293,8 @@ class Learner:
         """Of the expected error and of the values, over the inputs, in the units of y."""
         both = np.array([self.own_errors(assessment.expected), self._y]) / self.scale.unit
         error, size = abs(self.scale.unit) * np.sqrt(both**2 @ assessment.weights)
+        if self._region is not None:  # The values may be all but zero there, as at a threshold.
+            size = abs(self.scale.unit) * np.sqrt(np.mean(both[1] ** 2))
         return float(error), float(size)
 
     def finish(self, assessment: Assessment, reference: Floats) -> Process:
@@ -345,14 +362,6 @@ def _committee_error(pairs: Floats, weights: Floats) -> float:
     variance = weights @ (pairs[0] - pairs[1]) ** 2 / 2
     shared = weights @ (pairs[0] * pairs[1])
     return float(max(shared, variance / MEMBERS) + variance / MEMBERS)
-
-
-def _nearest_shares(runs: Floats, points: Floats) -> Floats:
-    """The share of the points that each run stands for. A point is split among its four nearest."""
-    count = min(4, len(runs))
-    nearest = np.argpartition(squared_distances(points, runs), count - 1, axis=1)[:, :count]
-    counts = np.bincount(nearest.ravel(), minlength=len(runs))
-    return 0.9 * counts / counts.sum() + 0.1 / len(runs)
 
 
 def _looks_like_noise(noise: float, error: float, errors: Floats) -> bool:
@@ -426,15 +435,25 @@ _Progress.set_lock(threading.RLock())
 
 
 def train(
-    features: Features, points: Floats, y: Floats, seed: int, *, known: bool, progress: bool
+    features: Features,
+    points: Floats,
+    y: Floats,
+    seed: int,
+    *,
+    known: bool,
+    progress: bool,
+    region: Floats | None = None,
 ) -> Result:
     """Fit outputs (n, m), with NaN where one is missing, at points (n, d).
 
-    If the inputs' distribution is not `known`, the runs are taken to be a sample of it.
+    If the inputs' distribution is not `known`, the runs are taken to be a sample of it. With a
+    `region` of points (k, d), the scales, errors and error bars are for points like those instead.
     """
     with serial_blas():
         x, random = features(points), np.random.default_rng([seed, 4])
-        if known:
+        if region is not None:
+            reference = region = features(region)
+        elif known:
             reference = features(draw(features.inputs, REFERENCE_POINTS, random))
         else:
             reference = points_like(x, REFERENCE_POINTS, random)
@@ -445,7 +464,7 @@ def train(
 
             def column(values: Floats) -> _Column:
                 done, rows = bar.n + _MOST_BOUTS + 2, ~np.isnan(values)
-                learner = Learner(x[rows], values[rows], seed)
+                learner = Learner(x[rows], values[rows], seed, region)
                 learner.train(bar.update)
                 assessment = learner.assess(reference, not known)
                 process = learner.finish(assessment, reference)
