@@ -144,7 +144,7 @@ class Learner:
         # The likelihood also rewards a scale on which errors are of one size everywhere.
         slopes = abs(scale.deviation(z, np.full(len(z), 0.01)) / scale.unit)
         by_likelihood = log_size(votes - z[held], held) + np.average(np.log(slopes), 0, weights)
-        return 2 * by_networks + by_kernel + by_likelihood
+        return float(2 * by_networks + by_kernel + by_likelihood)
 
     def extend(self, x: Floats, y: Floats) -> None:
         """Replace the runs by a list that begins with them."""
