@@ -1,5 +1,7 @@
 """Names and coordinates of outputs, and predicting only some of them."""
 
+import itertools
+
 import gpytorch
 import numpy as np
 import pandas as pd
@@ -7,7 +9,7 @@ import pytest
 import torch
 from helpers import close, random_points, shortened, wave
 
-from gpsparse import Campaign, SparseGrid, SparseGridGP, load
+from gpsparse import Campaign, SparseGrid, SparseGridGP, emulate, load
 from gpsparse.core.interpolant import Interpolant
 
 GRID = SparseGrid(2, 3, lower=0, upper=[1, 2])
@@ -91,3 +93,19 @@ def test_telling_misfits_is_refused_or_warned_of():
         campaign.tell(x, np.zeros((len(x), 3)))
     with pytest.warns(UserWarning, match="same index in different orders"):
         campaign.tell(x, pd.DataFrame({"lift": x[0], "drag": x[1]})[::-1])
+
+
+@pytest.mark.parametrize("batch_size", [None, 4])
+@pytest.mark.parametrize("kind", [dict, "pandas"])
+def test_a_simulators_labelled_outputs_may_change_order(batch_size, kind):
+    turns = itertools.cycle([1, -1])
+
+    def f(x):
+        x = np.asarray(x)
+        outputs = dict([("lift", x.sum(-1)), ("drag", x.prod(-1))][:: next(turns)])
+        return outputs if kind is dict else (pd.DataFrame if batch_size else pd.Series)(outputs)
+
+    model = emulate(f, [0, 0], [1, 1], 40, batch_size=batch_size, progress=False)
+    x, y = model.runs
+    assert model.outputs.names == ("lift", "drag")
+    close(y, torch.stack([x.sum(1), x.prod(1)], 1))

@@ -17,7 +17,7 @@ import threading
 import time
 import traceback
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, field
 from types import FrameType
@@ -30,6 +30,7 @@ from torch.overrides import TorchFunctionMode
 
 from gpsparse._checks import as_float64
 from gpsparse.inputs.distributions import Floats
+from gpsparse.inputs.labels import by_label, labels_of
 
 Simulator = Callable[[Any], Any]
 
@@ -185,10 +186,24 @@ def _class_name(cls: type) -> tuple[str, str]:
     return cls.__module__.replace("__mp_main__", "__main__"), cls.__name__
 
 
+@dataclass(frozen=True)
+class Table:
+    """Values (..., m) with a label for each column, in a form that any process can unpickle."""
+
+    columns: list[Any]
+    values: Floats
+
+    def __getitem__(self, label: Any) -> Floats:
+        return self.values[..., self.columns.index(label)]
+
+    def __array__(self, *_: Any, **__: Any) -> Floats:
+        return self.values
+
+
 class Result(NamedTuple):
     """What `f` returned, how long it took, and any sign that it was written for one point."""
 
-    y: Floats
+    y: Floats | Table
     seconds: float
     sign: str | None
 
@@ -251,10 +266,17 @@ def _attempt(f: Simulator, call: Call) -> Result | Failure:
         disguised = isinstance(hidden, KeyboardInterrupt) and hidden is not handled
         return Failure.of(KeyboardInterrupt() if disguised else error)
     try:
+        # The labels of a Series belong to its rows, unless there is only one point.
+        by_rows = hasattr(returned, "iloc") and returned.ndim == 1 and len(returned) == len(x)
+        labels = None if by_rows else labels_of(returned)
+        if labels and isinstance(returned, Mapping | list):
+            returned = by_label(returned, labels, "f(x)")
         y = as_numbers(returned, "f(x)")
     except Exception as error:
         return Failure("invalid", str(error), original=error)
-    return Result(y, time.monotonic() - start, watch.sign(y.ndim == 0))
+    return Result(
+        Table(labels, y) if labels else y, time.monotonic() - start, watch.sign(y.ndim == 0)
+    )
 
 
 def _in_time(f: Simulator, call: Call, timeout: float) -> Result | Failure:

@@ -18,7 +18,7 @@ from tqdm.auto import tqdm
 
 from gpsparse.inputs.distributions import Floats
 from gpsparse.inputs.space import Inputs
-from gpsparse.running.calls import Call, Failure, Interrupts, Result, Run, has_width
+from gpsparse.running.calls import Call, Failure, Interrupts, Result, Run, Table, has_width
 from gpsparse.running.pools import Pool
 
 #: The points of one call of the simulator, by row.
@@ -58,6 +58,12 @@ class Ledger(Protocol):
         """Rows of which one may have broken an executor."""
 
     def set_suspects(self, rows: Iterable[int]) -> None: ...
+
+    def in_order(self, y: Any, argument: str) -> Any:
+        """Outputs that have labels, with their columns in the order of the earlier runs."""
+
+    def adopt_labels(self, y: Any) -> None:
+        """Take any labels of these recorded outputs as the names that later ones must have."""
 
     def record(self, runs: dict[int, Run]) -> None:
         """Keep these runs, so that they survive the end of the process."""
@@ -283,6 +289,7 @@ class Runner:
             runs = self._runs(batch, result.y)
             self._record({row: run for row, run in runs.items() if run.y or not stopping}, ended)
             if any(run.y for run in runs.values()):
+                self._ledger.adopt_labels(result.y)
                 self._watch.worked(ended - result.seconds)
                 self._warn_of(result.sign)
             else:
@@ -325,7 +332,8 @@ class Runner:
             # With the culprit found, the others need not run alone.
             self._suspects = set()
 
-    def _runs(self, batch: Batch, returned: Floats) -> dict[int, Run]:
+    def _runs(self, batch: Batch, values: Floats | Table) -> dict[int, Run]:
+        returned = np.asarray(self._ledger.in_order(values, "f(x)"))
         count, outputs = len(batch), self._ledger.num_outputs
         if self._batch_size is None and returned.ndim < 2:
             y = returned.reshape(1, -1)
@@ -391,7 +399,7 @@ class Runner:
         worked = np.array(next(run.x for run in reversed(runs.values()) if run.y))
         failed = np.array(runs[next(iter(self._watch.doubtful))].x)
         future = self._finished((worked + _NUDGE * (failed - worked))[None])
-        if future.exception() is None and np.isfinite(future.result().y).all():
+        if future.exception() is None and np.isfinite(np.asarray(future.result().y)).all():
             self._watch.false_alarm()
             return
         self._stop(
