@@ -51,6 +51,8 @@ _LEAD, _LEAST_LEAD = 8, 5
 _DEGREES_OF_FREEDOM, _UNDERESTIMATE = 5, 8
 # A polynomial is fitted to at most this many of a line's nodes, which keeps the fit quick.
 _MOST_POLYNOMIAL_NODES = 32
+# SLSQP's memory grows as the square of its variables: 85 MB at this many.
+_MOST_DENSE_VARIABLES = 1000
 # A line whose noise is below this fraction of the output's spread is *exact*. That says nothing of
 # other lines, as its input may act outside the solver, so the probe moves to another axis.
 _EXACT = 1e-12
@@ -257,14 +259,16 @@ class RobustLikelihood:
                 best = value.item(), scaled * units
             return value.item(), gradient
 
+        few = len(point) <= _MOST_DENSE_VARIABLES
         # Unlike L-BFGS-B, SLSQP leaves OpenBLAS's threads asleep, where they cannot fight torch's.
         scipy.optimize.minimize(
             loss,
             point / units,
             jac=True,
-            method="SLSQP",
+            method="SLSQP" if few else "L-BFGS-B",
             bounds=scipy.optimize.Bounds(lower / units, upper / units),
-            options={"maxiter": _MOST_ITERATIONS, "ftol": _LEAST_GAIN},
+            # L-BFGS-B keeps its own `ftol`, which is relative and not a gain.
+            options={"maxiter": _MOST_ITERATIONS} | ({"ftol": _LEAST_GAIN} if few else {}),
         )
         return Hyperparameters(
             start.nu, best[1][:dim], None if start.noise is None else best[1][dim:]

@@ -104,6 +104,11 @@ def draw(inputs: Inputs, count: int, seed: Any) -> Floats:
     """The first points (count, d) of a scrambled Sobol' sequence, in the inputs' distribution."""
     from scipy.stats import qmc  # It takes a quarter of a second to import.
 
+    if inputs.dim > qmc.Sobol.MAXDIM:
+        raise ValueError(
+            f"A learned model takes at most {qmc.Sobol.MAXDIM:,} inputs with distributions; got "
+            f"{inputs.dim:,}. Use fewer: a field's leading principal components, say."
+        )
     fractions = qmc.Sobol(inputs.dim, seed=seed).random_base2((count - 1).bit_length())
     return inputs.from_uniform(torch.from_numpy(fractions[:count])).numpy()
 

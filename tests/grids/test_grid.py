@@ -7,7 +7,7 @@ import pytest
 import torch
 from helpers import close, six_digits
 
-from gpsparse import Campaign, SparseGrid
+from gpsparse import Campaign, SparseGrid, emulate
 
 BOX = {"lower": [-3.0, 100.0, 0.05], "upper": [5.0, 5e4, 0.15]}
 
@@ -181,3 +181,16 @@ def test_a_first_design_in_many_inputs_takes_memory_in_proportion_to_its_points(
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert size == 20 and peak < 50e6
+
+
+@pytest.mark.filterwarnings("ignore:.*inputs never varied")
+def test_a_fit_in_many_inputs_forms_no_matrix_of_them():
+    def run(dim):
+        emulate(lambda x: x.sum(1), np.zeros(dim), 1, 10, nu=2.5, progress=False)
+
+    run(2)  # Loading and compiling take memory too.
+    tracemalloc.start()
+    run(2000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 2000**2
