@@ -16,7 +16,6 @@ _LEAST_RUNS = 12
 # More outputs than this are replaced by principal components, at most twice as many.
 _MOST_OUTPUTS = 8
 _LEAST_CANDIDATES, _CANDIDATES_PER_POINT = 4096, 16
-_POWER, _STRETCH = 1.0, 0.5
 
 
 def first_points(inputs: Inputs, count: int, seed: int = 0) -> Floats:
@@ -100,7 +99,7 @@ class Designer:
             candidates = draw(self._inputs, size, random)
         with serial_blas():
             runs, at = self._features(self._x), self._features(candidates)
-            worth = self._uncertainty(at) ** _POWER * _chance_of_success(runs, self._y, at, random)
+            worth = self._uncertainty(at) * _chance_of_success(runs, self._y, at, random)
             if weight is not None:
                 worth = worth * np.asarray(weight(candidates), dtype=float)
             return candidates[_spread(self._placed(at), self._placed(runs), worth, count)]
@@ -180,7 +179,7 @@ class Designer:
             each.kernel.rates / (each.kernel.rates.max() + 1e-300) for each, _ in self._learners
         ]
         stretch = np.mean(relevance, 0) + 0.01 if relevance else 1.0
-        return (features + ranks) * stretch**_STRETCH
+        return (features + ranks) * np.sqrt(stretch)
 
 
 def choose_among(

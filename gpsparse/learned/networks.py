@@ -20,7 +20,6 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
-from scipy.special import expit
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
@@ -160,7 +159,7 @@ class Network:
         rows[self.architecture.major_rows] = np.einsum("kd,kdn->dn", self._slopes(weights), major)
         for layer in hidden:
             sums = layer.matrix(weights).T @ rows[layer.first : layer.last]
-            gates.append(expit(sums))
+            gates.append(1 / (1 + np.exp(-np.maximum(sums, -700))))
             np.multiply(sums, gates[-1], out=rows[layer.last : layer.last + layer.width])
         return _Pass(weights[output.offset :] @ rows, rows, gates)
 
@@ -191,7 +190,7 @@ class Network:
         now = self._forward(columns, self.weights)
         for step in range(1, steps + 1):
             update = step % _STEPS_PER_EVIDENCE == 0
-            damped = self._damping + np.median(self._ridges) > _FLOAT32_ROUNDING * len(y)
+            damped = self._damping + self._ridges[-1] > _FLOAT32_ROUNDING * len(y)
             single = damped and not update and not _is_wide(len(self.weights), len(y))
             jacobian = self._jacobian(columns, now, np.float32 if single else np.float64)
             system = NormalEquations(jacobian)

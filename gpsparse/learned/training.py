@@ -121,7 +121,7 @@ class Learner:
         return scale, fit_kernel(self._x[rows], scale.forward(self._y[rows]), start, 30)
 
     def _score(self, scale: Scale, kernel: Kernel) -> float:
-        """How badly two briefly trained networks and the GP predict held-out runs on this scale."""
+        """How badly briefly trained networks and the GP predict held-out runs on this scale."""
         rows = self._order[:_PILOT_RUNS]
         x, y, folds = self._x[rows], self._y[rows], self._folds[rows]
         z, architecture = scale.forward(y), Architecture.for_runs(0, kernel.rates)
@@ -137,8 +137,9 @@ class Learner:
         def log_size(errors: Floats, at: Any = slice(None)) -> float:
             return float(np.log(np.average(errors**2, weights=weights[at]) + _TINY) / 2)
 
-        held = np.concatenate([np.flatnonzero(folds == fold) for fold in (0, 1)])
-        votes = np.concatenate(for_each(predict, (0, 1)))
+        tried = range(FOLDS if len(rows) < _PILOT_RUNS / 2 else 2)
+        held = np.concatenate([np.flatnonzero(folds == fold) for fold in tried])
+        votes = np.concatenate(for_each(predict, tried))
         by_networks = log_size((scale.back(votes) - y[held]) / scale.unit, held)
         by_kernel = log_size((scale.back(z - left_out_errors(kernel, x, z)) - y) / scale.unit)
         # The likelihood also rewards a scale on which errors are of one size everywhere.
@@ -237,7 +238,7 @@ class Learner:
         # The error that both share says nothing of which is better.
         common = 0.9 * noise
         odds = (committee_error - common + _TINY) / (expected_kernel_error - common + _TINY)
-        share = 1 / (1 + (odds / 2) ** 2)
+        share = 1 / (1 + (0.8 * odds) ** 2)
         expected = share * by_pair * np.sqrt(committee_error / (weights @ by_pair**2 + _TINY))
         expected += (
             (1 - share) * by_kernel * np.sqrt(expected_kernel_error / (kernel_error + _TINY))
@@ -380,7 +381,7 @@ def _calibrated_variance(assessment: Assessment) -> float:
     """
     sizes, weights = abs(assessment.expected), assessment.weights
     quantile = np.quantile(sizes, 0.95, weights=weights, method="inverted_cdf")
-    return float((quantile / 1.96 * (0.8 + 2 * np.linalg.norm(weights))) ** 2)
+    return float((quantile / 1.96 * (0.9 + 2 * np.linalg.norm(weights))) ** 2)
 
 
 @dataclass
