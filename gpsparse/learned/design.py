@@ -9,7 +9,14 @@ from gpsparse.inputs.space import Inputs
 from gpsparse.learned.networks import Architecture, Floats, Network, serial_blas
 from gpsparse.learned.process import squared_distances
 from gpsparse.learned.spaces import Components, Features, draw, principal_components
-from gpsparse.learned.training import REFERENCE_POINTS, Assessment, Learner, distinct_rows, in_parts
+from gpsparse.learned.training import (
+    PILOT_UNITS,
+    REFERENCE_POINTS,
+    Assessment,
+    Learner,
+    distinct_rows,
+    in_parts,
+)
 
 # With fewer working runs than this, points are only spread out.
 _LEAST_RUNS = 12
@@ -197,7 +204,7 @@ def _chance_of_success(runs: Floats, y: Floats, at: Floats, random: np.random.Ge
     worked = np.isfinite(y).all(1).astype(float)
     if worked.all() or not worked.any():
         return 1.0
-    architecture = Architecture.for_runs(0, np.ones(runs.shape[1]))
+    architecture = Architecture.of(PILOT_UNITS, np.ones(runs.shape[1]))
     votes = [Network(architecture, random).train(runs, worked, 20)(at) for _ in range(3)]
     return np.mean(votes, 0).clip(0.05, 1) ** 4
 

@@ -81,10 +81,9 @@ class Architecture:
     widths: Integers
 
     @classmethod
-    def for_runs(cls, count: int, relevance: Floats) -> "Architecture":
-        """A network for this many runs. It reads the features of greatest positive relevance."""
+    def of(cls, units: int, relevance: Floats) -> "Architecture":
+        """Four hidden layers, which read the features of greatest positive relevance."""
         order = np.argsort(-relevance, kind="stable")[: min(np.sum(relevance > 0), _MOST_FEATURES)]
-        units = round(18 * (np.clip(count, 200, 4000) / 500) ** 0.35)
         widths = np.array([len(part) for part in np.array_split(range(units), 4)])
         return cls(np.sort(order[_MOST_MAJOR:]), np.sort(order[:_MOST_MAJOR]), widths)
 

@@ -51,6 +51,8 @@ MEMBERS = 2 * FOLDS
 MOST_CONDITIONED = 2000
 #: Errors are averaged, and error bars scaled, over this many points that are not runs.
 REFERENCE_POINTS = 1024
+#: The hidden units of a network that is needed only for a rough answer.
+PILOT_UNITS = 12
 # The most runs for choosing the scale, for the first search of the kernel, and for the last.
 _PILOT_RUNS, _SEARCH_RUNS, _POLISH_RUNS = 500, 200, 1000
 # Training goes in bouts of this many steps, and stops when one gains less than this on the folds.
@@ -99,7 +101,7 @@ class Learner:
         if len(pilots) > 1:
             pilots.sort(key=lambda pilot: self._score(*pilot))
         self.scale, self.kernel = pilots[0]
-        architecture = Architecture.for_runs(len(self._y), self.kernel.rates)
+        architecture = Architecture.of(_units(len(self._y)), self.kernel.rates)
         self._networks = [Network(architecture, self._random) for _ in range(MEMBERS)]
         self._bouts = 0
 
@@ -124,7 +126,7 @@ class Learner:
         """How badly briefly trained networks and the GP predict held-out runs on this scale."""
         rows = self._order[:_PILOT_RUNS]
         x, y, folds = self._x[rows], self._y[rows], self._folds[rows]
-        z, architecture = scale.forward(y), Architecture.for_runs(0, kernel.rates)
+        z, architecture = scale.forward(y), Architecture.of(PILOT_UNITS, kernel.rates)
 
         def predict(fold: int) -> Floats:
             network = Network(architecture, np.random.default_rng([self._seed, 3, fold]))
@@ -342,6 +344,11 @@ class Learner:
         deviation = max(np.quantile(abs(errors), 0.95) / 1.96, np.sqrt(_TINY))
         deviations = abs(self.scale.deviation(z - errors, np.full(len(z), deviation)))
         return self.own_errors(errors)[self._rows], deviations[self._rows]
+
+
+def _units(runs: int) -> int:
+    """A network's hidden units. They stop growing, so that the cost stays linear in the runs."""
+    return round(18 * (min(max(runs, 500), 4000) / 500) ** 0.35)
 
 
 def in_parts(x: Floats) -> list[Floats]:

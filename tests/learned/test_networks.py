@@ -27,7 +27,7 @@ def test_ramps_increase_and_sum_to_the_identity():
 
 @pytest.mark.parametrize("dim", [3, 15])
 def test_the_jacobian_matches_differences_of_the_torch_network(dim):
-    architecture = Architecture.for_runs(100, np.arange(dim, dtype=float))
+    architecture = Architecture.of(13, np.arange(dim, dtype=float))
     assert len(architecture.minor) == max(dim - 13, 0)  # Feature 0 has no relevance.
     network, x = Network(architecture, RANDOM(0)), RANDOM(1).normal(size=(7, dim))
     network.weights = weights = RANDOM(2).normal(size=len(network.weights)) / 3
