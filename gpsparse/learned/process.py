@@ -351,7 +351,7 @@ class Fit:
 
     def covariance(self, a: Tensor, b: Tensor) -> Tensor:
         """Of the outputs, without noise: (..., n m, n' m), with the outputs varying fastest."""
-        b = a if a.shape == b.shape and a.data_ptr() == b.data_ptr() else b
+        b = a if a.is_set_to(b) else b
         covariances, *variances = map(_stack, zip(*(p.covariance(a, b) for p in self.processes)))
         factors = []
         for x, variance in zip((a, b), variances):

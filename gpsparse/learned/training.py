@@ -61,6 +61,10 @@ _BOUT, _MOST_BOUTS, _LEAST_GAIN = 10, 8, 0.08
 _ALL_RUNS = (1 - 1 / FOLDS) ** 2
 # Up to this many outputs, each has its own process unless a few components hold them all.
 _MOST_PROCESSES = 40
+# Up to this many, each has its own if that many components would lose much of them.
+_MOST_SEPARATE = 100
+# A variance below this, on a standardised scale, is rounding and not noise.
+_ROUNDING = 1e-24
 _TINY = 1e-30
 
 
@@ -72,15 +76,13 @@ class Assessment(NamedTuple):
         held_out: (n,) the errors of predictions that did not see the run.
         expected: (n,) those, scaled to what a fit to all the runs is expected to have.
         weights: (n,) the probability of the inputs that each run stands for.
-        kernel_errors: (n,) the errors of the stationary GP alone.
-        noise: The variance of the noise, or 0 if there is no evidence of any.
+        noise: The variance of the noise in the mean at a point, or 0 if none was found.
     """
 
     share: float
     held_out: Floats
     expected: Floats
     weights: Floats
-    kernel_errors: Floats
     noise: float
 
 
@@ -97,7 +99,7 @@ class Learner:
         self._region = region
         self._seed, self._random = seed, np.random.default_rng([seed, 0])
         self._take(x, y)
-        pilots = [self._pilot(scale) for scale in Scale.candidates(self._y)]
+        pilots = [self._pilot(scale) for scale in Scale.candidates(y)]
         if len(pilots) > 1:
             pilots.sort(key=lambda pilot: self._score(*pilot))
         self.scale, self.kernel = pilots[0]
@@ -106,15 +108,21 @@ class Learner:
         self._bouts = 0
 
     def _take(self, x: Floats, y: Floats) -> None:
-        """Keep one of each repeated run, and put all runs at one point in one fold."""
-        kept, self._rows = distinct_rows(np.column_stack([x, y]))
-        self._x, self._y = x[kept], y[kept]
-        points, groups = distinct_rows(self._x)
-        self._repeats_differ = len(points) < len(kept)
+        """Average the runs at each point, so that no run is predicted from its own repeat."""
+        kept, self._rows = distinct_rows(x)
+        self._repeats = np.bincount(self._rows)
+        self._x, self._given = x[kept], y
+        self._y = y[kept] + np.bincount(self._rows, y - y[kept][self._rows]) / self._repeats
         # A run keeps its fold as others are appended, but folds follow no pattern of the design.
-        blocks = np.random.default_rng([self._seed, 1]).random((len(points) // FOLDS + 1, FOLDS))
-        self._folds = blocks.argsort(1).ravel()[groups]
+        blocks = np.random.default_rng([self._seed, 1]).random((len(kept) // FOLDS + 1, FOLDS))
+        self._folds = blocks.argsort(1).ravel()[: len(kept)]
         self._order = np.random.default_rng([self._seed, 2]).permutation(len(kept))
+
+    def _scatter(self) -> float:
+        """The variance of repeated runs about their mean, on the process's scale."""
+        differences = self.scale.forward(self._given) - self.scale.forward(self._y)[self._rows]
+        variance = differences @ differences / max(len(self._given) - len(self._y), 1)
+        return float(variance) if variance > _ROUNDING else 0.0
 
     def _pilot(self, scale: Scale) -> tuple[Scale, Kernel]:
         rows, start = self._order[:_SEARCH_RUNS], initial_kernel(self._x)
@@ -246,8 +254,11 @@ class Learner:
             (1 - share) * by_kernel * np.sqrt(expected_kernel_error / (kernel_error + _TINY))
         )
         held_out = share * by_pair + (1 - share) * by_kernel
-        is_noisy = self._repeats_differ or _looks_like_noise(noise, better, held_out)
-        return Assessment(share, held_out, expected, weights, by_kernel, is_noisy * noise)
+        if scatter := self._scatter():
+            noise = min(scatter * np.mean(1 / self._repeats), better)
+        elif not _looks_like_noise(noise, better, held_out):
+            noise = 0.0
+        return Assessment(share, held_out, expected, weights, noise)
 
     def _nearest_shares(self, runs: Floats, points: Floats) -> Floats:
         """The share of the points that each run stands for. A point is split among four runs."""
@@ -294,7 +305,10 @@ class Learner:
 
     def root_mean_squares(self, assessment: Assessment) -> tuple[float, float]:
         """Of the expected error and of the values, over the inputs, in the units of y."""
-        both = np.array([self.own_errors(assessment.expected), self._y]) / self.scale.unit
+        # A single run also scatters about the mean of its repeats.
+        errors = np.sqrt(assessment.expected**2 + self._scatter() * (1 - 1 / self._repeats))
+        errors = self.own_errors(np.copysign(errors, assessment.expected))
+        both = np.array([errors, self._y]) / self.scale.unit
         error, size = abs(self.scale.unit) * np.sqrt(both**2 @ assessment.weights)
         if self._region is not None:  # The values may be all but zero there, as at a threshold.
             size = abs(self.scale.unit) * np.sqrt(np.mean(both[1] ** 2))
@@ -306,14 +320,15 @@ class Learner:
         share, noise = assessment.share, assessment.noise
         steps = _BOUT * min((self._bouts + 1) // 2, 2)
         for_each(lambda network: network.train(x, z, steps), self._networks)
-        if noise:
+        is_noisy = noise > 0.1 * assessment.weights @ assessment.expected**2
+        if is_noisy:
             # The committee takes its share of the signal, and leaves all of the noise.
             nugget = self.kernel.nugget / max(1 - share, 0.03) ** 2
             self.kernel = replace(self.kernel, nugget=nugget)
         residuals = z[rows] - share * consensus(self.votes(x[rows]))
         weights = cho_solve((self.kernel.root(x[rows]), True), residuals)
 
-        floor = _TINY if noise else self.kernel.nugget
+        floor = _TINY if is_noisy else self.kernel.nugget
         disagreement = self.votes(reference).var(0, ddof=1)
         stationary = self.kernel_variance(reference) + floor
         vote_factor = share / 2 / (np.median(disagreement) + _TINY)
@@ -333,17 +348,18 @@ class Learner:
             level * vote_factor,
             level * kernel_factor,
             floor,
-            noise,
+            max(noise, self._scatter()),
             seen.min(0),
             seen.max(0),
         )
 
     def cross_validation(self, assessment: Assessment) -> tuple[Floats, Floats]:
         """For each run as given, its held-out error and that error's deviation, in y's units."""
-        errors, z = assessment.held_out, self.scale.forward(self._y)
-        deviation = max(np.quantile(abs(errors), 0.95) / 1.96, np.sqrt(_TINY))
-        deviations = abs(self.scale.deviation(z - errors, np.full(len(z), deviation)))
-        return self.own_errors(errors)[self._rows], deviations[self._rows]
+        predicted = (self.scale.forward(self._y) - assessment.held_out)[self._rows]
+        z = self.scale.forward(self._given)
+        deviation = max(np.quantile(abs(z - predicted), 0.95) / 1.96, np.sqrt(_TINY))
+        deviations = abs(self.scale.deviation(predicted, np.full(len(z), deviation)))
+        return self.scale.back(z) - self.scale.back(predicted), deviations
 
 
 def _units(runs: int) -> int:
@@ -511,9 +527,12 @@ def _reduction(y: Floats) -> tuple[Floats, Floats, Floats] | None:
     centre, scores, loadings = principal_components(y, _MOST_PROCESSES)
     if not len(loadings):
         return centre, np.zeros((len(y), 1)), np.zeros((1, outputs))
-    if outputs > _MOST_PROCESSES or len(loadings) <= min(outputs, len(y)) // 2:
-        return centre, scores, loadings
-    return None
+    if outputs <= _MOST_PROCESSES:
+        enough = len(loadings) <= min(outputs, len(y)) // 2
+    else:
+        lost = np.nanstd(y - centre - scores @ loadings, 0) > 0.03 * centre_and_spread(y)[1]
+        enough = outputs > _MOST_SEPARATE or lost.mean() < 0.5
+    return (centre, scores, loadings) if enough else None
 
 
 def _by_components(

@@ -75,6 +75,18 @@ def test_noise_is_found_and_smoothed():
     assert_close(model.likelihood(model(NEW[:3])).variance, model.predict(NEW[:3]).variance)
 
 
+@pytest.mark.parametrize("noise", [1e-7, 0.1])
+def test_repeats_measure_the_noise_and_do_not_flatter_the_error(noise):
+    def kink(x):
+        return abs(x[:, 0] - x[:, 1]) - 0.5
+
+    x = np.repeat(X[:40], 4, axis=0)
+    model = fit_runs(x, kink(x) + noise * RANDOM(2).normal(size=160))
+    assert model.history.noise == pytest.approx(noise, rel=0.25)
+    truth = np.hypot(error(model, NEW, kink(NEW)), noise)
+    assert truth / 3 < model.errors.item() < 3 * truth
+
+
 def test_a_step_is_not_noise():
     assert fit_runs(X[:100], wave(X[:100]) + (X[:100].sum(1) > 1)).history.noise == 0
 
