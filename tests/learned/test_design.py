@@ -21,15 +21,17 @@ def test_first_points_follow_the_distribution_and_extend():
     assert stats.kstest(points[:, 0], stats.norm(3, 2).cdf).statistic < 0.01
 
 
-def test_runs_gather_at_a_front_and_the_error_is_still_for_random_points():
+def test_runs_gather_at_a_front_and_the_error_is_weighted_for_random_points():
     designer, x = Designer(SQUARE), first_points(SQUARE, 50)
     for _ in range(2):
         x = np.r_[x, designer.next_points(x, front(x), 20)]
     assert np.mean(abs(front(x[50:])) < 0.99) > 1.5 * np.mean(abs(front(x[:50])) < 0.99)
     model, new = fit_runs(x, front(x), SQUARE), first_points(SQUARE, 2000, seed=1)
     error = np.linalg.norm(model(new).mean.numpy() - front(new)[:, 0]) / np.linalg.norm(front(new))
+    # Holding out a run at the front opens a gap there, so the estimates err on the high side.
+    at_the_runs = model.cross_validation()[0].norm() / np.linalg.norm(front(x))
     for estimate in designer.error(x, front(x)), model.history.errors[-1]:
-        assert error / 4 < estimate < 4 * error
+        assert error / 2 < estimate < at_the_runs
 
 
 def test_failures_and_weights_steer_the_runs():
