@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from gpsparse.models.likelihood import NoiselessLikelihood
     from gpsparse.operators.kronecker import KroneckerCombinationLinearOperator
     from gpsparse.refinement import refine
+    from gpsparse.reporting import report
     from gpsparse.surrogate import Surrogate, load
 
 __all__ = [
@@ -48,6 +49,7 @@ __all__ = [
     "focus",
     "load",
     "refine",
+    "report",
 ]
 
 # Where each public class and function is defined. Public modules need no entry.
@@ -69,6 +71,7 @@ _MODULE_OF = {
     "fit_runs": "learned.model",
     "load": "surrogate",
     "refine": "refinement",
+    "report": "reporting",
 }
 
 _moved.register_old_paths()

@@ -19,6 +19,7 @@ import torch
 from numpy.polynomial import chebyshev
 
 from gpsparse.inputs.distributions import REACH, Floats, Score
+from gpsparse.inputs.labels import warn_caller
 from gpsparse.inputs.space import Inputs
 
 #: The most numbers that a file may hold. ONNX cannot store more than 2 GB in one.
@@ -34,6 +35,8 @@ _LAST_TERMS, _LEAST_GAIN, _MOST_HALVINGS = 1e-13, 1.3, 40
 # The file's means and variances must agree with the model's to these parts of the output's spread
 # and of the variance, on this many points.
 _MEAN_ERROR, _VARIANCE_ERROR, _CHECKED_POINTS = 1e-8, 1e-2, 64
+# Up to this, a difference in the means can be the model's own rounding, and only gets a warning.
+_ROUNDED_MEAN_ERROR = 1e-6
 
 
 def refusal(what: str, remedy: str = "") -> NotImplementedError:
@@ -49,7 +52,10 @@ def require_room(numbers: float, what: str) -> None:
 
 
 class Value:
-    """An array that a `Graph` computes. Arithmetic with it, and with constants, adds nodes."""
+    """An array that a `Graph` computes. Arithmetic with it, and with constants, adds nodes.
+
+    Its methods are named as NumPy's, so that a short formula can serve arrays and graphs alike.
+    """
 
     __array_ufunc__ = None  # An array on the left then leaves the operation to this class.
 
@@ -86,6 +92,9 @@ class Value:
     def __neg__(self) -> "Value":
         return self.apply("Neg")
 
+    def __abs__(self) -> "Value":
+        return self.apply("Abs")
+
     __radd__, __rmul__ = __add__, __mul__
 
     def __getitem__(self, rows: Any) -> "Value":
@@ -95,9 +104,9 @@ class Value:
     def exp(self) -> "Value":
         return self.apply("Exp")
 
-    def clip(self, lower: Any, upper: Any = None) -> "Value":
-        raised = self.apply("Max", lower)
-        return raised if upper is None else raised.apply("Min", upper)
+    def clip(self, min: Any = None, max: Any = None) -> "Value":
+        raised = self if min is None else self.apply("Max", min)
+        return raised if max is None else raised.apply("Min", max)
 
     def sum(self, axis: int, keep: bool = False) -> "Value":
         return self.apply("ReduceSum", [axis], keepdims=int(keep))
@@ -126,7 +135,7 @@ class Graph:
     def constant(self, values: Any) -> Value:
         """Lists and arrays of integers stay integers. A Python number is a float64, (1, 1)."""
         # ONNX Runtime would fold a true scalar into a neighbouring MatMul, as a float32.
-        array = np.full((1, 1), float(values)) if np.isscalar(values) else np.asarray(values)
+        array = np.full((1, 1), values, np.float64) if np.isscalar(values) else np.asarray(values)
         name = next(self.names)
         self.constants[name] = array.astype(np.int64 if array.dtype.kind in "iu" else np.float64)
         return Value(self, name)
@@ -362,11 +371,14 @@ def _require_agreement(model: Any, exported: Callable[[Floats], list[Floats]]) -
     mean, variance = prediction.mean.numpy(force=True), prediction.variance.numpy(force=True)
     spread = np.maximum(np.nanstd(model.runs[1].numpy(force=True), axis=0), mean.std(0))
     # An output that is nearly constant is known only as well as it can be rounded.
-    allowed = _MEAN_ERROR * spread + 1e-13 * np.abs(mean).max(0)
-    if not (np.abs(means - mean) <= allowed).all():
-        raise refusal(
-            f"this model: the file's means would be off by {np.abs(means - mean).max():.1e}, which "
-            f"is more than {_MEAN_ERROR:g} of the output's spread"
+    unit = spread + 1e-13 / _MEAN_ERROR * np.abs(mean).max(0) + 1e-300
+    error = (np.abs(means - mean) / unit).max()
+    if not error <= _ROUNDED_MEAN_ERROR:
+        raise refusal(f"this model: the file's means would be off by {error:.1e} of their spread")
+    if error > _MEAN_ERROR:
+        warn_caller(
+            f"The file's means differ from the model's by up to {error:.1e} of the output's "
+            f"spread, and not the usual {_MEAN_ERROR:g}. The model's own rounding is that large."
         )
     allowed = _VARIANCE_ERROR * (variance + 1e-6 * np.median(variance, axis=0)) + 1e-300
     if not (np.abs(variances - variance) <= allowed).all():

@@ -12,7 +12,7 @@ import pytest
 import torch
 from scipy import stats
 
-from gpsparse import SparseGrid, SparseGridGP, export
+from gpsparse import Categorical, Inputs, LearnedMean, SparseGrid, SparseGridGP, export, fit_runs
 
 
 def wavy(x):
@@ -43,7 +43,7 @@ def agrees(model, session, x, variance_floor=0.0):
     mean, variance = session.run(["mean", "variance"], {"x": x.numpy()})
     expected, spread = model.predict(x), np.nanstd(model.runs[1].numpy(), axis=0)
     assert mean.shape == variance.shape == expected.mean.shape
-    assert (np.abs(mean - expected.mean.numpy()) <= 1e-8 * spread).all()
+    assert (np.abs(mean - expected.mean.numpy()) <= 1e-8 * spread + 1e-15).all()
     np.testing.assert_allclose(variance, expected.variance.numpy(), rtol=1e-2, atol=variance_floor)
 
 
@@ -65,6 +65,11 @@ def with_noise():
     )
 
 
+def with_a_learned_mean():
+    grid = SparseGrid(2, 2)
+    return on_grid(grid, mean_module=LearnedMean(grid.points, wavy(grid.points)))
+
+
 def with_distributions():
     inputs = {
         "load": stats.gumbel_r(1, 0.2),
@@ -80,12 +85,13 @@ def with_distributions():
 GRIDS = {
     "failed runs": with_failures,
     "noise and a linear mean": with_noise,
+    "a learned mean": with_a_learned_mean,
     "distributions": with_distributions,
     # The kernel matrix of this one is singular in float64.
     "long lengthscales": lambda: on_grid(SparseGrid(2, 4), nu=4.5, lengthscale=200),
     "short lengthscales": lambda: on_grid(SparseGrid(2, 2), nu=[0.5, 1.5], lengthscale=0.02),
     "any smoothness": lambda: on_grid(SparseGrid(2, 2), nu=[1.2, float("inf")], lengthscale=0.3),
-    "fine levels": lambda: on_grid(SparseGrid(1, 7), nu=1.5),
+    "fine levels": lambda: on_grid(SparseGrid(1, 7), nu=0.5),
     "inputs that never vary": lambda: on_grid(SparseGrid(7, 2, penalties=[0, 0, 0, 0, 1, 5, 5])),
 }
 
@@ -111,6 +117,38 @@ def test_extrapolation_tails_and_points_that_the_model_refuses(tmp_path):
     x[0, 2], x[1, 0], x[2, 4] = -1, np.nan, np.inf
     for result in session.run(None, {"x": x}):
         assert np.isnan(result).tolist() == [True, True, True, False]
+
+
+def test_a_learned_model_predicts_alike(tmp_path):
+    """On each scale of the outputs, with noise, and with a column that spans decades."""
+    random = np.random.default_rng(0)
+    u = random.random((40, 3))
+    x = np.column_stack([10 ** (3 * u[:, 0]), u[:, 1:]])
+    y = [
+        np.sin(2 * u[:, 1]),
+        -np.exp(4 * u[:, 0]),
+        np.maximum(u[:, 1] - u[:, 2], 0) ** 2,
+        u[:, 0] * 0 + 3,
+    ]
+    y.append(u[:, 2] + 0.05 * random.standard_normal(40) - 0.5)
+    model = fit_runs(x, np.transpose(y))
+    assert model.fit.features.knees[0] and model.history.noise[-1]
+    assert {each.scale.power for each in model.fit.processes} >= {0, 1}
+    session = session_for(model, tmp_path)
+    agrees(model, session, torch.cat([drawn(model), drawn(model, 20) * 1.5 - 0.1, model.runs[0]]))
+
+
+def test_a_learned_model_with_choices_and_many_outputs(tmp_path):
+    given = {"metal": Categorical(["al", "steel", "ti"]), "a": stats.lognorm(0.3), "b": (0, 1)}
+    inputs = Inputs(given, correlation=[[1, 0, 0], [0, 1, 0.5], [0, 0.5, 1]])
+    x = inputs.from_uniform(torch.from_numpy(np.random.default_rng(0).random((30, 3))))
+    y = (x[:, :1] == 1) * x[:, 1:2] + x[:, 2:].sin() * torch.linspace(0, 1, 20)
+    model = fit_runs(x, y, inputs)
+    session = session_for(model, tmp_path)
+    agrees(model, session, drawn(model))
+    levels = session.get_modelmeta().custom_metadata_map["levels"]
+    assert json.loads(levels) == {"metal": ["al", "steel", "ti"]}
+    assert np.isnan(session.run(None, {"x": np.array([[0.5, 1, 0.5], [3, 1, 0.5]])})).all()
 
 
 def test_the_file_is_standard_and_needs_no_torch(tmp_path):

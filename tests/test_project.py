@@ -35,8 +35,9 @@ LAYERS = [
     {"analysis", "botorch"},
     {"focus"},
     {"emulation"},
-    {"plot", "_moved"},
+    {"plot", "_moved", "reporting", "sklearn", "study"},
     {"__init__"},
+    {"__main__"},
 ]
 # These stand beside the tower of the sparse grid, and import none of it.
 WINGS, TOWER = {"running", "learned"}, {"grids", "axes", "core", "inference", "operators"}

@@ -1,4 +1,4 @@
-"""A `Fit` as functions: a compiled predictor for NumPy, and sample paths in torch."""
+"""A `Fit` as functions: a compiled predictor for NumPy, sample paths in torch, an ONNX graph."""
 
 import math
 from typing import Any
@@ -7,13 +7,17 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from scipy.linalg import cho_solve
-from scipy.linalg.lapack import dtrtrs
+from scipy.linalg.lapack import dpstrf, dtrtrs
 from torch import Tensor
 
+from gpsparse import export
 from gpsparse._checks import as_float64, positive_integer, require_finite
 from gpsparse.compiled.lanes import kernel
-from gpsparse.learned.networks import KNOT_WIDTH, KNOTS, RAMPS, Floats, Integers
+from gpsparse.export import Value
+from gpsparse.inputs.space import Box
+from gpsparse.learned.networks import KNOT_WIDTH, KNOTS, RAMPS, Committee, Floats, Integers, ramps
 from gpsparse.learned.process import Fit, Process
+from gpsparse.learned.spaces import Features
 from gpsparse.learned.training import in_parts
 
 _FREQUENCIES = 256
@@ -281,3 +285,92 @@ def checked_seed(seed: Any) -> int:
     if not isinstance(seed, int | np.integer):
         raise ValueError(f"`seed` needs an integer or None; got {seed!r}.")
     return int(seed) % 2**64
+
+
+def describe(fit: Fit, x: Value) -> tuple[Value, Value]:
+    """The means and variances of new runs, (outputs, M), at points (d, M) of an ONNX graph."""
+    at, values, squares = _described_features(fit.features, x), [], []
+    for process in fit.processes:
+        kernel, scale, votes = (
+            process.kernel,
+            process.scale,
+            _described_votes(process.committee, at),
+        )
+        runs, scaled = process.x * kernel.rates, at * kernel.rates[:, None]
+        distances = (-2 * runs) @ scaled + (scaled**2).sum(0, True) + (runs**2).sum(1)[:, None]
+        r = (5 * distances.clip(0)) ** 0.5
+        cross = (
+            (-0.5 * distances.clip(0)).exp() if kernel.smooth else (1 + r + r**2 / 3) * (-r).exp()
+        )
+        z = process.share * _described_consensus(process, votes) + process.weights[None] @ cross
+        x.graph.holds(len(runs))
+
+        members = len(process.committee.weights)
+        disagreement = ((votes - votes.sum(0, True) / members) ** 2).sum(0, True) / (members - 1)
+        unexplained = (1 - ((_whitener(process) @ cross) ** 2).sum(0, True)).clip(0)
+        variance = process.vote_factor * disagreement + process.far(at.transpose()) + process.noise
+        variance += process.kernel_factor * (unexplained + process.floor)
+        values.append(scale.back(z))
+        squares.append(scale.deviation(z, variance**0.5) ** 2)
+    variances = x.graph.join(squares)
+    if parts := fit.components:
+        variances = parts.loadings.T**2 @ variances + parts.remainder[:, None] ** 2
+    return _described_outputs(fit, values), variances
+
+
+def describe_prior(fit: Fit, x: Value) -> Value:
+    """The same for the prior mean alone."""
+    at = _described_features(fit.features, x)
+    votes = ((each, _described_votes(each.committee, at)) for each in fit.processes)
+    values = [each.scale.back(each.share * _described_consensus(each, own)) for each, own in votes]
+    return _described_outputs(fit, values)
+
+
+def _whitener(process: Process) -> Floats:
+    """W with WᵀW the inverse of the runs' matrix, as ONNX has no triangular solve.
+
+    Only a pivoted Cholesky factor has an inverse that keeps the digits of small variances.
+    """
+    matrix = process.kernel.between(process.x, process.x)
+    np.fill_diagonal(matrix, 1 + process.kernel.nugget)
+    root, pivots, *_ = dpstrf(matrix, tol=0, lower=True)
+    return dtrtrs(root, np.eye(len(matrix))[pivots - 1], lower=True)[0]
+
+
+def _described_outputs(fit: Fit, values: list[Value]) -> Value:
+    joined, parts = values[0].graph.join(values), fit.components
+    joined.graph.holds(fit.outputs)
+    return parts.loadings.T @ joined + parts.centre[:, None] if parts else joined
+
+
+def _described_features(features: Features, x: Value) -> Value:
+    if not isinstance(features.inputs, Box):
+        return export.features(features.inputs, x)
+    if (knees := features.knees[:, None]).any():
+        # ONNX Runtime has no asinh in float64.
+        ratio = abs(x) / np.where(knees > 0, knees, 1)
+        asinh = x.apply("Sign") * (ratio + (ratio**2 + 1) ** 0.5).apply("Log")
+        x = asinh * (knees > 0) + x * (knees == 0)
+    return (x - features.centre[:, None]) / features.spread[:, None]
+
+
+def _described_votes(committee: Committee, at: Value) -> Value:
+    """`Committee.votes`, (members, M)."""
+    architecture, weights, graph = committee.architecture, committee.weights, at.graph
+    (*hidden, output), members = architecture.layers, len(weights)
+    rows = graph.join([at[architecture.minor], at[[0]] * 0 + 1]) + np.zeros((members, 1, 1))
+    if major := len(architecture.major):
+        slopes = np.exp(weights[:, : hidden[0].offset]).reshape(members, RAMPS, major, 1)
+        terms = [ramp * slopes[:, k] for k, ramp in enumerate(ramps(at[architecture.major]))]
+        rows = graph.join([rows, sum(terms[1:], terms[0])], 1)
+    for layer in hidden:
+        matrix = np.pad(layer.matrix(weights).mT, [(0, 0), (0, 0), (layer.first, 0)])
+        sums = matrix @ rows
+        rows = graph.join([rows, sums / (1 + (-sums).exp())], 1)
+    graph.holds(members * output.last)
+    return (output.matrix(weights).mT @ rows).sum(1)
+
+
+def _described_consensus(process: Process, votes: Value) -> Value:
+    highest, lowest = (votes.apply(each, axes=[0]) for each in ("ReduceMax", "ReduceMin"))
+    return (votes.sum(0, True) - highest - lowest) / (len(process.committee.weights) - 2)

@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from typing import Any, NoReturn, Self
 
@@ -21,9 +21,16 @@ from linear_operator.operators import KernelLinearOperator
 from torch import Tensor
 
 from gpsparse._checks import as_float64, require_dense_fits
+from gpsparse.export import Value, refusal, write_onnx
 from gpsparse.inputs.space import Inputs
 from gpsparse.learned.baseline import Differences
-from gpsparse.learned.evaluation import Predictor, SamplePaths, checked_seed
+from gpsparse.learned.evaluation import (
+    Predictor,
+    SamplePaths,
+    checked_seed,
+    describe,
+    describe_prior,
+)
 from gpsparse.learned.process import Fit, flatten, unflatten
 from gpsparse.learned.spaces import Features, is_names, read_inputs, read_outputs
 from gpsparse.learned.training import FOLDS, Result, train
@@ -158,6 +165,12 @@ class LearnedMean(Mean):
         if outputs.shape[-1] == 1:
             return outputs[..., 0]
         return outputs.diagonal(dim1=-3, dim2=-1).mT
+
+    def describe(self, x: Value) -> Value:
+        """`forward` in an ONNX graph, from points (d, M) to (outputs, M)."""
+        if len(self.fits) > 1:
+            raise refusal("a LearnedMean of a batch of runs")
+        return describe_prior(self.fits[0], x)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         destination.update(flatten(self.fits, f"{prefix}fits"))
@@ -375,6 +388,10 @@ class LearnedGP(ExactGP):
     def save(self, path: str | PathLike[str]) -> None:
         """Write the runs and the model to one file that holds no code. `load` reads it."""
         save(self, path)
+
+    def export(self, path: str | PathLike[str]) -> None:
+        """Write `predict` as an ONNX file, from "x" to "mean" and "variance". Needs `onnx`."""
+        write_onnx(self, partial(describe, self.fit), path)
 
     def __repr__(self) -> str:
         (x, _), result, fit = self.runs, self._result, self.fit

@@ -97,7 +97,7 @@ class Features:
 
 def like(array: Floats, other: Any) -> Any:
     """The array, as a tensor if the other is one."""
-    return array if type(other) is np.ndarray else other.new_tensor(array)
+    return other.new_tensor(array) if isinstance(other, Tensor) else array
 
 
 def draw(inputs: Inputs, count: int, seed: Any) -> Floats:
@@ -171,7 +171,7 @@ class Scale:
         t = self.centre + self.spread * z
         if self.power == 0:
             t = t.clip(max=_LARGEST_EXPONENT)
-            return self.unit * (t.exp() if torch.is_tensor(t) else np.exp(t))
+            return self.unit * (t.exp() if hasattr(t, "exp") else np.exp(t))
         return self.unit * (t if self.power == 1 else t * abs(t))
 
     def slope(self, z: Floats) -> Any:
