@@ -33,3 +33,13 @@ def test_refine_at_its_limits():
     assert [len(refine(model, budget)) for budget in (5, 8, 100)] == [5, 5, 9]
     with pytest.raises(ValueError, match="at least 5"):
         refine(model, 4)
+
+
+def test_a_kink_is_not_forgotten_when_the_last_node_is_far_from_it():
+    def f(x):
+        return (x[:, 0] - 0.37).abs() + (3 * x[:, 1] + x[:, 2]).sin()
+
+    grid = SparseGrid(3, 3, lower=0, upper=1, rule="leja")
+    for size in (30, 45, 70, 100, 150):
+        grid = refine(SparseGridGP(grid, f(grid.points), nu=2.5), size)
+    assert grid.levels[:, 0].max() > 3 * grid.levels[:, 1:].max()

@@ -11,20 +11,27 @@ from contextlib import contextmanager
 from statistics import NormalDist
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 
 from gpsparse._checks import as_float64, require_finite
-from gpsparse.analysis.sampling import QuasiMonteCarlo, SamplingWarning, share
+from gpsparse.analysis.sampling import QuasiMonteCarlo, SamplingWarning, share, varying_outputs
+from gpsparse.inputs.distributions import REACH
 from gpsparse.models.conditioning import require_own_units
 from gpsparse.models.gp import as_surrogate
 from gpsparse.surrogate import Moments, NoClosedForm, Surrogate
 
-# Pairs of draws for intervals: at least, enough for this many beyond each end, and at most.
+# Intervals use at least 250 pairs of draws, and enough to put 10 beyond each end, up to 10,000.
 _PAIRS, _IN_TAIL, _MOST_PAIRS = 250, 10, 10_000
 # The rounding error of an index.
 _ROUNDING = 1e-13
+# An output's tail index ξ says that it exceeds t with a probability of about t^(-1/ξ), so its p-th
+# moment exists if p ξ < 1. From this p ξ on, the moment rests on inputs too rare to have been run.
+_HEAVY_TAIL = 0.5
+# A tail is followed along this many lines. The output's usual variation is from this many points.
+_TAIL_LINES, _USUAL_POINTS = 4, 64
 
 
 class Integral(NamedTuple):
@@ -64,9 +71,14 @@ class MainEffect(NamedTuple):
 
 
 @contextmanager
-def _moments(model: Surrogate | ExactGP, what: str) -> Iterator[Moments]:
-    """Closed forms if there are any. Otherwise sampling, with a warning once it has been used."""
+def _moments(model: Surrogate | ExactGP, what: str, power: int) -> Iterator[Moments]:
+    """Closed forms if there are any. Otherwise sampling, with a warning once it has been used.
+
+    Args:
+        power: The moment of the output that `what` needs: 1 for its mean, or 2 for its variance.
+    """
     surrogate = as_surrogate(model)
+    warn_of_heavy_tails(model, power, stacklevel=6)
     try:
         if not hasattr(surrogate, "closed_forms"):
             raise NoClosedForm(f"the model is a {type(model).__name__}")
@@ -81,6 +93,74 @@ def _moments(model: Surrogate | ExactGP, what: str) -> Iterator[Moments]:
         SamplingWarning(what, reason, sampled.evaluations, sampled.standard_error),
         stacklevel=5,  # Past this context manager, the analysis and its `no_grad`.
     )
+
+
+def warn_of_heavy_tails(model: Surrogate | ExactGP, power: int, stacklevel: int) -> None:
+    """Warn if the output's mean (`power` 1) or variance (2) may not exist.
+
+    A surrogate's moments are always finite, because it levels off beyond its runs.
+    """
+    surrogate = as_surrogate(model)
+    inputs = surrogate.inputs
+    own_columns = isinstance(model, ExactGP) and model.train_inputs[0].shape[-1] != inputs.dim
+    if inputs.distributions is None or np.isfinite(inputs.limits).all() or own_columns:
+        return
+    indices = _tail_indices(surrogate)
+    axis = max(indices, key=indices.__getitem__)
+    if power * indices[axis] >= _HEAVY_TAIL:
+        moment = "mean" if power == 1 else "variance"
+        warnings.warn(
+            f"The output's {moment} may be infinite, or rest on values too rare to have been run: "
+            f"input {inputs.names[axis]!r} gives it a heavy tail, with moments only below order "
+            f"{1 / indices[axis]:.2g} or so. This result and its error bars leave that tail out. "
+            "Use quantiles or the output's logarithm, or truncate the input.",
+            RuntimeWarning,
+            stacklevel=stacklevel,
+        )
+
+
+def _tail_indices(surrogate: Surrogate) -> dict[int, float]:
+    """The largest tail index that each unbounded input gives any output.
+
+    If f grows as xᵍ at the edge of the runs, its tail index is g times that of x.
+    """
+    inputs, (x, y) = surrogate.inputs, surrogate.runs
+    worked = y.reshape(len(x), -1).isfinite().any(1)
+    scores = inputs.normal_scores(x[worked].detach().double().cpu())
+    engine = torch.quasirandom.SobolEngine(inputs.dim, scramble=True, seed=0)
+    usual = inputs.quantiles(engine.draw(_USUAL_POINTS, dtype=torch.float64))
+
+    # Each input has four steps on each side, (4, 2, d), from its median to the edge of the runs.
+    edges = torch.stack([-scores.amin(0), scores.amax(0)]).clamp(2, REACH)
+    sides = edges.new_tensor([[-1], [1]])
+    steps = inputs.at_scores(sides * torch.stack([0 * edges, (edges - 1) / 2, edges - 1, edges]))
+    far = inputs.at_scores(
+        torch.stack([(REACH - 1) * sides, REACH * sides]).expand(2, 2, inputs.dim)
+    )
+    log_odds = float(torch.special.log_ndtr(edges.new_tensor([-REACH, 1 - REACH])).diff())
+    index_of_x = (far - steps[0]).abs().log().diff(dim=0)[0] / log_odds
+    growth_of_x = (steps[2:] - steps[0]).abs().log().diff(dim=0)[0]
+
+    axes = np.flatnonzero(np.isinf(inputs.limits).any(0)).tolist()
+    lines = usual[:_TAIL_LINES].repeat(len(axes), 4, 2, 1, 1)
+    for line, axis in zip(lines, axes):
+        line[..., axis] = steps[..., axis, None]
+    points = torch.cat([usual, lines.flatten(0, -2)])
+    means = surrogate.predict(points).mean.detach().double().cpu().reshape(len(points), -1)
+    at_usual, along = means[: len(usual)], means[len(usual) :].unflatten(0, lines.shape[:-1])
+    # A change that is small beside the usual variation is no growth, whatever its ratio.
+    variation = (at_usual - at_usual.median(0).values).abs().mean(0)
+    changes = (along - along[:, :1]).abs().mean(3) + variation
+    growth = (changes[:, 3] / changes[:, 1:3].amax(1)).log().where(varying_outputs(surrogate), 0)
+    indices = growth * (index_of_x / growth_of_x).T[axes, :, None]
+    return dict(zip(axes, indices.nan_to_num(0, 0, 0).amax((1, 2)).tolist()))
+
+
+def _if_varying(model: Surrogate | ExactGP, shares: Tensor, trailing: int) -> Tensor:
+    """Zero the shares, (..., outputs, *trailing), of outputs that vary by rounding alone."""
+    varies, outputs = varying_outputs(as_surrogate(model)), shares.shape[:-trailing]
+    varies = varies.view(outputs) if varies.numel() == outputs.numel() else varies
+    return shares * varies.to(shares.device)[(..., *[None] * trailing)]
 
 
 def _require_independent_inputs(model: Surrogate | ExactGP) -> None:
@@ -98,7 +178,7 @@ def integral(model: Surrogate | ExactGP) -> Integral:
     On a box, multiply the mean by the box's volume, and the variance by its square, to get ∫ f dx.
     """
     require_own_units(model, "outcome_transform")
-    with _moments(model, "the integral") as moments:
+    with _moments(model, "the integral", 1) as moments:
         return Integral(*torch.broadcast_tensors(*moments.integral()))
 
 
@@ -109,9 +189,9 @@ def sobol_indices(model: Surrogate | ExactGP) -> SobolIndices:
     The set-up is cubic in an axis's nodes, of which there may be 2,049.
     """
     _require_independent_inputs(model)
-    with _moments(model, "the Sobol' indices") as moments:
+    with _moments(model, "the Sobol' indices", 2) as moments:
         *parts, whole = moments.variance_parts()
-    shares = (share(part, whole).clamp(0, 1) for part in parts)
+    shares = (_if_varying(model, share(part, whole).clamp(0, 1), 1) for part in parts)
     return SobolIndices(*shares).named(as_surrogate(model).inputs.names)
 
 
@@ -124,8 +204,8 @@ def second_order_indices(model: Surrogate | ExactGP) -> Tensor:
     `sobol_indices`.
     """
     _require_independent_inputs(model)
-    with _moments(model, "the second-order indices") as moments:
-        return moments.pair_shares().clamp(0, 1)
+    with _moments(model, "the second-order indices", 2) as moments:
+        return _if_varying(model, moments.pair_shares().clamp(0, 1), 2)
 
 
 @torch.no_grad()
@@ -148,7 +228,7 @@ def main_effect(model: Surrogate | ExactGP, axis: int | str, values: Any) -> Mai
     require_finite(values, "values", "Remove them.")
     # A spare value, the input's median, spares the layers below an empty tensor.
     median = inputs.quantiles(values.new_full((1, inputs.dim), 0.5))[:, axis]
-    with _moments(model, "the main effect") as moments:
+    with _moments(model, "the main effect", 1) as moments:
         found = moments.main_effect(axis, torch.cat([median, values.flatten()]))
     parts = (part[..., 1:] for part in torch.broadcast_tensors(*found))
     shaped = (part.reshape((*part.shape[:-1], *values.shape)) for part in parts)
@@ -177,7 +257,7 @@ def sobol_intervals(
         raise ValueError(f"`level` needs one number between 0 and 1; got {level!r}. Try 0.95.")
     pairs = min(max(_PAIRS, math.ceil(_IN_TAIL / (1 - level))), _MOST_PAIRS)
     _require_independent_inputs(model)
-    with _moments(model, "the Sobol' indices") as moments:
+    with _moments(model, "the Sobol' indices", 2) as moments:
         first, total, whole = (part[..., None, None, :] for part in moments.variance_parts())
         parts = moments.drawn_variance_parts(pairs, torch.Generator().manual_seed(0))
     names, margin = as_surrogate(model).inputs.names, _ROUNDING
@@ -191,7 +271,7 @@ def sobol_intervals(
     tails = drawn.new_tensor([(1 - level) / 2, (1 + level) / 2])
     ends = torch.stack([part.flatten(-3, -2).quantile(tails, dim=-2) for part in (drawn, unbiased)])
     low, high = (
-        SobolIndices(*end.clamp(0, 1).chunk(2, -1)).named(names)
+        SobolIndices(*_if_varying(model, end.clamp(0, 1), 1).chunk(2, -1)).named(names)
         for end in (ends[:, 0].amin(0) - margin, ends[:, 1].amax(0) + margin)
     )
     return low, high

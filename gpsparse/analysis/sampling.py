@@ -13,6 +13,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from gpsparse.fitting.objective import Outputs
 from gpsparse.surrogate import Surrogate
 
 #: Points (n, d) to values (n, ...).
@@ -56,6 +57,12 @@ def share(part: Tensor, whole: Tensor) -> Tensor:
     return torch.where(whole > 0, part / whole, 0)
 
 
+def varying_outputs(surrogate: Surrogate) -> Tensor:
+    """False for each output that is the same at different points, up to rounding: (outputs,)."""
+    x, y = surrogate.runs
+    return Outputs(y.detach().double().cpu().movedim(0, -1)).varies | bool((x == x[:1]).all())
+
+
 class QuasiMonteCarlo:
     """A surrogate's `Moments`, from its predictions and sample paths. The same at every call.
 
@@ -69,6 +76,7 @@ class QuasiMonteCarlo:
         self._outputs = surrogate.runs[1].shape[1:]
         self.outputs_last = bool(self._outputs)
         self.evaluations, self.standard_error = 0, 0.0
+        self._varies = varying_outputs(surrogate)
         # Subtracting a typical value keeps an offset from swamping the sums of squares.
         pilot = self._mean(self._samples(0, 0, _FIRST_POINTS)[0])
         self._offset, self._deviation = pilot.median(0).values, pilot.std(0)
@@ -94,7 +102,7 @@ class QuasiMonteCarlo:
     def _variance_parts(self) -> tuple[Tensor, Tensor, Tensor]:
         def indices(sums: Tensor) -> Tensor:
             parts = _variance_parts(sums)
-            return share(parts[:-1], parts[-1])
+            return share(parts[:-1], parts[-1] * self._varies)
 
         dim = self._inputs.dim
         sums = self._converged(
@@ -113,7 +121,9 @@ class QuasiMonteCarlo:
             return torch.cat([(pairs + pairs.transpose(0, 1)).flatten(0, 1) / 2, moments])
 
         def shares(sums: Tensor) -> Tensor:
-            pairs = share(sums[:-2], sums[-1] - sums[-2] ** 2).unflatten(0, (dim, dim))
+            pairs = share(sums[:-2], (sums[-1] - sums[-2] ** 2) * self._varies).unflatten(
+                0, (dim, dim)
+            )
             return pairs.movedim((0, 1), (-2, -1)) * (1 - torch.eye(dim))
 
         dim = self._inputs.dim
@@ -128,7 +138,7 @@ class QuasiMonteCarlo:
             return self._centred(x)[:, None] + torch.cat([0 * drawn[:, :1], drawn, -drawn], 1)
 
         parts = _variance_parts(_pick_freeze(mean_and_draws, *self._samples(0, 0, _PATH_POINTS)))
-        # So few points are right about what a draw changes, if not about the parts themselves.
+        # So few points measure what a draw changes well, but not the parts themselves.
         changes = (parts[:, 1:] - parts[:, :1]).unflatten(1, (2, count))
         changes = changes.movedim((1, 2, 0), (-3, -2, -1))
         return (
@@ -143,7 +153,7 @@ class QuasiMonteCarlo:
             lambda a, _: averages(self._centred, a),
             cost,
             lambda sums: sums,
-            _AVERAGE_ERROR * self._deviation,
+            (_AVERAGE_ERROR * self._deviation).where(self._varies, math.inf),
         )
         deviations = self._deviations(_PATHS, seed=0)
         count = max(_PATH_POINTS * 4 // 2 ** math.ceil(math.log2(cost)), _FIRST_POINTS // 4)

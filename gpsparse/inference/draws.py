@@ -16,7 +16,7 @@ from gpsparse.inference.problems import Problem, Structure, build_solver, in_chu
 from gpsparse.inference.solver import GridSolver, PointFunction
 
 # The share of the variance that the larger design may leave out: 2.5% of a standard deviation.
-# Extra points explain the coarse part of that variance, so with them the finer part counts more.
+# Extra points explain the coarse part of the variance, so with them the fine part matters more.
 _LEFT_OUT, _LEFT_OUT_WITH_EXTRA = 0.05, 0.001
 
 
@@ -28,8 +28,8 @@ class Deviations:
     the rest, so that the variance is exact on average over the inputs.
 
     Attributes:
-        factor: Of the larger design, whose N′ sorted rows begin with the solver's.
-        left_out: The share of that average which lies beyond it.
+        factor: The larger design's Cholesky factor. Its N′ sorted rows begin with the solver's.
+        left_out: The share of the average variance that lies beyond the larger design.
     """
 
     def __init__(
@@ -46,19 +46,31 @@ class Deviations:
         self.factor = GridFactor(layout, nu, relative * relative.new_tensor(layout.inputs.width))
         self._solver = solver
 
-    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        """Surpluses, (N′, count)."""
+    def draw(
+        self, count: int, generator: torch.Generator | None, mixing: Tensor | None = None
+    ) -> Tensor:
+        """Surpluses, (N′, count).
+
+        Args:
+            mixing: W, (C, r), with rows of unit length. Each draw then has C columns, whose
+                correlation is W Wᵀ, and the result is (N′, count C).
+        """
         size, pivots = self._solver.layout.size, self.factor.log_pivots
+        columns = count if mixing is None else count * len(mixing)
+
+        def white_noise(rows: int) -> Tensor:
+            if mixing is None:
+                return normal((rows, count), generator, pivots)
+            return (normal((rows, count, mixing.shape[1]), generator, pivots) @ mixing.T).flatten(1)
+
         beyond = (pivots[size:] / 2).exp() / math.sqrt(max(1 - self.left_out, 1e-300))
-        beyond = beyond * normal((len(beyond), count), generator, pivots)
-        # Failed runs and noise leave the design's own surpluses uncertain. `covariance_root` is a
-        # root of their covariance, so its transpose colours white noise, and loses no digits in
-        # doing so.
+        beyond = beyond * white_noise(len(beyond))
+        # Failed runs and noise leave the design's own surpluses uncertain. `covariance_root`
+        # applies a root of their covariance, so its transpose, which autograd gives, draws them.
         with torch.enable_grad():
-            functionals = pivots.new_ones(size, count, requires_grad=True)
-            spread = self._solver.covariance_root(functionals)
-            white = normal(spread.shape, generator, pivots)
-            (within,) = torch.autograd.grad(spread, functionals, white)
+            functionals = pivots.new_ones(size, columns, requires_grad=True)
+            root = self._solver.covariance_root(functionals)
+            (within,) = torch.autograd.grad(root, functionals, white_noise(len(root)))
         return torch.cat([within, beyond])
 
     def mean(self, values: Tensor) -> Tensor:
@@ -76,9 +88,10 @@ class Draws:
     Args:
         values: (n, C) the residuals.
         deviations: (C,) the square roots of the output scales.
+        mixing: As for `Deviations.draw`. Without it, the outputs are independent.
 
     Attributes:
-        left_out: As for `Deviations`.
+        left_out: The share of the mean posterior variance that is finer than the larger design.
     """
 
     def __init__(
@@ -89,6 +102,7 @@ class Draws:
         deviations: Tensor,
         count: int,
         generator: torch.Generator | None,
+        mixing: Tensor | None = None,
     ) -> None:
         solver, size = build_solver(structure, problem).on_grid, structure.layout.size
         extra = problem.extra.double()
@@ -99,10 +113,8 @@ class Draws:
         )
         scales = deviations.repeat(count)
         self._structure, self._problem, self._layout = structure, problem, factor.layout
-        self._surpluses, self.left_out = (
-            source.draw(columns, generator) * scales,
-            source.left_out,
-        )
+        drawn = source.draw(columns if mixing is None else count, generator, mixing)
+        self._surpluses, self.left_out = drawn * scales, source.left_out
         self._values: Tensor | None = None
         if not len(extra):
             self._surpluses += source.mean(values).repeat(1, count)

@@ -5,8 +5,9 @@ import math
 import pytest
 import torch
 from helpers import close, random_points, shortened, wave
+from scipy import stats
 
-from gpsparse import SparseGrid, SparseGridGP, analysis
+from gpsparse import SparseGrid, SparseGridGP, analysis, emulate
 from gpsparse.analysis import SamplingWarning
 from gpsparse.inputs.space import Inputs
 from gpsparse.surrogate import Prediction
@@ -100,3 +101,54 @@ def test_a_model_with_extra_points_has_the_integral_of_its_mean():
     close(mean, table.mean(), atol=3e-4)
     variances = [table.mean(axis).var(correction=0) for axis in (1, 0)]
     close(indices.first_order, torch.stack(variances) / table.var(correction=0), atol=4e-3)
+
+
+@pytest.mark.parametrize("closed_forms", [True, False])
+def test_an_output_that_varies_by_rounding_alone_has_no_sensitivities(closed_forms):
+    y = wave(GRID, GRID.points)
+    model = SparseGridGP(GRID, torch.stack([y, (7.3 + 9 * y) - 9 * y], 1))
+    model.mean_module.constant = torch.tensor([0, 7.3], dtype=torch.float64)
+    assert len(model.train_targets[:, 1].unique()) > 1
+    if closed_forms:
+        found = [*analysis.sobol_indices(model), analysis.second_order_indices(model)]
+        found.append(analysis.sobol_intervals(model)[1].total)
+    else:
+        found = sampled(analysis.sobol_indices, Sampled(model))[0]
+    assert all(part[0].any() and not part[1].any() for part in found)
+
+
+@pytest.mark.parametrize(
+    ("distribution", "f", "heavy"),
+    [
+        (stats.pareto(0.9), lambda t: t, {"mean", "variance"}),
+        (stats.expon(), torch.exp, {"mean", "variance"}),
+        (stats.t(3), lambda t: t, {"variance"}),
+        (stats.pareto(0.9), torch.log, set()),
+        (stats.cauchy(), lambda t: 0 * t, set()),
+        (stats.lognorm(0.7), lambda t: t, set()),
+    ],
+)
+def test_a_moment_that_may_not_exist_is_reported(distribution, f, heavy):
+    inputs = {"fee": (0, 1), "loss": distribution}
+    options = {"max_points": 30, "nu": 2.5, "progress": False}
+    model = emulate(lambda x: x[:, 0] + f(x[:, 1]), inputs=inputs, **options)
+    for moment, function in (("mean", analysis.integral), ("variance", analysis.sobol_indices)):
+        if moment in heavy:
+            with pytest.warns(RuntimeWarning, match=f"{moment} may be infinite.*'loss'") as caught:
+                function(model)
+            assert caught[0].filename == __file__
+        else:
+            assert function(model)[0].isfinite().all()
+
+
+def test_a_heavy_tail_is_seen_from_runs_that_stop_short_of_it():
+    class Sum(Ishigami):
+        inputs = Inputs({"loss": stats.pareto(1.2), "fee": (0, 1)})
+        points = inputs.quantiles(torch.linspace(0.01, 0.99, 50).double()[:, None].expand(-1, 2))
+        runs = points, points
+
+        def mean(self, x):
+            return x
+
+    with pytest.warns(RuntimeWarning, match="only below order 1.2"), pytest.warns(SamplingWarning):
+        analysis.integral(Sum())

@@ -1,22 +1,26 @@
 """The errors and error bars that `emulate` reaches."""
 
 import math
-from statistics import geometric_mean
+import warnings
 
 import pytest
 import torch
-from helpers import close
+from campaigning import Counted
+from helpers import close, coverage, random_points, relative_error
 from simulators import ENGINEERING, ISHIGAMI
 
-from gpsparse import SparseGrid, emulate
+from gpsparse import Campaign, SparseGrid, SparseGridGP, analysis, emulate
 from gpsparse.emulation import error_bars
 from gpsparse.emulation.tuning import Tuner
+from gpsparse.models.conditioning import posterior_of
 
 
 @pytest.mark.parametrize(("name", "target"), list(zip(ENGINEERING, [2e-4, 1e-3, 3e-6, 3e-5])))
 def test_accuracy_and_error_bars_at_2000_runs(name, target):
     simulator = ENGINEERING[name]
-    model = emulate(simulator.function, simulator.lower, simulator.upper, 2000, progress=False)
+    model = emulate(
+        simulator.function, simulator.lower, simulator.upper, 2000, batch_size=500, progress=False
+    )
     x = simulator.sample(2000)
     scores = (model(x).mean - simulator.function(x)).abs() / (1.96 * model(x).stddev)
     assert simulator.error(model) <= target
@@ -29,19 +33,111 @@ def test_an_interaction_that_vanishes_at_the_centre_is_found():
     assert ISHIGAMI.error(model) < 0.01
 
 
-def test_a_few_tiny_variances_do_not_inflate_every_interval(monkeypatch):
-    def widths():
-        """Over several budgets, because a width from some 30 validation runs varies tenfold."""
-        for runs in (500, 600, 700, 800, 1000):
-            model = emulate(ISHIGAMI.function, ISHIGAMI.lower, ISHIGAMI.upper, runs, progress=False)
-            errors, halves = (model(x).mean - ISHIGAMI.function(x)).abs(), 1.96 * model(x).stddev
-            assert (errors <= halves).double().mean() >= 0.85
-            yield (halves.median() / errors.quantile(0.95)).item()
+def test_a_few_tiny_variances_do_not_inflate_every_interval():
+    grid = SparseGrid(2, 3)
+    model, x = SparseGridGP(grid, grid.points.sum(1).sin()).eval(), random_points(grid, 19)
+    x[0] = grid.points[0] + 1e-6
+    y = model.predict(x).mean + 0.01
+    error_bars.calibrate(model, posterior_of(model), x, y[:, None])
+    half_widths = 1.96 * model.predict(x).stddev
+    assert (half_widths >= 0.01).sum() >= 17 and half_widths.median() < 0.1
 
-    x = ISHIGAMI.sample(2000)
-    capped = geometric_mean(widths())
-    monkeypatch.setattr(error_bars, "_WIDEST", math.inf)
-    assert capped < min(10, geometric_mean(widths()) / 2)
+
+def wave(x):
+    return (2 * x[:, 0] + x[:, 1]).sin() + x[:, 2] * x[:, 3]
+
+
+def coverage_and_ratio(model, f):
+    """The ratio is the estimated error over the true one."""
+    x = random_points(model.grid, 4000)
+    return coverage(model, f, x), model.history.errors[-1] / relative_error(model, f, x)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("feature", "options"),
+    [
+        (lambda x: (x[:, 1] - 0.58).abs(), {"max_points": 40}),
+        (lambda x: (x[:, 1] - 0.58).abs(), {"max_points": 250}),
+        (lambda x: x[:, 2] > 0.21, {"max_points": 300, "tol": 1e-3}),
+    ],
+)
+def test_a_kink_or_step_along_one_input_is_owned_up_to(feature, options):
+    def f(x):
+        return wave(x) + feature(x)
+
+    model = emulate(f, 0, [1] * 4, batch_size=100, progress=False, **options)
+    covered, ratio = coverage_and_ratio(model, f)
+    assert covered > 0.85 and 1 / 3 < ratio < 3
+    assert model.history.points[-1] == options["max_points"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_tol_waits_for_validation_runs():
+    model = emulate(lambda x: x.sum(1), 0, [1] * 2, 200, tol=0.5, progress=False)
+    assert max(model.history.errors[:2]) < 0.5
+    assert model.history.points[-1] < 50 and len(model.history.validation_points) >= 5
+
+
+@pytest.mark.parametrize(
+    "options", [{"max_points": 29}, {"max_points": 60, "tol": 0.5, "validation": 0}]
+)
+def test_error_bars_without_validation_runs_are_reported(options):
+    with pytest.warns(RuntimeWarning, match="not validated.*there were none"):
+        model = emulate(wave, 0, [1] * 4, nu=2.5, progress=False, **options)
+    assert coverage_and_ratio(model, wave)[0] > 0.85
+
+
+@pytest.mark.parametrize("working", [4, 9])
+def test_the_validation_runs_that_worked_are_used(working):
+    campaign = Campaign(0, [1] * 4, 60, nu=2.5, validation=19)
+    x = campaign.ask()
+    campaign.tell(x, wave(x).index_fill(0, torch.arange(len(x) - 19 + working, len(x)), math.nan))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        while len(x := campaign.ask()):
+            campaign.tell(x, wave(x))
+    model = campaign.model
+    assert ["only 4 of 19 worked" in str(each.message) for each in caught] == [True] * (working < 5)
+    if not caught:
+        x = torch.tensor(model.history.validation_points[:working], dtype=torch.float64)
+        prediction = model.predict(x)
+        largest = ((prediction.mean - wave(x)) / prediction.stddev).abs().max()
+        close(largest, 1.96 / (1 + 6 / working), rtol=1e-6)
+
+
+def test_validation_gives_way_to_varying_every_input():
+    model = emulate(wave, 0, [1] * 28, 30, nu=2.5, progress=False)
+    assert len(model.grid) == 30 and not error_bars.unvaried_inputs(model)
+
+
+@pytest.mark.parametrize("rounds", [4, 99])
+def test_a_checkpoint_without_validation_runs_resumes_within_its_budget(rounds, tmp_path):
+    options = {"max_points": 70, "nu": 2.5, "checkpoint": tmp_path / "runs.jsonl"}
+    first, second = Counted(wave), Counted(wave)
+    with Campaign(0, [1] * 4, validation=0, **options) as campaign:
+        for _ in range(rounds):
+            if len(x := campaign.ask()):
+                campaign.tell(x, first(x))
+        size = len(campaign.model.grid)
+    with Campaign(0, [1] * 4, **options) as campaign:
+        assert len(campaign.model.grid) == size
+    model = emulate(second, 0, [1] * 4, progress=False, **options)
+    assert len(set(first.points + second.points)) == len(first.points + second.points) == 70
+    assert model.history.points[-1] == 70 and bool(model.history.validation_points) == (rounds == 4)
+
+
+@pytest.mark.parametrize("total", [7.3, 0])
+def test_an_output_that_varies_by_rounding_alone_changes_nothing(total):
+    def with_a_balance(x):
+        weights = (x[:, :1] * torch.arange(50) / 9 + x[:, 1:2]).sin() + 2
+        balance = (7.3 * weights / weights.sum(1, keepdim=True)).cumsum(1)[:, -1]
+        return torch.stack([wave(x), balance - (7.3 - total)], 1)
+
+    options = {"max_points": 60, "nu": 2.5, "batch_size": 60, "progress": False}
+    alone, both = (emulate(f, 0, [1] * 4, **options) for f in (wave, with_a_balance))
+    assert len(both.train_targets[:, 1].unique()) > 3 and both.grid.points.equal(alone.grid.points)
+    assert both.history.errors == pytest.approx(alone.history.errors, rel=1e-3)
+    assert not analysis.sobol_indices(both).total[1].any()
 
 
 def test_the_last_digit_of_y_does_not_move_the_lengthscales():

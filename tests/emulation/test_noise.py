@@ -8,8 +8,9 @@ from gpytorch.likelihoods import GaussianLikelihood
 from helpers import close, coverage
 from simulators import BOREHOLE, WING_WEIGHT, Simulator
 
-from gpsparse import NoiselessLikelihood, SparseGridGP, emulate, fit, refinement
+from gpsparse import NoiselessLikelihood, SparseGrid, SparseGridGP, emulate, fit, refinement
 from gpsparse.emulation import planner
+from gpsparse.fitting.robust import RobustLikelihood
 
 
 def on_cube(function, dim):
@@ -22,7 +23,7 @@ def hashed(x):
 
 
 def emulated(simulator, function, runs):
-    return emulate(function, **simulator.box, max_points=runs, progress=False)
+    return emulate(function, **simulator.box, max_points=runs, batch_size=runs, progress=False)
 
 
 WAVE = on_cube(lambda x: torch.sin(3 * x[:, 0] + x[:, 1]) * x[:, 2].exp(), 3)
@@ -102,6 +103,10 @@ CLEAN = {
     "step": on_cube(lambda x: (x[:, 0] + x[:, 1] > 0.9) + x[:, 2], 3),
     "cone": on_cube(lambda x: (x - 0.4).norm(dim=1), 4),
     "resolved to rounding": on_cube(lambda x: 100 + x[:, 0] * x[:, 1].exp(), 2),
+    "slow to converge": on_cube(
+        lambda x: (w := (0.05 + x[:, :3]).prod(1).sqrt()) * (x[:, 3] / w).tanh(), 4
+    ),
+    "fine ripple": on_cube(lambda x: (400 * x - 200).cos().mean(1).exp() + 9 * x.sum(1), 4),
     "one input": on_cube(lambda x: (x[:, 0] - 0.37).abs().sqrt(), 1),
 }
 
@@ -112,6 +117,16 @@ def test_clean_simulators_are_interpolated(name):
     model = emulated(simulator, simulator.function, 150 if name == "one input" else 400)
     assert isinstance(model.likelihood, NoiselessLikelihood) and model.history.noise == 0
     close(model(model.grid.points).mean, model.train_targets, atol=1e-9)
+
+
+def test_a_polynomial_shows_the_noise_on_a_line_and_none_of_an_analytic_function():
+    grid = SparseGrid(1, 24, rule="leja")
+    clean, noise = (3 * grid.points).cos(), 1e-6 * torch.randn(len(grid), 400, dtype=torch.float64)
+    values = torch.cat([clean, clean + noise], 1).index_fill(0, torch.tensor(9), math.nan)
+    likelihood = RobustLikelihood(grid.layout, values, torch.zeros(401))
+    scatter = likelihood.scatter_about_polynomial(0, torch.arange(len(grid)))
+    assert scatter[0] < 1e-13
+    close(scatter[1:].square().mean().sqrt(), 1e-6, rtol=0.05)
 
 
 def fails_in_a_corner(x):

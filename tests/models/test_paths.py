@@ -5,19 +5,21 @@ import gpytorch
 import pytest
 import torch
 from gpytorch.kernels import ScaleKernel
+from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from gpytorch.utils.warnings import NumericalWarning
 from helpers import close, dense_twin, own_model, random_points, shortened, wave
 from own_models import BatchedOutputsGP, OwnGP
+from scipy import stats
 from simulators import BOREHOLE
 
-from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, analysis, fit
+from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, analysis, emulate, fit
 from gpsparse.inference import noisy
 
 GRID = SparseGrid(2, 3, lower=[1, -2], upper=[2, 6])
 Y = wave(GRID, GRID.points)
 
 
-def spread_ratios(model, x, count=2000):
+def deviation_ratios(model, x, count=2000):
     return analysis.sample_paths(model, count)(x).std(0) / model.eval()(x).stddev.detach()
 
 
@@ -71,21 +73,21 @@ def test_paths_have_the_dense_posteriors_mean_and_covariance(case, monkeypatch):
         (2, 2, 2.5, [[0], [-0.4, 0.4], [-0.2, 0.2]]),
     ],
 )
-def test_spread_with_every_rule_and_smoothness(dim, level, nu, rule):
+def test_deviation_with_every_rule_and_smoothness(dim, level, nu, rule):
     grid = SparseGrid(dim, level, rule=rule)
     model = SparseGridGP(grid, wave(grid, grid.points), nu=nu)
-    ratios = spread_ratios(model, random_points(grid, 100))
+    ratios = deviation_ratios(model, random_points(grid, 100))
     assert ((ratios - 1).abs() < 0.15).double().mean() >= 0.95
 
 
-def test_spread_far_below_the_priors_and_on_a_line_of_runs():
+def test_deviation_far_below_the_priors_and_on_a_line_of_runs():
     grid = SparseGrid(8, 3, rule="leja", **BOREHOLE.box)
     y = BOREHOLE.function(grid.points)
     y[70] = math.nan
     model = SparseGridGP(grid, y, nu=4.5, missing="ignore")
     fit(model)
     on_lines = torch.where(torch.eye(8, dtype=torch.bool), BOREHOLE.sample(8), grid.points[0])
-    ratios = spread_ratios(model, torch.cat([BOREHOLE.sample(30), on_lines]))
+    ratios = deviation_ratios(model, torch.cat([BOREHOLE.sample(30), on_lines]))
     close(ratios, [1] * 38, atol=0.15)
     close(analysis.sample_paths(model, 3)(grid.points[:70]), y[:70].expand(3, -1), rtol=1e-12)
 
@@ -102,8 +104,51 @@ def test_several_outputs(own):
     close(paths(GRID.points), y.expand(2000, -1, -1), atol=1e-9)
     assert paths(x).shape == (2000, 4, 5, 3)
     close(paths(x)[:, 2], paths(x[2]), atol=1e-10)
-    close(spread_ratios(model, x[0]), torch.ones(5, 3), atol=0.15)
-    close(paths(x[0, :1])[:, 0].T.corrcoef(), torch.eye(3), atol=0.1)
+    close(deviation_ratios(model, x[0]), torch.ones(5, 3), atol=0.15)
+    if own:
+        close(paths(x[0, :1])[:, 0].T.corrcoef(), torch.eye(3), atol=0.1)
+
+
+@pytest.mark.parametrize("noise", [None, [1e-3, 2e-3, 4e-3]])
+def test_outputs_vary_together_as_those_of_the_data_do(noise):
+    grid = SparseGrid(2, 5)
+    correlation = torch.tensor([[1, -0.9, 0.5], [-0.9, 1, -0.3], [0.5, -0.3, 1]]).double()
+    prior = SparseGridKernel(grid, nu=0.5).double()(grid.points).to_dense().detach()
+    white = torch.randn(len(grid), 3, dtype=torch.float64)
+    y = torch.linalg.cholesky(prior) @ white @ torch.linalg.cholesky(correlation).T
+    likelihood = None
+    if noise:
+        likelihood = MultitaskGaussianLikelihood(3, has_global_noise=False).double()
+        likelihood.task_noises = torch.tensor(noise).double()
+    model, x = SparseGridGP(grid, y, nu=0.5, likelihood=likelihood), random_points(grid, 1)
+    drawn = model.sample_paths(1000, seed=0)(x)[:, 0]
+    close(drawn.T.corrcoef(), correlation, atol=0.15)
+    close(drawn.std(0) / model.eval()(x).stddev[0], [1] * 3, atol=0.2)
+
+
+def test_intervals_on_a_curves_peak_and_area_hold():
+    def oscillation(x):
+        times = torch.linspace(0, 3, 40)
+        return (x[:, :1] * times).sin() * (-x[:, 1:] * times).exp()
+
+    model = emulate(oscillation, [2, 0.2], [5, 1], 40, nu=2.5, batch_size=40, progress=False)
+    x = random_points(model.grid, 100)
+    paths, tails = model.sample_paths(100, seed=0)(x), torch.tensor([0.025, 0.975]).double()
+    for summary in (torch.amax, torch.sum):
+        (low, high), true = summary(paths, -1).quantile(tails, 0), summary(oscillation(x), -1)
+        assert ((low <= true) & (true <= high)).double().mean() >= 0.85
+
+
+def test_paths_warn_outside_the_box_and_hold_in_a_normal_tail():
+    paths = SparseGridGP(GRID, Y).sample_paths(2)
+    assert paths([[1, 6.01], [2.01, -2]]).isfinite().all()
+    with pytest.warns(NumericalWarning, match="outside the box in input 'x1'") as caught:
+        paths([[1.5, 0], [1.5, 7]])
+    assert caught[0].filename == __file__
+    inputs = {"a": stats.norm(), "b": (0, 1)}
+    model = emulate(lambda x: x.sum(1).sin(), inputs=inputs, max_points=40, progress=False)
+    x = torch.tensor([[4, 0.43], [-6, 0.43]], dtype=torch.float64)
+    close(deviation_ratios(model, x, 500), [1, 1], atol=0.15)
 
 
 def test_a_batch_of_fantasies():
