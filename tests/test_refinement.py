@@ -2,7 +2,7 @@ import pytest
 import torch
 from helpers import close, own_model, random_points, relative_error, smooth
 
-from gpsparse import SparseGrid, SparseGridGP, fit, refine
+from gpsparse import SparseGrid, SparseGridGP, emulate, fit, refine, refinement
 
 BOX = [0, 0, 0], [1, 2, 1]
 
@@ -35,11 +35,13 @@ def test_refine_at_its_limits():
         refine(model, 4)
 
 
-def test_a_kink_is_not_forgotten_when_the_last_node_is_far_from_it():
+def test_a_kink_is_not_forgotten_when_the_last_node_is_far_from_it(monkeypatch):
     def f(x):
         return (x[:, 0] - 0.37).abs() + (3 * x[:, 1] + x[:, 2]).sin()
 
-    grid = SparseGrid(3, 3, lower=0, upper=1, rule="leja")
-    for size in (30, 45, 70, 100, 150):
-        grid = refine(SparseGridGP(grid, f(grid.points), nu=2.5), size)
-    assert grid.levels[:, 0].max() > 3 * grid.levels[:, 1:].max()
+    def nodes_along_the_kink():
+        return emulate(f, 0, [1] * 3, 200, nu=2.5, progress=False).grid.levels[:, 0].max()
+
+    remembering = nodes_along_the_kink()
+    monkeypatch.setattr(refinement, "_FINE_LEVEL", 255)
+    assert remembering > 1.3 * nodes_along_the_kink()

@@ -149,8 +149,8 @@ def _tail_indices(surrogate: Surrogate) -> dict[int, float]:
     means = surrogate.predict(points).mean.detach().double().cpu().reshape(len(points), -1)
     at_usual, along = means[: len(usual)], means[len(usual) :].unflatten(0, lines.shape[:-1])
     # A change that is small beside the usual variation is no growth, whatever its ratio.
-    variation = (at_usual - at_usual.median(0).values).abs().mean(0)
-    changes = (along - along[:, :1]).abs().mean(3) + variation
+    variation = (at_usual - at_usual.median(0).values).abs().quantile(0.75, dim=0)
+    changes = (along - along[:, :1]).abs().mean(3).maximum(variation)
     growth = (changes[:, 3] / changes[:, 1:3].amax(1)).log().where(varying_outputs(surrogate), 0)
     indices = growth * (index_of_x / growth_of_x).T[axes, :, None]
     return dict(zip(axes, indices.nan_to_num(0, 0, 0).amax((1, 2)).tolist()))

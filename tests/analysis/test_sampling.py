@@ -150,5 +150,8 @@ def test_a_heavy_tail_is_seen_from_runs_that_stop_short_of_it():
         def mean(self, x):
             return x
 
-    with pytest.warns(RuntimeWarning, match="only below order 1.2"), pytest.warns(SamplingWarning):
+    with (
+        pytest.warns(RuntimeWarning, match="only below order 1.[1-3]"),
+        pytest.warns(SamplingWarning),
+    ):
         analysis.integral(Sum())

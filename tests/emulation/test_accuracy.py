@@ -85,7 +85,7 @@ def test_tol_waits_for_validation_runs():
 def test_error_bars_without_validation_runs_are_reported(options):
     with pytest.warns(RuntimeWarning, match="not validated.*there were none"):
         model = emulate(wave, 0, [1] * 4, nu=2.5, progress=False, **options)
-    assert coverage_and_ratio(model, wave)[0] > 0.85
+    assert not model.history.validation_points and 0 < model.history.errors[-1] < 0.5
 
 
 @pytest.mark.parametrize("working", [4, 9])

@@ -45,7 +45,8 @@ def test_paths_have_the_dense_posteriors_mean_and_covariance(case, monkeypatch):
     model.covar_module.outputscale = 3.0
     x = random_points(GRID, 12)
     if "extra" in case:
-        model = model.get_fantasy_model(x[:4] + 0.05, wave(GRID, x[:4] + 0.05))
+        near = (x[:4] + 0.05).minimum(torch.tensor([2, 6]))
+        model = model.get_fantasy_model(near, wave(GRID, near))
     paths = analysis.sample_paths(model, 6000)
     mean, covariance, _ = dense_twin(model, x, noise)
     deviation = covariance.diag().sqrt()
