@@ -353,7 +353,7 @@ class _Reach:
 
 
 def _is_setting(name: str, value: Any) -> bool:
-    items = value.values() if type(value) is dict else [value]
+    items = _parts(value) if type(value) in (dict, list, tuple) else [value]
     return not name.startswith("_") and all(type(item) in _SCALARS for item in items)
 
 
@@ -401,6 +401,8 @@ def _parts(value: Any) -> Any:
         return [value.numpy(force=True)]
     if isinstance(value, sys.modules["numpy"].ndarray) and value.size > _MOST_ENTRIES:
         return value.shape
+    if value is importlib.import_module("numpy.random").rand.__self__:
+        return []  # Every SciPy distribution refers to NumPy's global generator.
     reduce = copyreg.dispatch_table.get(type(value), lambda value: value.__reduce_ex__(4))
     parts = reduce(value)
     if isinstance(parts, str):

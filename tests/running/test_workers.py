@@ -26,7 +26,8 @@ FORK = multiprocessing.get_context("fork")
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 
 SOLVER = """
-import os
+import os, re, scipy.stats
+SAME = scipy.stats.norm(), re.compile("a+"), {"lift", "drag", "moment"}
 GRAVITY, OPTIONS = 9.81, {"steps": 1}
 UNUSED = os.getpid()
 PROCESS = os.getpid()
@@ -46,7 +47,7 @@ def weight():
     return GRAVITY * OPTIONS["steps"] + drag()
 
 def elsewhere():
-    return PROCESS, LIMIT, Mesh.cells
+    return SAME, PROCESS, LIMIT, Mesh.cells
 """
 
 SCRIPT = """
