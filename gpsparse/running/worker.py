@@ -293,9 +293,22 @@ def _is_infrastructure(module: str) -> bool:
 
 def _is_own(module: str) -> bool:
     """Whether a module is the user's, and not part of Python or of an installed package."""
-    file = getattr(sys.modules.get(module), "__file__", None) or ""
-    installed = {"site-packages", "dist-packages"} & set(Path(file).parts)
-    return module == "__main__" or not (installed or _is_infrastructure(module))
+    if module == "__main__" or _is_infrastructure(module):
+        return module == "__main__"
+    top = sys.modules.get(module.partition(".")[0])
+    places = getattr(top, "__path__", None) or [getattr(top, "__file__", None) or ""]
+    return not any(map(_is_installed, places))
+
+
+@functools.cache
+def _is_installed(place: str) -> bool:
+    """Whether an installer wrote this top-level module or package, in whichever folder."""
+    path = Path(place)
+    if path.parent.name in ("site-packages", "dist-packages"):
+        return True
+    records = path.parent.glob("*.dist-info/RECORD") if place else ()
+    lines = (line for record in records for line in record.read_text("utf-8").splitlines())
+    return any(line.startswith((f"{path.name}/", f"{path.name},")) for line in lines)
 
 
 def _is_importable(definition: Any) -> bool:

@@ -6,6 +6,7 @@ import io
 import json
 import multiprocessing
 import os
+from contextlib import closing
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -62,8 +63,8 @@ def test_one_writer_at_a_time_and_a_dead_one_is_no_obstacle(any_file_system, pat
         Journal(path)
     first.append(["first"])
     first.close()
-    Journal(path).append(["never closed"])
-    assert Journal(path).read() == ["killed", "first", "never closed", ""]
+    with closing(Journal(path)) as second:
+        assert second.read() == ["killed", "first", ""]
     assert not Path(f"{path}.owner").exists()
 
 

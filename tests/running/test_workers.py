@@ -122,6 +122,22 @@ def test_a_worker_has_the_scripts_settings_or_says_which_it_lacks(tmp_path):
     assert done.stdout.splitlines()[-2:] == ["from the worker", "3: diverged"], done.stderr
 
 
+@pytest.mark.parametrize("installed", [False, True])
+def test_a_packages_private_state_is_left_alone_wherever_it_is(installed, tmp_path, monkeypatch):
+    (tmp_path / "meshing.py").write_text("_ready = False\ndef run(x): return _ready")
+    (tmp_path / "any.dist-info").mkdir()
+    (tmp_path / "any.dist-info/RECORD").write_text("meshing.py,," if installed else "other.py,,")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(sys.modules, "meshing", None)
+    del sys.modules["meshing"]
+    meshing = __import__("meshing")
+    vars(meshing)["_ready"] = True
+    snapshot = worker.Snapshot(meshing.run)
+    del sys.modules["meshing"]
+    f, doubts = snapshot.restore(is_first=False)
+    assert f is not meshing.run and f(0) is not installed and not doubts
+
+
 @pytest.fixture
 def forked(monkeypatch, tmp_path):
     """Workers that start at once, as they need not import torch, in a folder of their own."""
