@@ -127,7 +127,7 @@ def reliability(name, seed):
     ot.RandomGenerator.SetSeed(seed)
     truth, start = subset_sampling(margin, inputs.dim, 200_000)[0], time.process_time()
     options = {"max_points": RELIABILITY_RUNS, "progress": False}
-    model = emulate(f, inputs=inputs, focus=focus.below(0), **options)
+    model = emulate(lambda x: f(x.numpy()), inputs=inputs, focus=focus.below(0), **options)
     middle = time.process_time()
     estimate, low, high = np.array(analysis.probability(model, below=0)) / truth
     end = time.process_time()
@@ -221,7 +221,7 @@ def calibration(name, seed):
 
     start = time.process_time()
     options = {"max_points": CALIBRATION_RUNS, "progress": False}
-    model = emulate(f, inputs=box, focus=focus.matching(observed, noise), **options)
+    model = emulate(lambda x: f(x.numpy()), inputs=box, focus=focus.matching(observed, noise), **options)
     middle = time.process_time()
     cells = [errors(analysis.calibrate(model, observed, noise).samples.numpy())]
     seconds = f"{middle - start:.0f} + {time.process_time() - middle:.1f}"
