@@ -221,7 +221,9 @@ def calibration(name, seed):
 
     start = time.process_time()
     options = {"max_points": CALIBRATION_RUNS, "progress": False}
-    model = emulate(lambda x: f(x.numpy()), inputs=box, focus=focus.matching(observed, noise), **options)
+    model = emulate(
+        lambda x: f(x.numpy()), inputs=box, focus=focus.matching(observed, noise), **options
+    )
     middle = time.process_time()
     cells = [errors(analysis.calibrate(model, observed, noise).samples.numpy())]
     seconds = f"{middle - start:.0f} + {time.process_time() - middle:.1f}"

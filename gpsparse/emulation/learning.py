@@ -23,8 +23,8 @@ _FIRST_POINTS_PER_INPUT, _LEAST_FIRST_POINTS = 10, 50
 # Each later round multiplies the runs by about this, and adds at least so many.
 _GROWTH, _LEAST_ROUND = 1.3, 8
 # A focus first spends this share of the budget on looking everywhere, since a mode that no run has
-# hinted at stays unseen. It then chooses each run among so many points of its region.
-_EXPLORING, _CANDIDATES_PER_RUN = 1 / 3, 8
+# hinted at stays unseen.
+_EXPLORING = 1 / 3
 
 # A learned model's error falls about as runs^-1.5. A grid whose error falls faster is kept.
 _LEARNED_RATE = 1.5
@@ -128,18 +128,16 @@ class FocusedPlanner(LearnedPlanner):
             fitted = self.model(x, y, self._outputs(), progress=False)
             self._latest = self._differences.restored(fitted) if self._differences else fitted
             self._error = fitted.history.errors[-1]
-            size = max(REFERENCE_POINTS, math.ceil(_CANDIDATES_PER_RUN * (_GROWTH - 1) * len(x)))
+            size = max(REFERENCE_POINTS, 2 * len(x))
             self._region = self._focus.region(self._latest, size, np.random.default_rng(len(x)))
         return self._latest
 
     def _placed(self, x: Floats, y: Floats, count: int) -> Floats:
-        model, size = self._updated(x, y), _CANDIDATES_PER_RUN * count
-        if model is not None and self._region is not None:
-            candidates = self._region[:size]
-            worth = self._focus.uncertainty(model, candidates)
-            if len(points := choose_among(self._inputs, x, y, candidates, worth, count)):
+        if (model := self._updated(x, y)) is not None and self._region is not None:
+            worth = self._focus.uncertainty(model, self._region)
+            if len(points := choose_among(self._inputs, x, y, self._region, worth, count)):
                 return points
-        candidates = self._focus.first_points(self._inputs, len(x) + size)
+        candidates = self._focus.first_points(self._inputs, 2 * len(x) + count)
         return choose_among(self._inputs, x, y, candidates, np.ones(len(candidates)), count)
 
     def model(self, x: Floats, y: Floats, outputs: Outputs | None, progress: bool) -> LearnedGP:

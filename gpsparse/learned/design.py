@@ -23,6 +23,7 @@ _LEAST_RUNS = 12
 # More outputs than this are replaced by principal components, at most twice as many.
 _MOST_OUTPUTS = 8
 _LEAST_CANDIDATES, _CANDIDATES_PER_POINT = 4096, 16
+_DRAWS_PER_POINT = 3
 
 
 def first_points(inputs: Inputs, count: int, seed: int = 0) -> Floats:
@@ -192,11 +193,20 @@ class Designer:
 def choose_among(
     inputs: Inputs, x: Floats, y: Floats, candidates: Floats, worth: Floats, count: int
 ) -> Floats:
-    """`Designer.next_points` for candidates (k, d) whose worth (k,) is known already."""
-    runs, at = map(Features.of(inputs), (x, candidates))
+    """`Designer.next_points` for draws (k, d) from where runs are wanted, with their worth (k,).
+
+    Only a few draws compete for each place, taken at random by their chance of success. Among more,
+    the most distant would always win, and with many inputs those lie where nothing is likely.
+    """
+    (runs, at), random = map(Features.of(inputs), (x, candidates)), np.random.default_rng(len(x))
     with serial_blas():
-        worth = worth * _chance_of_success(runs, y, at, np.random.default_rng([6, len(x)]))
-        return candidates[_spread(at, runs, worth, count)]
+        chance = np.broadcast_to(_chance_of_success(runs, y, at, random), len(at))
+        order = np.argsort(random.exponential(size=len(at)) / chance)
+        distinct = distinct_rows(np.concatenate([x, candidates[order]]))[0] - len(x)
+        few = order[distinct[distinct >= 0][: _DRAWS_PER_POINT * count]]
+        if not len(few):
+            return x[:0]
+        return candidates[few[_spread(at[few], runs, (worth * chance)[few], count)]]
 
 
 def _chance_of_success(runs: Floats, y: Floats, at: Floats, random: np.random.Generator) -> Any:
