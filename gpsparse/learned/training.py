@@ -318,7 +318,7 @@ class Learner:
         """Train on all the runs, condition the GP on what is left, and calibrate its variance."""
         x, z, rows = self._x, self.scale.forward(self._y), self._order[:MOST_CONDITIONED]
         share, noise = assessment.share, assessment.noise
-        steps = _BOUT * min((self._bouts + 1) // 2, 2)
+        steps = _BOUT * min((self._bouts + 1) // 2, 2 if len(z) < 2 * MOST_CONDITIONED else 1)
         for_each(lambda network: network.train(x, z, steps), self._networks)
         is_noisy = noise > 0.1 * assessment.weights @ assessment.expected**2
         if is_noisy:
@@ -364,7 +364,7 @@ class Learner:
 
 def _units(runs: int) -> int:
     """A network's hidden units. They stop growing, so that the cost stays linear in the runs."""
-    return round(18 * (min(max(runs, 500), 4000) / 500) ** 0.35)
+    return round(18 * (min(max(runs, 500), 2000) / 500) ** 0.35)
 
 
 def in_parts(x: Floats) -> list[Floats]:
