@@ -109,7 +109,8 @@ class Learner:
 
     def _take(self, x: Floats, y: Floats) -> None:
         """Average the runs at each point, so that no run is predicted from its own repeat."""
-        kept, self._rows = distinct_rows(x)
+        kept, self._rows = distinct_rows(x.round(5))  # A repeat may have been through float32.
+        self._displacement = abs(x - x[kept][self._rows]).max()
         self._repeats = np.bincount(self._rows)
         self._x, self._given = x[kept], y
         self._y = y[kept] + np.bincount(self._rows, y - y[kept][self._rows]) / self._repeats
@@ -122,7 +123,7 @@ class Learner:
         """The variance of repeated runs about their mean, on the process's scale."""
         differences = self.scale.forward(self._given) - self.scale.forward(self._y)[self._rows]
         variance = differences @ differences / max(len(self._given) - len(self._y), 1)
-        return float(variance) if variance > _ROUNDING else 0.0
+        return float(variance) if variance > _ROUNDING + (100 * self._displacement) ** 2 else 0.0
 
     def _pilot(self, scale: Scale) -> tuple[Scale, Kernel]:
         rows, start = self._order[:_SEARCH_RUNS], initial_kernel(self._x)

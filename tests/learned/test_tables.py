@@ -87,6 +87,12 @@ def test_repeats_measure_the_noise_and_do_not_flatter_the_error(noise):
     assert truth / 3 < model.errors.item() < 3 * truth
 
 
+def test_repeats_that_differ_by_rounding_are_repeats():
+    x = np.r_[X[:20], X[:20].astype(np.float32)]
+    model = fit_runs(x, wave(x))
+    assert model.history.noise == 0 and model.errors > error(model, NEW, wave(NEW)) / 5
+
+
 def test_a_step_is_not_noise():
     assert fit_runs(X[:100], wave(X[:100]) + (X[:100].sum(1) > 1)).history.noise == 0
 
