@@ -102,6 +102,7 @@ def _inputs_of(x: dict[str, Any]) -> dict[str, Any] | None:
         if len(levels := sorted(set(column))) == 1:
             raise ValueError(f"Input {name!r} never varies. Leave it out of --inputs.")
         if isinstance(column[0], str):
+            _say(f"Input {name!r} is a choice among {listed(levels)}.")
             inputs[name] = gpsparse.Categorical(
                 levels, [column.count(v) / len(column) for v in levels]
             )

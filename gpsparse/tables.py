@@ -1,8 +1,8 @@
 """Tables as people save them, read into numbers and labels, and written back as plain CSV.
 
 The caller says which columns it expects. The row that holds their names is the header, which
-settles the separator, the sheet, and how much of the top is a title. The decimal mark is the one
-that the table's own numbers show. Where they show neither or both, reading stops with a message.
+settles the separator, the sheet, and how much of the top is a title. A number such as 1,234 has the
+decimal mark that the table's other numbers show. Failing that, reading stops with a message.
 """
 
 import codecs
@@ -41,6 +41,7 @@ _NO_VALUE = re.compile(
     r"|[-+]?(nan|inf|infinity|∞)|n/?a|<na>|null|none|fail(ed)?|error|[-–—?]|#[a-z/0 ]+[!?]|#n/a",
     re.IGNORECASE,
 )
+_PLAIN = str.maketrans("−－．", "--.")
 # By decimal mark. Thousands may be set apart by the other mark, by spaces or by apostrophes.
 _NUMBER = {
     mark: re.compile(
@@ -51,6 +52,7 @@ _NUMBER = {
 }
 # A spreadsheet runs a cell that begins like this as a formula.
 _FORMULA = re.compile(r"'*\s*[-+=@]|'*[\t\r]")
+_WITH_UNIT = re.compile(r"[-+]?\d+([.,]\d+\s*|\s+|(?=[%°]))[^\d\s.,]\S{0,5}")
 _COUNTER = re.compile(r"((run|case|sample|row|job)[ _]?)?(|id|no\.?|nr\.?|number|index|#)")
 
 #: Text, or a number that a workbook stores as one.
@@ -118,7 +120,7 @@ def number(cell: Cell, mark: str = ".") -> float | None:
     """A cell's value with this decimal mark. NaN if it says that there is none; None for text."""
     if not isinstance(cell, str):
         return cell
-    cell = cell.replace("−", "-")
+    cell = cell.translate(_PLAIN)
     if match := _NUMBER[mark].fullmatch(cell):
         digits = cell.replace(match["group"] or "_", "").replace(mark, ".")
         return float(digits.lower().replace("d", "e"))
@@ -128,7 +130,7 @@ def number(cell: Cell, mark: str = ".") -> float | None:
 def is_number(cell: Cell) -> bool:
     """Whether a cell is a number with either decimal mark."""
     return not isinstance(cell, str) or any(
-        pattern.fullmatch(cell.replace("−", "-")) for pattern in _NUMBER.values()
+        pattern.fullmatch(cell.translate(_PLAIN)) for pattern in _NUMBER.values()
     )
 
 
@@ -218,9 +220,10 @@ class Table:
         return [positions[cell] for cell in cells]
 
     def holds_labels(self, name: str) -> bool:
-        """Whether a column has more text than numbers."""
+        """Whether a column has more text than numbers. "5 mm" is a faulty number, and no label."""
         cells = self.cells(name)
-        return sum(map(_is_text, cells)) > sum(map(is_number, cells))
+        with_units = sum(bool(_WITH_UNIT.fullmatch(str(cell))) for cell in filter(_is_text, cells))
+        return sum(map(_is_text, cells)) - with_units > sum(map(is_number, cells)) + with_units
 
     def why_not_an_input(self, name: str) -> str | None:
         """What shows a column to be bookkeeping, such as run numbers or remarks, if anything."""
@@ -243,19 +246,12 @@ class Table:
         point, comma = number(cell, "."), number(cell, ",")
         if point == comma or not is_number(cell):
             return point
-        shown, grouped = self._marks
-        if len(shown) > 1 and (point is None or comma is None):
-            (first, a), (second, b) = sorted(shown.values())
-            raise ValueError(
-                f"{self.source} needs one decimal mark; line {first} has {a!r} and line {second} "
-                f"has {b!r}. Correct the odd one."
-            )
         if point is None or comma is None:
             return comma if point is None else point
         # One mark before three digits is a decimal mark, or else it sets thousands apart.
-        own = "." if "." in str(cell) else ","
+        (shown, grouped), own = self._marks, "." if "." in str(cell) else ","
         is_usual = not shown and own == "." and self.separator != ";"
-        if is_usual or set(shown) == {own}:
+        if is_usual or shown == {own}:
             return number(cell, own)
         if len(shown) == 1 and grouped:
             return number(cell, *shown)
@@ -265,17 +261,17 @@ class Table:
         )
 
     @cached_property
-    def _marks(self) -> tuple[dict[str, tuple[int, str]], bool]:
-        """A cell, with its line, for each decimal mark in use; and whether any groups digits."""
-        shown: dict[str, tuple[int, str]] = {}
+    def _marks(self) -> tuple[set[str], bool]:
+        """The decimal marks of the unambiguous numbers, and whether any of them groups digits."""
+        shown: set[str] = set()
         grouped = False
         for column in zip(*(row.cells for row in self.rows)):
             if sum(map(_is_text, column[:100])) > sum(map(is_number, column[:100])):
                 continue
-            for (line, _), cell in zip(self.rows, column):
+            for cell in column:
                 fits = [mark for mark in ".," if number(cell, mark) is not None]
                 if len(fits) == 1:
-                    shown.setdefault(fits[0], (line, cell))
+                    shown.add(fits[0])
                     grouped |= ".,".replace(fits[0], "") in cell
         return shown, grouped
 
@@ -442,9 +438,9 @@ def _below(
 
 
 def _holds_units(cells: list[Cell], following: list[Cell]) -> bool:
-    """Whether a row has no number, and has text where the following row has one."""
+    """Whether a row has no number, and is not empty where the following row has one."""
     over_numbers = (cell for cell, below in zip(cells, following) if is_number(below))
-    return not any(map(is_number, cells)) and any(map(_is_text, over_numbers))
+    return not any(map(is_number, cells)) and any(over_numbers)
 
 
 def write_table(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -49,6 +49,8 @@ SAME = {
     "title that is the output's name": "lift\n" + GERMAN,
     "separator line": "sep=;\n" + GERMAN,
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n  \n"),
+    "both decimal marks": GERMAN.replace("1,25", "1.25"),
+    "no units": CLEAN.replace("\n", "\n-,-,,-\n", 1),
     "units": CLEAN.replace("\n", "\ndeg,mm,,N\n", 1),
     "comments": "# " + CLEAN.replace("\n", "\n# checked, twice\n", 1),
     "joined files": CLEAN.replace("\n-2", "\nangle,Größe,metal,lift\n-2"),
@@ -59,7 +61,7 @@ SAME = {
     "accents apart": CLEAN.replace("ö", "o\u0308"),
     "order": by_line(lambda line: ",".join(line.split(",")[::-1])),
     "other columns": by_line(lambda line: f"x,{line},"),
-    "spelling of numbers": CLEAN.replace("-2", "−２.").replace("3e-05", "+.3D-4"),
+    "spelling of numbers": CLEAN.replace("-2", "−２．").replace("3e-05", "+.3D-4"),
     "spreadsheet error": CLEAN.replace("al,\n", "al,#DIV/0!\n"),
     "infinity": CLEAN.replace("al,\n", "al,-Inf\n"),
 }
@@ -78,7 +80,6 @@ REFUSED = [
         CLEAN.replace("950", "950,5").replace("al,\n", "al,1\n"),
         "line 3 has 5 cells.*decimal commas",
     ),
-    (GERMAN.replace("950", "950.5"), "one decimal mark; line 2 has '1,25' and line 3 has '950.5'"),
     (GERMAN.replace("950", "1.950"), "'1.950', which could be 1.95 or 1950.*--decimal"),
     (CLEAN.replace("lift", "lfit"), "no column called 'lift'.*line 1: 'angle'"),
     (
@@ -150,6 +151,11 @@ def test_bookkeeping_columns_are_told_from_inputs(tmp_path):
         "kind",
         "y",
     ]
+
+
+def test_numbers_with_units_are_not_taken_for_labels(tmp_path):
+    table = read_table(saved(tmp_path, "a,b,c,y\n12%,1.5mm,304L,1\n15%,2 mm,316L,2"), ["y"])
+    assert [table.holds_labels(name) for name in "abc"] == [False, False, True]
 
 
 def test_text_stays_text_and_numbers_keep_their_digits(tmp_path):
