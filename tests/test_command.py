@@ -127,7 +127,6 @@ def test_a_study_runs_resumes_and_goes_further(call):
         assert float(row["heat"]) == pytest.approx(float(run["heat"]))
 
 
-@pytest.mark.xfail(reason="With named outputs, a campaign takes it that some run has worked.")
 def test_a_program_that_never_works_is_explained(call):
     fin_study(**{"fin.py case.in": "fin.py other.in"})
     said = call("run study.toml", status=1)[1].splitlines()[-1]

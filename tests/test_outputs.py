@@ -89,7 +89,7 @@ def test_telling_misfits_is_refused_or_warned_of():
     x = pd.DataFrame(campaign.ask().numpy())
     with pytest.raises(ValueError, match="none called 'lift'"):
         campaign.tell(x, pd.DataFrame({"drag": x[0], "thrust": x[1]}))
-    with pytest.raises(ValueError, match=r"\(\d+, 2\)"):
+    with pytest.raises(ValueError, match=r"has 2 labels .* got 3"):
         campaign.tell(x, np.zeros((len(x), 3)))
     with pytest.warns(UserWarning, match="same index in different orders"):
         campaign.tell(x, pd.DataFrame({"lift": x[0], "drag": x[1]})[::-1])

@@ -159,7 +159,9 @@ class Rounds:
         try:
             self._method = self._checked_method()
             if problem.outputs is not None:
-                problem.outputs.require_count(self.num_outputs or 0, "the checkpoint")
+                problem.outputs.require_count(
+                    self.num_outputs or len(problem.outputs), "the checkpoint"
+                )
                 self.checkpoint.keep_labels(problem.outputs)
             self._check_focus()
             if not (self.checkpoint.designs or self.checkpoint.scattered):
@@ -216,8 +218,7 @@ class Rounds:
 
     @property
     def num_outputs(self) -> int | None:
-        labels = self.checkpoint.outputs
-        return self.checkpoint.num_outputs or (len(labels) if labels else None)
+        return self.checkpoint.num_outputs
 
     @property
     def suspects(self) -> set[int]:
@@ -253,6 +254,9 @@ class Rounds:
 
     def record(self, runs: dict[int, Run]) -> None:
         first = self.num_outputs is None
+        if first and (labels := self.checkpoint.outputs):
+            for values in filter(None, (run.y for run in runs.values())):
+                labels.require_count(len(values), "the simulator")
         revised = not self.checkpoint.runs.keys().isdisjoint(runs)
         self.checkpoint.add_runs(runs)
         for row in runs:
@@ -325,7 +329,8 @@ class Rounds:
     def shortfalls(self) -> list[str]:
         """What to warn of in the finished campaign's model, apart from failed runs."""
         self.advance()
-        if not isinstance(model := self._fitted, SparseGridGP):
+        model: Any = self._fitted
+        if not isinstance(model, SparseGridGP):
             return []
         layout, messages = model.grid.layout, self._planner.remarks(model)
         if unvaried := unvaried_inputs(model):
