@@ -19,6 +19,7 @@ from gpsparse.fitting.robust import Hyperparameters, NoiseDetector, RobustLikeli
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.grids.index_set import Block
 from gpsparse.inference.noisy import DENSE_LIMIT, fits_regression
+from gpsparse.inference.posterior import Posterior
 from gpsparse.models.conditioning import posterior_of
 from gpsparse.models.gp import SparseGridGP
 from gpsparse.models.kernel import LogScale
@@ -32,6 +33,9 @@ _SMOOTH_BONUS = 1.35
 _LEAST_NOISE = 1e-11
 # The rounding error of a surplus, over the largest value: it combines tens of rounded values.
 _ROUNDING = 1e-14
+# The likelihood can settle on lengthscales that predict badly. The last round's are kept if their
+# error at the validation runs is this many times smaller, which chance would hardly explain.
+_CLEARLY_BETTER = 3
 # Noise is accepted only if smoothing it cuts the validation runs' error to this fraction. True
 # noise gives about 0.7 or less, because interpolating it doubles the mean squared error at best.
 _SMOOTHED_ERROR = 0.85
@@ -47,6 +51,7 @@ class Tuner:
     def __init__(self, nu: Any) -> None:
         self._candidates = sorted(set(smoothness_candidates(nu)))
         self._clean: Hyperparameters | None = None
+        self._used: Hyperparameters | None = None
         self._next_choice_of_nu, self._detector = 0, NoiseDetector()
         self.probe: list[Block] = []
 
@@ -56,7 +61,7 @@ class Tuner:
         """A model in eval mode for values (N, outputs), with NaN in the rows of failed runs.
 
         Args:
-            held: The points and values of any validation runs, which may disprove noise.
+            held: The points and values of any validation runs. They only veto a bad fit.
         """
         data = _Data(grid, y)
         if self._clean is None:
@@ -70,7 +75,11 @@ class Tuner:
         if noisy is None and len(grid) >= self._next_choice_of_nu:
             self._clean = self._best_nu(data, self._clean)
             self._next_choice_of_nu = _NU_GROWTH * len(grid)
-        return data.model(noisy or self._clean)
+        if noisy is not None:
+            return data.model(noisy)
+        if not (held and self._used and data.is_clearly_better(held, self._used, self._clean)):
+            self._used = self._clean
+        return data.model(self._used)
 
     def _best_nu(self, data: "_Data", present: Hyperparameters) -> Hyperparameters:
         """Step from ν to a neighbouring candidate while the outermost blocks then change less.
@@ -114,12 +123,28 @@ class _Data:
         better = smoothed < _SMOOTHED_ERROR * interpolated
         return bool((better & (noise_variances(models[1]) > 0)).any())
 
-    def held_out_loss(self, at: Hyperparameters) -> float:
-        """The log size of what the outermost blocks add to the mean, less a bonus for a large ν."""
+    @torch.no_grad()
+    def is_clearly_better(
+        self, held: tuple[Tensor, Tensor], first: Hyperparameters, second: Hyperparameters
+    ) -> bool:
+        """Whether `first` predicts the validation runs far better, on average over the outputs."""
+        x, y = held
+        means = (self._interpolant(at).mean(x).view(-1, len(x)).T for at in (first, second))
+        errors = [(y - self.outputs.centre - mean).norm(dim=0) for mean in means]
+        return bool(
+            (errors[1] / errors[0])[self.outputs.varies].log().mean().exp() > _CLEARLY_BETTER
+        )
+
+    def _interpolant(self, at: Hyperparameters) -> Posterior:
+        """The posterior without noise, on as much of the design as the likelihood uses."""
         fitted = SparseGrid.from_layout(self.likelihood.layout)
         y = self._grid.layout.sorted(self._y)[: len(fitted)]
         ones = torch.ones_like(y[0])
-        posterior = posterior_of(self._model(fitted, y, at, ones, 0 * ones))
+        return posterior_of(self._model(fitted, y, at, ones, 0 * ones))
+
+    def held_out_loss(self, at: Hyperparameters) -> float:
+        """The log size of what the outermost blocks add to the mean, less a bonus for a large ν."""
+        posterior = self._interpolant(at)
         sizes = seen_part(posterior, outermost(posterior)).norm(dim=-1)
         bonus = min(at.nu, max(MARKOV_SMOOTHNESS)) * math.log(_SMOOTH_BONUS)
         return float(sizes.clamp_min(1e-300).log().mean()) - bonus

@@ -3,6 +3,7 @@
 import math
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from campaigning import Counted
@@ -12,6 +13,7 @@ from simulators import ENGINEERING, ISHIGAMI
 from gpsparse import Campaign, SparseGrid, SparseGridGP, analysis, emulate
 from gpsparse.emulation import error_bars
 from gpsparse.emulation.tuning import Tuner
+from gpsparse.fitting.robust import Hyperparameters, RobustLikelihood
 from gpsparse.models.conditioning import posterior_of
 
 
@@ -147,3 +149,13 @@ def test_the_last_digit_of_y_does_not_move_the_lengthscales():
     nudged = y * (1 + 2e-16 * torch.randn(y.shape).sign().double())
     models = Tuner(4.5).tuned(grid, y), Tuner(4.5).tuned(grid, nudged)
     close(*(model.covar_module.base_kernel.lengthscale.log() for model in models), atol=0.01)
+
+
+def test_lengthscales_that_predict_far_worse_than_the_last_rounds_are_not_used(monkeypatch):
+    grid, tuner = SparseGrid(4, 3, lower=0, upper=1, rule="leja"), Tuner(2.5)
+    y, x = wave(grid.points)[:, None], random_points(grid, 10)
+    good = tuner.tuned(grid, y).predict(x).mean
+    astray = Hyperparameters(2.5, np.full(4, -3.0))
+    monkeypatch.setattr(RobustLikelihood, "maximised", lambda *_: astray)
+    close(tuner.tuned(grid, y, (x, wave(x)[:, None])).predict(x).mean, good)
+    assert (tuner.tuned(grid, y).predict(x).mean - good).abs().max() > 0.1
