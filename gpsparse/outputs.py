@@ -1,6 +1,6 @@
 """`Outputs`: what a simulator's outputs are called, or where they lie along a curve or a field."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -37,7 +37,7 @@ class Outputs:
         if isinstance(given, Outputs):
             return given
         given = [given] if isinstance(given, str) else given
-        if not (np.iterable(given) and len(given)) or isinstance(given, set | Mapping):
+        if np.ndim(given) == 0 or not len(given):
             raise ValueError(f"`outputs` needs one label per output; got {given!r}. {_EXAMPLE}")
         if all(isinstance(name, str) for name in given):
             names, seen = [str(name) for name in given], set()

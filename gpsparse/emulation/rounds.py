@@ -142,6 +142,10 @@ class Rounds:
     """
 
     _finished: bool
+    _history: History
+    # What was fitted to the runs, and that with any baseline added. None until first needed.
+    _fitted: Any
+    _model: Any
 
     def __init__(
         self,
@@ -437,9 +441,7 @@ class Rounds:
                 self.inputs, self.max_points, focus, self._labels, self._differences
             )
         self._history, self._finished = History(), False
-        # What was fitted to the runs, and that with any baseline added. None until first needed.
-        self._fitted: Any = None
-        self._model: Any = None
+        self._fitted = self._model = None
 
     def _is_ready(self, current: _Round) -> bool:
         complete = all(row in self.runs for row in current.rows)
