@@ -12,7 +12,7 @@ from gpsparse.focus import Focus
 from gpsparse.inputs.distributions import Floats
 from gpsparse.inputs.space import Inputs
 from gpsparse.learned.baseline import Differences
-from gpsparse.learned.design import Designer, choose_among, first_points
+from gpsparse.learned.design import CurveDesigner, Designer, choose_among, first_points
 from gpsparse.learned.model import LearnedGP
 from gpsparse.learned.training import FOLDS, REFERENCE_POINTS
 from gpsparse.outputs import Outputs
@@ -44,13 +44,18 @@ class LearnedPlanner:
     Every method takes all the runs so far: x (n, d), and y (n, outputs) with NaN where one failed.
     As for `Planner`, `estimated_error` is called once for each round, in order, also when a
     checkpoint is replayed.
+
+    Args:
+        outputs: Gives the outputs' labels, which may become known only as runs arrive.
     """
 
-    def __init__(self, inputs: Inputs, budget: int) -> None:
-        self._inputs, self._budget = inputs, budget
+    def __init__(self, inputs: Inputs, budget: int, outputs: Callable[[], Outputs | None]) -> None:
+        self._inputs, self._budget, self._outputs = inputs, budget, outputs
 
     @cached_property
     def _designer(self) -> Designer:
+        if (outputs := self._outputs()) and outputs.coordinates is not None:
+            return CurveDesigner(self._inputs, outputs.coordinates)
         return Designer(self._inputs)
 
     def first_points(self) -> Floats:
@@ -92,7 +97,6 @@ class FocusedPlanner(LearnedPlanner):
     """Fits a model for the last round's region, draws a new region with it, and runs there.
 
     Args:
-        outputs: Gives the outputs' labels, which may become known only as runs arrive.
         differences: Puts back any baseline, since the question is about the simulator itself.
     """
 
@@ -104,8 +108,8 @@ class FocusedPlanner(LearnedPlanner):
         outputs: Callable[[], Outputs | None],
         differences: Differences | None,
     ) -> None:
-        super().__init__(inputs, budget)
-        self._focus, self._outputs, self._differences = focus, outputs, differences
+        super().__init__(inputs, budget, outputs)
+        self._focus, self._differences = focus, differences
         self._latest: Surrogate | None = None
         self._error = math.inf
         self._region: Floats | None = None

@@ -432,7 +432,7 @@ class Rounds:
     def _forget_fits(self) -> None:
         """Fits start from the last round's, so after any change all are made again, in order."""
         self._planner = Planner(self.options.nu, self.options.validation, self.max_points)
-        self._learner = LearnedPlanner(self.inputs, self.max_points)
+        self._learner = LearnedPlanner(self.inputs, self.max_points, self._labels)
         self._referee = Referee(self.inputs, self.max_points, self._tol is not None)
         self._choice, baseline = Choice(False, ""), self.options.baseline
         self._differences = None if baseline is None else Differences(baseline, self.inputs)

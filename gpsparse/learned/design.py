@@ -1,21 +1,27 @@
 """Where to run the simulator next: first evenly, then where a committee of networks disagrees."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import torch
 
 from gpsparse.inputs.space import Inputs
+from gpsparse.learned.curves import CurveLearner, is_curve
 from gpsparse.learned.networks import Architecture, Floats, Network, serial_blas
-from gpsparse.learned.process import squared_distances
+from gpsparse.learned.process import Fit, squared_distances
 from gpsparse.learned.spaces import Components, Features, draw, principal_components
 from gpsparse.learned.training import (
     PILOT_UNITS,
     REFERENCE_POINTS,
     Assessment,
     Learner,
+    Outdone,
+    Result,
     distinct_rows,
     in_parts,
+    require_within,
 )
 
 # With fewer working runs than this, points are only spread out.
@@ -24,6 +30,8 @@ _LEAST_RUNS = 12
 _MOST_OUTPUTS = 8
 _LEAST_CANDIDATES, _CANDIDATES_PER_POINT = 4096, 16
 _DRAWS_PER_POINT = 3
+# Networks for a curve start with this many bouts of training, and have one more in each round.
+_CURVE_BOUTS = 4
 
 
 def first_points(inputs: Inputs, count: int, seed: int = 0) -> Floats:
@@ -142,7 +150,7 @@ class Designer:
         self._learners.append((learner, assessment))
         return learner.root_mean_squares(assessment)[0]
 
-    def _start(self, x: Floats, y: Floats) -> None:
+    def _start(self, x: Floats, y: Floats, limit: float = np.inf) -> None:
         self._started_with, self._components = len(y), None
         if y.shape[1] <= _MOST_OUTPUTS:
             for values in y.T:
@@ -150,7 +158,9 @@ class Designer:
             return
         centre, scores, loadings = principal_components(y, 2 * _MOST_OUTPUTS)
         rest, squares = y - centre, 0.0
+        beyond_all = (rest - scores @ loadings).std(0)
         for score, loading in zip(scores.T, loadings):
+            require_within(limit, np.sqrt(squares + beyond_all**2))
             squares += np.mean((self._train(Learner(x, score, self._seed)) * loading) ** 2)
             rest -= np.outer(score, loading)
             if np.mean(rest**2) <= 0.02 * squares:
@@ -178,16 +188,72 @@ class Designer:
         sizes = np.linalg.norm(self._components.loadings, axis=1)
         return np.linalg.norm(deviations * (sizes / sizes.max())[:, None], axis=0)
 
+    def _rates(self) -> list[Floats]:
+        return [each.kernel.rates for each, _ in self._learners]
+
     def _placed(self, features: Floats) -> Floats:
         """Features in the units of distance: stretched where they matter, and shrunk in tails."""
         levels = np.linspace(-(3**0.5), 3**0.5, len(self._reference))
         columns = zip(features.T, np.sort(self._reference, 0).T)
         ranks = np.stack([np.interp(column, knots, levels) for column, knots in columns], 1)
-        relevance = [
-            each.kernel.rates / (each.kernel.rates.max() + 1e-300) for each, _ in self._learners
-        ]
+        relevance = [rates / (rates.max() + 1e-300) for rates in self._rates()]
         stretch = np.mean(relevance, 0) + 0.01 if relevance else 1.0
         return (features + ranks) * np.sqrt(stretch)
+
+
+class CurveDesigner(Designer):
+    """A `Designer` for outputs with coordinates (m, k), which it uses if they beat components.
+
+    That is decided again whenever the runs have doubled.
+    """
+
+    def __init__(self, inputs: Inputs, coordinates: Floats, seed: int = 0) -> None:
+        super().__init__(inputs, seed)
+        self._coordinates = coordinates
+        self._curve: CurveLearner | None = None
+        self._result: Result | None = None
+
+    def error(self, x: Floats, y: Floats) -> float:
+        self._update(x, y)
+        if self._result is None:
+            return super().error(x, y)
+        return float(np.linalg.norm(self._result.errors) / np.linalg.norm(self._result.sizes))
+
+    def predict(self, x: Floats, y: Floats, points: Floats) -> tuple[Floats, Floats]:
+        self._update(x, y)
+        if self._curve is None:
+            return super().predict(x, y, points)
+        fit = self._curve.finish(self._features, self._reference, np.arange(y.shape[1])).fit
+        return _estimate(fit, self._features(points))
+
+    def _start(self, x: Floats, y: Floats, limit: float = np.inf) -> None:
+        curve, self._curve, self._result = self._curve, None, None
+        if curve and len(y) < 2 * self._started_with and curve.extend(x, y):
+            curve.train(curve.bouts + 1)
+        elif is_curve(y, self._coordinates):
+            curve = CurveLearner(x, y, self._coordinates, self._seed)
+            with suppress(Outdone):
+                return super()._start(x, y, curve.error_to_beat(self._reference, _CURVE_BOUTS))
+            self._learners = []
+            curve.train(_CURVE_BOUTS)
+        else:
+            return super()._start(x, y)
+        self._curve = curve
+        self._result = curve.finish(self._features, self._reference, curve.judged)
+
+    def _uncertainty(self, at: Floats) -> Floats:
+        if self._result is None:
+            return super()._uncertainty(at)
+        return np.linalg.norm(_estimate(self._result.fit, at)[1] / self._result.sizes.max(), axis=1)
+
+    def _rates(self) -> list[Floats]:
+        return [self._curve.relevance] if self._curve else super()._rates()
+
+
+def _estimate(fit: Fit, at: Floats) -> tuple[Floats, Floats]:
+    """The outputs' means and standard deviations, each (k, m), at features (k, d)."""
+    means = fit.means(x := torch.from_numpy(at))
+    return fit.values(means).numpy(), fit.deviations(means, fit.variances(x, False)).abs().numpy()
 
 
 def choose_among(

@@ -1,6 +1,7 @@
 """A `Fit` as functions: a compiled predictor for NumPy, sample paths in torch, an ONNX graph."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,10 @@ from gpsparse._checks import as_float64, positive_integer, require_finite
 from gpsparse.compiled.lanes import kernel
 from gpsparse.export import Value
 from gpsparse.inputs.space import Box
+from gpsparse.learned.curves import CurveFit
 from gpsparse.learned.networks import KNOT_WIDTH, KNOTS, RAMPS, Committee, Floats, Integers, ramps
 from gpsparse.learned.process import Fit, Process
 from gpsparse.learned.spaces import Features
-from gpsparse.learned.training import in_parts
 
 _FREQUENCIES = 256
 
@@ -155,7 +156,7 @@ class Predictor:
         self._outputs = slice(None) if fit.outputs > 1 else 0
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Predictor, (self._fit,)
+        return type(self), (self._fit,)
 
     def __call__(self, x: ArrayLike) -> Any:
         """The posterior mean."""
@@ -168,11 +169,8 @@ class Predictor:
         at = self._fit.features(points)
         means, variances = self._means(at)
         for k, process in enumerate(self._fit.processes):
-            crosses = (process.kernel.between(part, process.x).T for part in in_parts(at))
-            whitened = (dtrtrs(process.root, cross, lower=True)[0] for cross in crosses)
-            left = np.concatenate([1 - np.square(each).sum(0) for each in whitened]).clip(min=0)
             variances[:, k] *= process.vote_factor
-            variances[:, k] += process.kernel_factor * (left + process.floor) + process.far(at)
+            variances[:, k] += process.kernel_variances(at)
         return self._fit.output_variances(means, variances)[index]
 
     def gradient(self, x: ArrayLike) -> Floats:
@@ -209,6 +207,44 @@ class Predictor:
         if not (math.isfinite(sum(x.tolist())) if x.ndim == 1 else np.isfinite(x).all()):
             require_finite(torch.tensor(x), "x", "Remove those points.")
         return (x[None], (0, self._outputs)) if x.ndim == 1 else (x, (slice(None), self._outputs))
+
+
+class CurvePredictor(Predictor):
+    """A `Predictor` for a `CurveFit`. Each output costs one pass through the networks."""
+
+    _fit: CurveFit
+
+    def __init__(self, fit: CurveFit) -> None:
+        super().__init__(fit)
+        blank = replace(fit.process, x=fit.process.x[:0], weights=np.empty(0))
+        self._networks = _tables(replace(blank, committee=fit.committee, share=1.0))
+
+    def variance(self, x: ArrayLike) -> Any:
+        (points, index), fit = self._checked(x), self._fit
+        means, votes = self._means(at := fit.features(points))
+        variances = fit.combined(votes, fit.process.kernel_variances(at)[:, None])
+        return fit.output_variances(means, variances)[index]
+
+    def gradient(self, x: ArrayLike) -> Floats:
+        (points, index), fit, process = self._checked(x), self._fit, self._fit.process
+        at = fit.features(points)
+        gradients = np.zeros((len(at), fit.outputs, at.shape[1] + fit.places.shape[1]))
+        slopes = process.scale.slope(self._means(at, gradients)[0, ..., None])
+        gradients = gradients[..., : at.shape[1]] * fit.varies[:, None]
+        for point, gradient in zip(at, gradients):
+            gradient += process.weights.T @ process.kernel.gradient(point, process.x)
+        return fit.features.pull_back(points, slopes * gradients)[index]
+
+    def _means(self, at: Floats, gradients: Floats | None = None) -> Floats:
+        fit, process = self._fit, self._fit.process
+        results = np.empty((2, len(at), fit.outputs))
+        for row, point in enumerate(at):
+            joint = np.hstack([np.tile(point, (fit.outputs, 1)), fit.places])
+            wanted = joint[:0] if gradients is None else gradients[row]
+            results[:, row] = _evaluate(joint, wanted, *self._networks) * fit.varies
+            results[0, row] += process.kernel.between(point[None], process.x)[0] @ process.weights
+        results[0] += fit.residuals.centre
+        return results
 
 
 class _ErrorPaths:
@@ -276,6 +312,27 @@ class SamplePaths:
         errors = errors @ x.new_tensor(self._fit.mixing.T)
         values = self._fit.values(self._fit.means(x) + deviations * errors)
         return values if self._remainders is None else values + x.new_tensor(self._remainders)
+
+
+class CurvePaths(SamplePaths):
+    """`SamplePaths` for a `CurveFit`. Each path is a whole curve at every point."""
+
+    _fit: CurveFit
+
+    def __init__(self, fit: CurveFit, count: int, seed: int | None) -> None:
+        self._fit, self._count = fit, positive_integer(count, "k")
+        random = np.random.default_rng(checked_seed(seed))
+        _, loadings, remainder = vars(fit.residuals).values()
+        self._stationary = _ErrorPaths(fit.process, self._count * (len(loadings) + 1), random)
+        self._members = random.standard_normal((self._count, len(fit.committee.weights)))
+        self._roughness = remainder * random.standard_normal((self._count, 1, fit.outputs))
+
+    def _at(self, x: Tensor) -> Tensor:
+        fit, (errors, deviations) = self._fit, self._stationary(x)
+        scores = (errors * deviations).unflatten(0, (self._count, -1)).mT
+        z = torch.tensordot(x.new_tensor(self._members), fit.vote_errors(x), 1) + fit.means(x)
+        z += scores[..., 1:] @ x.new_tensor(fit.residuals.loadings)
+        return fit.values(z.addcmul_(scores[..., :1], x.new_tensor(self._roughness)))
 
 
 def checked_seed(seed: Any) -> int:

@@ -24,7 +24,10 @@ from gpsparse._checks import as_float64, require_dense_fits
 from gpsparse.export import Value, refusal, write_onnx
 from gpsparse.inputs.space import Inputs
 from gpsparse.learned.baseline import Differences
+from gpsparse.learned.curves import CurveFit, is_curve, train_curve
 from gpsparse.learned.evaluation import (
+    CurvePaths,
+    CurvePredictor,
     Predictor,
     SamplePaths,
     checked_seed,
@@ -62,7 +65,8 @@ def fit_runs(
         inputs: Their distributions, as for `emulate`, or just their names. The error and any
             analysis are then for that distribution. Without one, the error is for points like the
             runs, and analysis is uniform over their range.
-        outputs: Their names or coordinates. Names choose the columns of a DataFrame.
+        outputs: Their names, which choose the columns of a DataFrame; or the coordinates of a curve
+            or a field, which networks take as inputs if that beats principal components.
         seed: The same seed gives the same model.
         baseline: A coarse surrogate, or a cheap function of points (n, d), to build on.
         progress: Whether a fit that takes over five seconds shows a bar.
@@ -106,9 +110,10 @@ def _trained(
             )
     known = inputs is not None and not is_names(inputs)
     features = Features.of(space, None if known else points)
-    result = train(
-        features, points, values, checked_seed(seed), known=known, progress=progress, region=region
-    )
+    trainer: Any = partial(train, region=region)
+    if region is None and is_curve(values, labels.coordinates):
+        trainer = partial(train_curve, coordinates=labels.coordinates)
+    result = trainer(features, points, values, checked_seed(seed), known=known, progress=progress)
     return result, points, values, labels
 
 
@@ -345,13 +350,15 @@ class LearnedGP(ExactGP):
 
     def predictor(self) -> Predictor:
         """The posterior as picklable functions of NumPy arrays: for tight loops."""
-        return Predictor(self.fit)
+        return CurvePredictor(fit) if isinstance(fit := self.fit, CurveFit) else Predictor(fit)
 
     def sample_paths(self, k: int, *, seed: int | None = None) -> SamplePaths:
         """k functions drawn from the posterior: `paths(x)` is (k, n), or (k, n, outputs).
 
         Without a `seed`, they follow torch's global generator.
         """
+        if isinstance(self.fit, CurveFit):
+            return CurvePaths(self.fit, k, seed)
         return SamplePaths(self.fit, k, seed)
 
     def cross_validation(self) -> tuple[Tensor, Tensor]:
@@ -391,6 +398,12 @@ class LearnedGP(ExactGP):
 
     def export(self, path: str | PathLike[str]) -> None:
         """Write `predict` as an ONNX file, from "x" to "mean" and "variance". Needs `onnx`."""
+        if isinstance(self.fit, CurveFit):
+            raise refusal(
+                "a curve model, whose networks take the outputs' coordinates",
+                "Use `model.save` or `model.predictor()`; or fit again without `outputs`, which "
+                "gives principal components.",
+            )
         write_onnx(self, partial(describe, self.fit), path)
 
     def __repr__(self) -> str:
@@ -398,11 +411,13 @@ class LearnedGP(ExactGP):
         head = f"LearnedGP({len(x):,} runs, {self.inputs.dim} inputs"
         if fit.components:
             head += f", {fit.outputs:,} outputs through {len(fit.processes)} principal components"
+        elif fit.joint:
+            head += f", {fit.outputs:,} outputs by networks in their coordinates"
         if (conditioned := max(len(each.x) for each in fit.processes)) < len(x.unique(dim=0)):
             head += f"; the GP is conditioned on {conditioned:,} of the runs"
         lines = [f"{head}; cross-validated relative error {_relative_error(result):.2g})"]
         spreads = np.nanstd(self.train_targets.reshape(len(x), -1).numpy(force=True), 0)
-        for k, process in enumerate([] if fit.components else fit.processes):
+        for k, process in enumerate([] if fit.joint else fit.processes):
             error, noise = result.errors[k], result.noise[k]
             scale = {1: "plain", 0.5: "square-root", 0: "log"}[process.scale.power]
             text = "constant"
@@ -479,7 +494,7 @@ def _likelihood(noise: Any) -> Likelihood:
 
 
 def _relative_error(result: Result) -> float:
-    """Of the worst output; or of all together, if they were fitted through components."""
-    if result.fit.components:
+    """Of the worst output; or of all as one, if they were fitted together."""
+    if result.fit.joint:
         return float(np.linalg.norm(result.errors) / (np.linalg.norm(result.sizes) + 1e-300))
     return float(np.max(result.errors / (result.sizes + 1e-300)))

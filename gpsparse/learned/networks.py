@@ -296,15 +296,20 @@ class Committee:
     def of(cls, networks: list[Network]) -> "Committee":
         return cls(networks[0].architecture, np.array([network.weights for network in networks]))
 
-    def votes(self, x: Tensor) -> Tensor:
-        """Each member's values (members, n) at features (n, d), differentiable in those."""
-        architecture, weights = self.architecture, x.new_tensor(self.weights)
-        *hidden, output = architecture.layers
-        slopes = weights[:, : hidden[0].offset].exp().unflatten(1, (RAMPS, len(architecture.major)))
+    def first_activations(self, x: Tensor) -> Tensor:
+        """What the first layer reads at features (n, d): (members, rows, n)."""
+        architecture = self.architecture
+        weights = x.new_tensor(self.weights[:, : architecture.layers[0].offset])
+        slopes = weights.exp().unflatten(1, (RAMPS, len(architecture.major)))
         major = torch.stack(ramps(x.T[architecture.major.tolist()]))
         plain = torch.cat([x.T[architecture.minor.tolist()], x.new_ones(1, len(x))])
         warped = torch.einsum("mkd,kdn->mdn", slopes, major)
-        rows = torch.cat([plain.expand(len(weights), -1, -1), warped], 1)
+        return torch.cat([plain.expand(len(weights), -1, -1), warped], 1)
+
+    def votes(self, x: Tensor) -> Tensor:
+        """Each member's values (members, n) at features (n, d), differentiable in those."""
+        rows, weights = self.first_activations(x), x.new_tensor(self.weights)
+        *hidden, output = self.architecture.layers
         for layer in hidden:
             sums = layer.matrix(weights).mT @ rows[:, layer.first :]
             rows = torch.cat([rows, torch.nn.functional.silu(sums)], 1)

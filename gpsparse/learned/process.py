@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, get_args, get_origin
 
 import numpy as np
 import torch
-from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
+from scipy.linalg.lapack import dpotrf, dpotri, dpotrs, dtrtrs
 from scipy.optimize import minimize
 from torch import Tensor
 
@@ -75,6 +75,11 @@ class Kernel:
             return torch.exp(-0.5 * squares)
         r = (5 * squares.clamp_min(1e-30)).sqrt()
         return (1 + r + 5 / 3 * squares) * torch.exp(-r)
+
+    def gradient(self, point: Floats, others: Floats) -> Floats:
+        """The derivatives (m, d), in a point (d,), of its correlations with features (m, d)."""
+        offsets = (others - point) * self.rates
+        return _profile(np.square(offsets).sum(1), self.smooth)[1][:, None] * offsets * self.rates
 
     def root(self, x: Floats) -> Floats:
         """The lower Cholesky factor of the runs' matrix."""
@@ -250,6 +255,14 @@ class Process:
         middle, width = (self.lower + self.upper) / 2, np.maximum(self.upper - self.lower, 0.1)
         return 16 * ((abs(x - like(middle, x)) / like(width, x) - 0.6).clip(min=0) ** 4).sum(-1)
 
+    def kernel_variances(self, x: Floats) -> Floats:
+        """The `kernel_variance` of `errors`, for an array of features (n, d)."""
+        parts = np.array_split(x, len(x) // _CHUNK + 1)
+        crosses = (self.kernel.between(part, self.x).T for part in parts)
+        whitened = (dtrtrs(self.root, cross, lower=True)[0] for cross in crosses)
+        left = np.concatenate([1 - np.square(each).sum(0) for each in whitened]).clip(min=0)
+        return self.kernel_factor * (left + self.floor) + self.far(x)
+
     def errors(self, x: Tensor) -> Errors:
         """At features (..., n, d), for O(runs²) each."""
         flat, root = x.flatten(0, -2), torch.as_tensor(self.root, device=x.device)
@@ -299,6 +312,11 @@ class Fit:
     @property
     def outputs(self) -> int:
         return len(self.components.centre if self.components else self.processes)
+
+    @property
+    def joint(self) -> bool:
+        """Whether the outputs were fitted together, and so are judged as one vector."""
+        return self.components is not None
 
     def select(self, indices: list[int]) -> "Fit":
         """Only these outputs."""
@@ -401,9 +419,14 @@ def unflatten(kind: Any, state: Mapping[str, Tensor], path: str) -> Any:
 
     if kind is Inputs:
         return Inputs.from_state(json.loads(bytes(state[path].tolist())))
-    if is_dataclass(kind):
+    if isinstance(kind, type) and is_dataclass(kind):
+        # A subclass is known by its last field.
+        stored = (
+            each for each in kind.__subclasses__() if holds(f"{path}.{fields(each)[-1].name}")
+        )
+        kind = next(stored, kind)
         parts = (unflatten(each.type, state, f"{path}.{each.name}") for each in fields(kind))
-        return kind(*parts)  # type: ignore[operator]
+        return kind(*parts)
     if get_origin(kind) is list:
         items: list[Any] = []
         while not items or holds(f"{path}.{len(items)}"):

@@ -219,13 +219,13 @@ def principal_components(y: Floats, most: int) -> tuple[Floats, Floats, Floats]:
     z = np.where(missing | (spread == 0), 0, y - centre) / unit
     # Each pass allows one more component, so that the leading ones fill the gaps first.
     for rank in range(1, most + 1) if missing.any() else ():
-        basis = _leading_basis(z, rank)
+        basis = leading_basis(z, rank)
         z[missing] = (basis @ (basis.T @ z))[missing]
-    basis = _leading_basis(z, most)
+    basis = leading_basis(z, most)
     return centre, basis, (basis.T @ z) * unit
 
 
-def _leading_basis(z: Floats, rank: int) -> Floats:
+def leading_basis(z: Floats, rank: int) -> Floats:
     """The leading left singular vectors (n, at most rank), from the smaller Gram matrix."""
     wide = z.shape[1] > len(z)
     values, vectors = np.linalg.eigh(z @ z.T if wide else z.T @ z)

@@ -57,8 +57,8 @@ PILOT_UNITS = 12
 _PILOT_RUNS, _SEARCH_RUNS, _POLISH_RUNS = 500, 200, 1000
 # Training goes in bouts of this many steps, and stops when one gains less than this on the folds.
 _BOUT, _MOST_BOUTS, _LEAST_GAIN = 10, 8, 0.08
-# Errors fall about as 1/n, so a last fit to all the runs multiplies squared errors by this.
-_ALL_RUNS = (1 - 1 / FOLDS) ** 2
+#: Errors fall about as 1/n, so a last fit to all the runs multiplies squared errors by this.
+ALL_RUNS = (1 - 1 / FOLDS) ** 2
 # Up to this many outputs, each has its own process unless a few components hold them all.
 _MOST_PROCESSES = 40
 # Up to this many, each has its own if that many components would lose much of them.
@@ -114,9 +114,7 @@ class Learner:
         self._repeats = np.bincount(self._rows)
         self._x, self._given = x[kept], y
         self._y = y[kept] + np.bincount(self._rows, y - y[kept][self._rows]) / self._repeats
-        # A run keeps its fold as others are appended, but folds follow no pattern of the design.
-        blocks = np.random.default_rng([self._seed, 1]).random((len(kept) // FOLDS + 1, FOLDS))
-        self._folds = blocks.argsort(1).ravel()[: len(kept)]
+        self._folds = run_folds(np.arange(len(kept)), self._seed)
         self._order = np.random.default_rng([self._seed, 2]).permutation(len(kept))
 
     def _scatter(self) -> float:
@@ -176,7 +174,7 @@ class Learner:
             for_each(advance, range(MEMBERS))
             self._bouts += 1
             tick()
-            error = _committee_error(z - self._held_out_votes(), np.full(len(z), 1 / len(z)))
+            error = whole_committee_error(z - self._held_out_votes(), np.full(len(z), 1 / len(z)))
             if bout and error > (1 - _LEAST_GAIN) * best and len(rows) == len(z):
                 break
             best = min(best, error)
@@ -226,14 +224,14 @@ class Learner:
         by_kernel = z - self._smoothed(x, solved)
         by_kernel[rows] = solved / precision.diagonal()
         pairs = z - self._held_out_votes()
-        by_pair, committee_error = pairs.mean(0), _committee_error(pairs, weights)
+        by_pair, committee_error = pairs.mean(0), whole_committee_error(pairs, weights)
         kernel_error = float(weights @ by_kernel**2)
 
         votes = self.votes(reference)
         there, here = np.mean((votes[::2] - votes[1::2]) ** 2), np.diff(pairs, axis=0)[0] ** 2
-        committee_factor, kernel_factor = _ALL_RUNS * (there + _TINY) / (weights @ here + _TINY), 1
+        committee_factor, kernel_factor = ALL_RUNS * (there + _TINY) / (weights @ here + _TINY), 1
         if representative:
-            committee_factor = np.clip(committee_factor, _ALL_RUNS / 2, 1)
+            committee_factor = np.clip(committee_factor, ALL_RUNS / 2, 1)
         else:
             there = self.kernel_variance(reference).mean() + self.kernel.nugget
             kernel_factor = there / np.average(1 / precision.diagonal(), weights=weights[rows])
@@ -257,7 +255,7 @@ class Learner:
         held_out = share * by_pair + (1 - share) * by_kernel
         if scatter := self._scatter():
             noise = min(scatter * np.mean(1 / self._repeats), better)
-        elif not _looks_like_noise(noise, better, held_out):
+        elif not looks_like_noise(noise, better, held_out):
             noise = 0.0
         return Assessment(share, held_out, expected, weights, noise)
 
@@ -368,6 +366,15 @@ def _units(runs: int) -> int:
     return round(18 * (min(max(runs, 500), 2000) / 500) ** 0.35)
 
 
+def run_folds(groups: Integers, seed: int) -> Integers:
+    """The folds (n,) of runs, from the number of each one's point.
+
+    A run keeps its fold as others are appended, but folds follow no pattern of the design.
+    """
+    blocks = np.random.default_rng([seed, 1]).random((groups.max() // FOLDS + 1, FOLDS))
+    return blocks.argsort(1).ravel()[groups]
+
+
 def in_parts(x: Floats) -> list[Floats]:
     """Rows in groups small enough for a matrix between a group and the runs."""
     return np.array_split(x, len(x) // 1024 + 1)
@@ -379,7 +386,7 @@ def distinct_rows(table: Floats) -> tuple[Integers, Integers]:
     return np.sort(first), first.argsort().argsort()[inverse.ravel()]
 
 
-def _committee_error(pairs: Floats, weights: Floats) -> float:
+def whole_committee_error(pairs: Floats, weights: Floats) -> float:
     """The mean squared error of MEMBERS networks' mean, from the errors (2, n) of two of them.
 
     If each errs by b + e, with independent e of variance v, the mean of k has b² + v / k.
@@ -389,7 +396,7 @@ def _committee_error(pairs: Floats, weights: Floats) -> float:
     return float(max(shared, variance / MEMBERS) + variance / MEMBERS)
 
 
-def _looks_like_noise(noise: float, error: float, errors: Floats) -> bool:
+def looks_like_noise(noise: float, error: float, errors: Floats) -> bool:
     """Whether what could not be fitted is most of the error, and is spread over all the runs.
 
     What a model fails to resolve in a deterministic function gathers at a few runs instead. For
@@ -437,7 +444,7 @@ class _Column(NamedTuple):
     noise: float
 
 
-class _Progress(tqdm):
+class Progress(tqdm):
     """Appears only once a fit has taken five seconds."""
 
     monitor_interval = 0  # Executors may fork, which is unsafe beside tqdm's own thread.
@@ -456,7 +463,25 @@ class _Progress(tqdm):
 
 
 # tqdm's default lock would settle the program's multiprocessing start method.
-_Progress.set_lock(threading.RLock())
+Progress.set_lock(threading.RLock())
+
+
+class Outdone(Exception):
+    """A fit was given up, as its error could no longer stay within a limit."""
+
+
+def require_within(limit: float, *errors: Floats) -> None:
+    """The limit is on the root mean square of errors that are each (m,), and add in squares."""
+    if np.mean(np.square(np.array(errors) / (limit + 1e-300)).sum(0)) > 1:
+        raise Outdone
+
+
+def reference_points(features: Features, x: Floats, seed: int, known: bool) -> Floats:
+    """Features from the inputs' distribution if that is `known`, and otherwise like the runs' x."""
+    random = np.random.default_rng([seed, 4])
+    if known:
+        return features(draw(features.inputs, REFERENCE_POINTS, random))
+    return points_like(x, REFERENCE_POINTS, random)
 
 
 def train(
@@ -468,24 +493,24 @@ def train(
     known: bool,
     progress: bool,
     region: Floats | None = None,
+    limit: float = np.inf,
 ) -> Result:
     """Fit outputs (n, m), with NaN where one is missing, at points (n, d).
 
     If the inputs' distribution is not `known`, the runs are taken to be a sample of it. With a
     `region` of points (k, d), the scales, errors and error bars are for points like those instead.
+    `Outdone` is raised as soon as the errors' root mean square is sure to exceed the `limit`.
     """
     with serial_blas():
-        x, random = features(points), np.random.default_rng([seed, 4])
+        x = features(points)
         if region is not None:
             reference = region = features(region)
-        elif known:
-            reference = features(draw(features.inputs, REFERENCE_POINTS, random))
         else:
-            reference = points_like(x, REFERENCE_POINTS, random)
+            reference = reference_points(features, x, seed, known)
         worked = ~np.isnan(y).all(1)
         reduced = _reduction(y[worked])
         count = y.shape[1] if reduced is None else reduced[1].shape[1]
-        with _Progress(count, progress) as bar:
+        with Progress(count, progress) as bar:
 
             def column(values: Floats) -> _Column:
                 done, rows = bar.n + _MOST_BOUTS + 2, ~np.isnan(values)
@@ -502,9 +527,14 @@ def train(
                 error, size = learner.root_mean_squares(assessment)
                 return _Column(process, residuals, deviations, error, size, noise)
 
-            if reduced is None:
-                return _separately(features, [column(values) for values in y.T])
-            return _by_components(features, y, worked, reduced, column)
+            if reduced is not None:
+                return _by_components(features, y, worked, reduced, column, limit)
+            columns, errors = [], np.zeros(count)
+            for index, values in enumerate(y.T):
+                columns.append(column(values))
+                errors[index] = columns[-1].error
+                require_within(limit, errors)
+            return _separately(features, columns)
 
 
 def _separately(features: Features, columns: list[_Column]) -> Result:
@@ -542,13 +572,16 @@ def _by_components(
     worked: Any,
     reduced: tuple[Floats, Floats, Floats],
     column: Callable[[Floats], _Column],
+    limit: float,
 ) -> Result:
     """Fit components in turn, until the rest is far below the error or cannot be predicted."""
     (centre, scores, loadings), columns = reduced, []
     unit = centre_and_spread(y)[1] + 1e-300
     rest, squares, unpredictable = (y[worked] - centre) / unit, np.zeros(y.shape[1]), 0
     rest[:, unit <= 1e-300] = 0
+    beyond_all = np.sqrt(np.nanmean((rest - scores @ (loadings / unit)) ** 2, 0))
     for score, loading in zip(scores.T, loadings):
+        require_within(limit, unit * squares**0.5, unit * beyond_all)
         values = np.full(len(y), np.nan)
         values[worked] = score
         columns.append(last := column(values))
@@ -558,6 +591,7 @@ def _by_components(
         left = np.nanmean(rest**2, 0)
         if unpredictable == 3 or np.mean(left <= 0.1 * squares + 1e-24) >= 0.99:
             break
+    require_within(limit, unit * squares**0.5, unit * left**0.5)
     part, loadings, remainder = _separately(features, columns), loadings[: len(columns)], left**0.5
     components = Components(centre, loadings, unit * remainder)
     residuals = part.residuals @ loadings
