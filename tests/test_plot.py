@@ -244,3 +244,48 @@ def test_levels_are_named_and_not_joined():
         assert np.allclose(ax.lines[0].get_ydata(), [1, 2, 5], atol=1e-3)
     with pytest.raises(TypeError, match="sparse grid"):
         plot.lengthscales(model)
+
+
+def blend(outputs, weights):
+    """x₀ w + x₁ (1 − w), whose first index is w² / (w² + (1 − w)²), with those indices."""
+    grid = SparseGrid(3, 3, inputs=NAMED | {"rate constant": (0, 1)})
+    y = grid.points[:, :1] * torch.tensor(weights) + grid.points[:, 1:2] * torch.tensor(1 - weights)
+    return SparseGridGP(grid, y, outputs=outputs), weights**2 / (weights**2 + (1 - weights) ** 2)
+
+
+def fits_one_column(draw):
+    figure = Figure(figsize=(3.4, 2.6), layout="constrained")
+    ax = draw(figure.subplots())
+    figure.draw_without_rendering()
+    whole = figure.get_tightbbox()
+    assert whole.x0 >= 0 and whole.y0 >= 0 and whole.x1 <= 3.4 and whole.y1 <= 2.6
+    return ax
+
+
+def test_a_curve_and_the_sensitivity_along_it():
+    times = np.linspace(1, 0, 9)
+    (model, shares), x = blend(times, times), [0.3, 0.6, 2e5]
+    ax = fits_one_column(lambda ax: plot.curve(model, x, ax=ax))
+    at, mean = ax.lines[0].get_data()
+    assert np.array_equal(at, times[::-1]) and np.allclose(mean, 0.6 - 0.3 * at, atol=0.01)
+    top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx(model.predict(x).quantile(0.975).max().item())
+    ax = fits_one_column(lambda ax: plot.sensitivity_along(model, ax=ax))
+    assert len(ax.get_legend().get_texts()) == 4
+    line = plot.sensitivity_along(model, "rate constant").lines[0]
+    assert np.allclose(line.get_ydata(), shares[::-1], atol=0.02)
+    with pytest.raises(ValueError, match="needs a curve or a field"):
+        plot.curve(MODEL, [0, 0, 0])
+
+
+@pytest.mark.parametrize("jitter", [0, 0.01])
+def test_maps_of_a_field_on_a_grid_or_at_scattered_places(jitter):
+    places = np.array([(a, b) for b in (0, 1, 2) for a in (0.1, 0.3, 0.7, 0.9)])
+    places += jitter * np.random.default_rng(0).random(places.shape)
+    (model, shares), x = blend(places, places[:, 0]), [0.3, 0.6, 2e5]
+    drawn = fits_one_column(lambda ax: plot.curve(model, x, ax=ax)).collections[0]
+    assert np.allclose(drawn.get_array().ravel(), model.predict(x).mean[0])
+    drawn = fits_one_column(lambda ax: plot.sensitivity_along(model, ax=ax)).collections[0]
+    assert np.array_equal(drawn.get_array().ravel(), shares < 0.5)
+    with pytest.raises(ValueError, match="one point"):
+        plot.curve(model, [x, x])

@@ -12,6 +12,7 @@ import itertools
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,7 +72,7 @@ _ERROR_COMPONENTS = 32
 # Components predict many times faster, so they are kept at up to this multiple of the error.
 _HANDICAP = 1.25
 # The networks are evaluated on about this many values at a time, which stay in the cache.
-_CHUNK = 1024
+_TILE = 1024
 _TINY = 1e-30
 
 
@@ -81,7 +82,7 @@ def summarised_votes(
     """A `summary` (..., n, m) of the votes (members, n, m) at features (n, d) and places (m, q).
 
     What a unit receives from the features is a part for x plus a part for the place, so only the
-    weights between hidden units cost O(n m). Chunks are computed again in a backward pass.
+    weights between hidden units cost O(n m). Tiles are computed again in a backward pass.
     """
     layers, weights = committee.architecture.layers, x.new_tensor(committee.weights)
     first, size = layers[0].last, layers[-1].last
@@ -99,7 +100,7 @@ def summarised_votes(
     dim, count = x.shape[1], places.shape[1]
     by_place = received(x.new_tensor(places), dim, 0) - received(x.new_zeros(1, dim), 0, count)
 
-    def chunk(by_x: Tensor, by_place: Tensor) -> Tensor:
+    def tile(by_x: Tensor, by_place: Tensor) -> Tensor:
         sums = (by_x[..., None] + by_place[..., None, :]).flatten(2)
         for layer in layers[:-1]:
             onward = matrix[:, layer.last + layer.width - first :, layer.last :][..., : layer.width]
@@ -107,18 +108,12 @@ def summarised_votes(
             sums = torch.baddbmm(sums[:, layer.width :], onward, units)
         return summary(sums.view(len(sums), by_x.shape[2], by_place.shape[2]))
 
-    def rows(part: Tensor) -> Tensor:
-        by_x = received(part, 0, count)
-        blocks = [
-            torch.cat([chunk(some, each) for each in by_place.split(_CHUNK, 2)], -1)
-            for some in by_x.split(max(_CHUNK // len(places), 1), 2)
-        ]
-        return torch.cat(blocks, -2)
-
-    parts = x.split(max(32 * _CHUNK // max(len(places), 32), 1))
-    if len(parts) > 1 and x.requires_grad and torch.is_grad_enabled():
-        return torch.cat([checkpoint(rows, part, use_reentrant=False) for part in parts], -2)
-    return torch.cat([rows(part) for part in parts], -2)
+    width = min(len(places), max(_TILE // max(len(x), 1), 32))
+    recompute = x.requires_grad and torch.is_grad_enabled() and len(x) * len(places) > 16 * _TILE
+    evaluate = partial(checkpoint, tile, use_reentrant=False) if recompute else tile
+    blocks = [block.contiguous() for block in by_place.split(width, 2)]
+    rows = (received(part, 0, count) for part in x.split(_TILE // width))
+    return torch.cat([torch.cat([evaluate(row, each) for each in blocks], -1) for row in rows], -2)
 
 
 def _trimmed_mean(votes: Tensor) -> Tensor:
@@ -184,7 +179,7 @@ class CurveFit(Fit):
 
     def means(self, x: Tensor) -> Tensor:
         weights = torch.as_tensor(self.process.weights).to(x)
-        parts = [self.process.cross(part) @ weights for part in x.flatten(0, -2).split(_CHUNK)]
+        parts = [self.process.cross(part) @ weights for part in x.flatten(0, -2).split(_TILE)]
         return self.prior_means(x) + torch.cat(parts).unflatten(0, x.shape[:-1])
 
     def variances(self, x: Tensor, noisy: bool) -> Tensor:
@@ -207,6 +202,7 @@ class CurveFit(Fit):
         along = loadings.T @ loadings + torch.diag(remainder**2)
         joint = torch.einsum("...ij,ab->...iajb", self.process.covariance(a, b)[0], along)
         joint = joint + torch.einsum("k...ia,k...jb->...iajb", *map(self.vote_errors, (a, b)))
+        joint = joint + _TINY * torch.eye(self.outputs).to(a)[:, None]
         left, right = (self._slopes(x).flatten(-2) for x in (a, b))
         return left[..., None] * joint.flatten(-2).flatten(-3, -2) * right[..., None, :]
 
@@ -409,27 +405,27 @@ class CurveLearner:
 
         Last is the share of that variance that members still have at runs that they have seen.
         """
-        pair, (inside, outside) = np.zeros((2, 2, len(self._x), len(columns)))
-        for fold in range(FOLDS):
-            residuals, held = self._residuals(fold, columns), self._folds == fold
-            pair[:, held] = self._corrected(kernel, fold, residuals)
+        pair = np.empty((2, len(self._x), len(columns)))
+        inside, outside = np.zeros(pair.shape[1:]), np.zeros(pair.shape[1:])
+        for block, fold in itertools.product(_blocks(len(columns)), range(FOLDS)):
+            residuals, held = self._residuals(fold, columns[block]), self._folds == fold
+            pair[:, held, block] = self._corrected(kernel, fold, residuals)
             gaps = np.nan_to_num(abs(residuals[0] - residuals[1]))
-            outside[held] = gaps[held]
-            inside[~held] += gaps[~held] ** 2
+            outside[held, block] = gaps[held]
+            inside[~held, block] += gaps[~held] ** 2
         ratio = (np.sqrt(inside / (FOLDS - 1)).sum() + _TINY) / (outside.sum() + _TINY)
         share = min(ratio**2, 1)
         return pair, (outside**2 + inside / share) / MEMBERS, share
 
     def _assess(self, kernel: Kernel, columns: Integers) -> _Assessment:
         pair, disagreement, seen_share = self._held_out(kernel, columns)
-        errors, judged = pair.mean(0), np.searchsorted(columns, self.judged)
+        z, judged = self._z[:, self.judged], np.searchsorted(columns, self.judged)
+        errors, pair = pair.mean(0), self._own_errors(z, pair[..., judged]).reshape(2, -1)
         # Either part alone would be about the variance of normal errors of one size.
         typical = (np.nanmedian(abs(errors), 0) / 0.6745) ** 2 * self._varies[columns]
         per_vote = (np.nanmean(abs(errors)) / (np.sqrt(disagreement).mean() + _TINY)) ** 2
         shape = per_vote * disagreement + typical + _TINY
-        z = self._z[:, self.judged]
         level = self._level(z, errors[:, judged], shape[:, judged])
-        pair = self._own_errors(z, pair[..., judged]).reshape(2, -1)
         square = whole_committee_error(pair, np.full(z.size, 1 / z.size))
         gain = min(square / (np.mean(pair.mean(0) ** 2) + _TINY), 1)
         # More runs lessen only the part of the error that seeing a run removes.
@@ -490,19 +486,22 @@ class CurveLearner:
         return self._result(fit, folds, torch.from_numpy(reference), columns)
 
     def _result(self, fit: CurveFit, folds: _Assessment, at: Tensor, columns: Integers) -> Result:
-        """The error at new points is to the folds' as the variance there is to theirs."""
-        z, y, unit = self._z[:, columns], self._given[:, columns], abs(self.scale.unit)
+        """Turn the folds' errors and variances into the units of y, in place."""
+        residuals, variances, unit = folds.errors, folds.variances, abs(self.scale.unit)
+        errors, sizes, noise, widths = summaries = np.empty((4, len(columns)))
+        for block in _blocks(len(columns)):
+            z, y = self._z[:, columns[block]], self._given[:, columns[block]]
+            predicted = z - residuals[:, block]
+            deviations = self.scale.deviation(predicted, np.sqrt(variances[:, block]))
+            residuals[:, block], variances[:, block] = y - self.scale.back(predicted), deviations**2
+            scatter = self.scale.deviation(z, np.sqrt(folds.noise * folds.typical[block]) + 0 * z)
+            parts = np.array([residuals[:, block], y, scatter, deviations]) / unit
+            summaries[:, block] = unit * np.sqrt(np.nanmean(parts**2, 1))
+        # The error at new points is to the folds' error as the variance there is to theirs.
         some = fit.select((judged := np.searchsorted(columns, self.judged)).tolist())
         there = some.deviations(some.means(at), some.variances(at, noisy=True)).numpy()
-        here = self.scale.deviation(z - folds.errors, np.sqrt(folds.variances))
-        residuals = y - self.scale.back(z - folds.errors)
-        noise = self.scale.deviation(z, np.sqrt(folds.noise * folds.typical) + 0 * z)
-        errors, sizes, noise, *widths = (
-            unit * np.sqrt(np.nanmean((part / unit) ** 2, 0))
-            for part in (residuals, y, noise, there.ravel(), here[:, judged].ravel())
-        )
-        errors = np.maximum(errors * (widths[0] / widths[1]), noise)
-        return Result(fit, residuals, here**2, errors, sizes, noise)
+        errors *= np.sqrt(np.mean((there / unit) ** 2) / np.mean((widths[judged] / unit) ** 2))
+        return Result(fit, residuals, variances, np.maximum(errors, noise), sizes, noise)
 
     def _level(self, z: Floats, errors: Floats, shape: Floats) -> float:
         """The multiple of `shape` that holds 95% of the errors, and 95% where the bars are wide.
@@ -520,18 +519,21 @@ class CurveLearner:
 
     def _noise_share(self, errors: Floats, typical: Floats, columns: Integers) -> float:
         """The part of the errors' variance that neighbouring outputs do not share, if noise."""
-        varies = self._varies[columns]
-        scores, places = errors[:, varies] / np.sqrt(typical[varies] + _TINY), self._places[columns]
-        if varies.sum() < 2:
-            return 0.0
-        some = np.arange(0, varies.sum(), varies.sum() // _JUDGED_OUTPUTS + 1)
-        nearest = KDTree(places[varies]).query(places[varies][some], 2)[1]
-        first, second = scores[:, nearest[:, 0]], scores[:, nearest[:, 1]]
+        varying = np.flatnonzero(self._varies[columns])
+        nearest = varying[
+            KDTree(self._places[columns[varying]]).query(self._places[self.judged], 2)[1]
+        ]
+        first, second = (errors[:, each] / np.sqrt(typical[each] + _TINY) for each in nearest.T)
         known = ~np.isnan(first + second)
         if not known.any():
             return 0.0
         unshared, whole = np.mean((first - second)[known] ** 2) / 2, np.mean(first[known] ** 2)
         return min(unshared / whole, 1) if looks_like_noise(unshared, whole, first[known]) else 0.0
+
+
+def _blocks(outputs: int) -> list[slice]:
+    """A field goes in blocks of outputs, which keeps temporary arrays small."""
+    return [slice(start, start + _TILE) for start in range(0, outputs, _TILE)]
 
 
 def _centred(values: Floats) -> tuple[Floats, Floats]:
@@ -544,7 +546,7 @@ def _centred(values: Floats) -> tuple[Floats, Floats]:
 def _error_shapes(scores: Floats) -> tuple[Floats, Floats]:
     """Loadings (L, m) and a remainder (m,) with the correlation of standardised errors (n, m)."""
     # Clipped, so that a few large errors do not decide the correlation.
-    scores = scores.clip(-3, 3)
+    scores.clip(-3, 3, out=scores)
     scores /= np.linalg.norm(scores, axis=0) + _TINY
     loadings = leading_basis(scores, _ERROR_COMPONENTS).T @ scores
     return loadings, np.sqrt((1 - np.square(loadings).sum(0)).clip(min=0))
@@ -578,7 +580,7 @@ def train_curve(
     worked, x = ~np.isnan(y).all(1), features(points)
     with serial_blas():
         reference = reference_points(features, x, seed, known)
-        learner = CurveLearner(x[worked], y[worked], coordinates, seed)
+        learner = CurveLearner(x[worked], y if worked.all() else y[worked], coordinates, seed)
         limit = learner.error_to_beat(reference)
         with suppress(Outdone):
             return train(features, points, y, seed, known=known, progress=progress, limit=limit)
@@ -587,6 +589,8 @@ def train_curve(
             learner.train(_FOLD_BOUTS, tick=bar.update)
             everything = np.arange(y.shape[1])
             result = learner.finish(features, reference, everything, _LAST_BOUTS, bar.update)
+    if worked.all():
+        return result
     residuals, variances = np.full((2, *y.shape), np.nan)
     residuals[worked], variances[worked] = result.residuals, result.variances
     return replace(result, residuals=residuals, variances=variances)

@@ -315,7 +315,11 @@ class SamplePaths:
 
 
 class CurvePaths(SamplePaths):
-    """`SamplePaths` for a `CurveFit`. Each path is a whole curve at every point."""
+    """`SamplePaths` for a `CurveFit`. Each path is a whole curve at every point.
+
+    A path needs one draw of the process for each component of its error. Paths take those from one
+    pool, each a different stretch of it and with signs of its own, which leaves them uncorrelated.
+    """
 
     _fit: CurveFit
 
@@ -323,13 +327,16 @@ class CurvePaths(SamplePaths):
         self._fit, self._count = fit, positive_integer(count, "k")
         random = np.random.default_rng(checked_seed(seed))
         _, loadings, remainder = vars(fit.residuals).values()
-        self._stationary = _ErrorPaths(fit.process, self._count * (len(loadings) + 1), random)
+        self._stationary = _ErrorPaths(fit.process, self._count + len(loadings), random)
+        self._signs = random.choice([-1.0, 1.0], (self._count, 1, len(loadings) + 1))
         self._members = random.standard_normal((self._count, len(fit.committee.weights)))
         self._roughness = remainder * random.standard_normal((self._count, 1, fit.outputs))
 
     def _at(self, x: Tensor) -> Tensor:
         fit, (errors, deviations) = self._fit, self._stationary(x)
-        scores = (errors * deviations).unflatten(0, (self._count, -1)).mT
+        scores = (errors * deviations).unfold(0, self._signs.shape[-1], 1) * x.new_tensor(
+            self._signs
+        )
         z = torch.tensordot(x.new_tensor(self._members), fit.vote_errors(x), 1) + fit.means(x)
         z += scores[..., 1:] @ x.new_tensor(fit.residuals.loadings)
         return fit.values(z.addcmul_(scores[..., :1], x.new_tensor(self._roughness)))

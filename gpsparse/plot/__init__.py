@@ -3,6 +3,7 @@
 from gpsparse.plot.decisions import fitted, posterior
 from gpsparse.plot.figures import (
     convergence,
+    curve,
     design,
     expected_error,
     leave_one_out,
@@ -11,6 +12,7 @@ from gpsparse.plot.figures import (
     parity,
     scan,
     second_order,
+    sensitivity_along,
     shapley,
     slice,
     sobol,
@@ -18,6 +20,7 @@ from gpsparse.plot.figures import (
 
 __all__ = [
     "convergence",
+    "curve",
     "design",
     "expected_error",
     "fitted",
@@ -28,6 +31,7 @@ __all__ = [
     "posterior",
     "scan",
     "second_order",
+    "sensitivity_along",
     "shapley",
     "slice",
     "sobol",

@@ -18,6 +18,7 @@ try:
     import matplotlib.pyplot as plt
     from matplotlib import cbook, mathtext, ticker
     from matplotlib.axes import Axes
+    from matplotlib.colors import ListedColormap
 except ImportError as error:
     raise ImportError("gpsparse.plot needs matplotlib. Run `pip install matplotlib`.") from error
 
@@ -65,6 +66,13 @@ def _is_mathematics(name: str) -> bool:
 def name_of(names: Names, axis: int) -> str:
     """One input's name, ready to draw."""
     return f"x{axis}" if names is None else as_text(names[axis])
+
+
+def legend_name(name: str) -> str:
+    """An input's name for a legend, which would leave out one that begins with an underscore."""
+    if not isinstance(name, _Formula) and len(name) > _LONGEST_LINE + 2:
+        name = f"{name[: _LONGEST_LINE // 2]}…{name[-_LONGEST_LINE // 2 :]}"
+    return " " * name.startswith("_") + as_text(name)
 
 
 def output_name(outputs: Outputs, output: int) -> str:
@@ -253,3 +261,65 @@ def draw_band(
     else:
         ax.vlines(at, low, high, color=line.get_color(), alpha=0.4, linewidth=4, label="95%")
     set_scale(ax, "y", log=False)
+
+
+def output_places(outputs: Outputs) -> Floats:
+    """Where to draw the outputs, (m, 1) or (m, 2). Unlabelled ones are drawn by their number."""
+    if outputs.coordinates is None and (outputs.named or len(outputs) == 1):
+        raise ValueError(
+            f"This plot needs a curve or a field; the model has {outputs}. Give `outputs=` as "
+            "coordinates, or use `plot.slice` and `plot.sobol` for one output."
+        )
+    if outputs.coordinates is None:
+        return np.arange(float(len(outputs)))[:, None]
+    varies = np.ptp(outputs.coordinates, axis=0) > 0
+    if not 1 <= varies.sum() <= 2:
+        raise ValueError(
+            f"This plot needs outputs along one or two coordinates; got {varies.sum()}. Draw a cut "
+            "through `model.predict(x, outputs=...)` yourself."
+        )
+    return outputs.coordinates[:, varies]
+
+
+def coordinate_axis(ax: Axes, outputs: Outputs, places: Floats) -> None:
+    """Make the x axis show a curve's coordinate, whose values are `places`, (m,)."""
+    ax.set_xlabel("output" if outputs.coordinates is None else "coordinate")
+    set_scale(ax, "x", over_decades(places.min(), float(np.median(places)), places.max()))
+
+
+def draw_map(ax: Axes, places: Floats, values: Floats, **style: Any) -> Any:
+    """Colour the plane by values (m,) at places (m, 2), which need not lie on a grid."""
+    (across, columns), (up, rows) = (np.unique(each, return_inverse=True) for each in places.T)
+    if len(across) * len(up) <= 2 * len(values):
+        table = np.full((len(up), len(across)), np.nan)
+        table[rows, columns] = values
+        drawn: Any = ax.pcolormesh(across, up, table, rasterized=True, **style)
+    else:
+        # Marks leave any holes in a mesh open, where a triangulation would paint over them.
+        size = np.clip(20_000 / len(values), 1, 60)
+        drawn = ax.scatter(*places.T, s=size, c=values, linewidths=0, rasterized=True, **style)
+    ax.set(xlabel="coordinate 0", ylabel="coordinate 1")
+    set_scale(ax, "x", log=False)
+    set_scale(ax, "y", log=False)
+    return drawn
+
+
+def draw_leaders(ax: Axes, places: Floats, leaders: Floats, labels: dict[int, str]) -> None:
+    """A map in which each labelled input has a colour. `leaders` (m,) are inputs, or NaN."""
+    colours = [f"C{index}" for index in range(len(labels))] + ["0.85"]
+    codes = np.select([leaders == each for each in labels], range(len(labels)), len(labels))
+    style = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(colours) - 0.5}
+    draw_map(ax, places, codes + 0 * leaders, **style)
+    for code, label in enumerate([*labels.values(), "other"]):
+        if (codes + 0 * leaders == code).any():
+            ax.fill([], [], color=colours[code], label=label)
+    legend_above(ax)
+
+
+def legend_above(ax: Axes) -> None:
+    """A legend outside axes that are full, in as many columns as fit."""
+    longest = max(map(len, ax.get_legend_handles_labels()[1]), default=0)
+    if longest:
+        style = {"frameon": False, "borderaxespad": 0, "fontsize": "x-small", "handlelength": 0.9}
+        columns = 3 if longest < _LONGEST_LINE - 2 else 2
+        legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, **style)

@@ -34,15 +34,21 @@ from gpsparse.plot.drawing import (
     axes_or_new,
     chosen_names,
     column,
+    coordinate_axis,
     draw_band,
+    draw_leaders,
+    draw_map,
     input_axis,
     interval,
     label_inputs,
     legend,
+    legend_above,
+    legend_name,
     legend_on_top,
     most_influential,
     name_of,
     output_name,
+    output_places,
     over_decades,
     set_scale,
     span,
@@ -55,6 +61,8 @@ Model: TypeAlias = Surrogate | ExactGP
 # More marks than this are stored as pixels, to keep a PDF small and quick to open.
 _MOST_VECTOR_MARKS = 2000
 _LONGEST_ON_BOTH_SIDES = 10
+# The most inputs that get a colour of their own.
+_MOST_COLOURS = 6
 
 
 def _chosen_output(model: Model, output: int | str) -> tuple[Outputs, int]:
@@ -343,6 +351,96 @@ def _label_some_inputs(ax: Axes, names: list[str], shown: list[int], upright: bo
     label_inputs(ax, [names[axis] for axis in shown], len(shown), upright=upright)
     if len(names) > len(shown) == MOST_NAMES:
         ax.set_xlabel(f"the top {len(shown)} of {len(names):,} inputs")
+
+
+# Curves and fields.
+
+
+@torch.no_grad()
+def curve(model: Model, x: Any, *, stddev: bool = False, ax: Axes | None = None) -> Axes:
+    """The outputs along their coordinate with a 95% band, or a map of a field in two coordinates.
+
+    Args:
+        x: One point, (d,). For curves, it may be a few, (n, d).
+        stddev: Whether to draw the standard deviation in place of the mean.
+    """
+    surrogate = as_surrogate(model)
+    places = output_places(outputs := outputs_of(surrogate))
+    prediction = surrogate.predict(surrogate.inputs.read(x).flatten(0, -2))
+    values = (prediction.stddev if stddev else prediction.mean).numpy(force=True)
+    label = "standard deviation" if stddev else "output"
+    if places.shape[1] == 2:
+        if len(values) != 1:
+            raise ValueError(f"A map needs one point `x`; got {len(values)}. Draw each in turn.")
+        ax = axes_or_new(ax)
+        bar = ax.figure.colorbar(draw_map(ax, places, values[0]), ax=ax, label=label)
+        bar.ax.tick_params(labelsize="small")
+        return ax
+    ax, order = axes_or_new(ax), places[:, 0].argsort(kind="stable")
+    at, ends = places[order, 0], prediction.quantile([0.025, 0.975]).numpy(force=True)[..., order]
+    for row, (middle, low, high) in enumerate(zip(values[:, order], *ends)):
+        (line,) = ax.plot(at, middle, linewidth=1, label="_" * bool(row) + "mean")
+        if not stddev:
+            style = {"color": line.get_color(), "alpha": 0.3, "linewidth": 0}
+            ax.fill_between(at, low, high, label="_" * bool(row) + "95%", **style)
+    coordinate_axis(ax, outputs, at)
+    set_scale(ax, "y", log=False)
+    ax.set_ylabel(label)
+    if not stddev:
+        legend_on_top(ax, 2)
+    return ax
+
+
+def sensitivity_along(
+    model: Model, axis: int | str | None = None, *, names: Names = None, ax: Axes | None = None
+) -> Axes:
+    """Which inputs matter where. Outputs that vary by less than twice their error are left blank.
+
+    Along a curve, first-order Sobol' indices are stacked, and the rest is interactions. A field's
+    map shows the input with the largest total index. Correlated inputs have Shapley effects.
+
+    Args:
+        axis: One input, to draw its total index alone.
+    """
+    surrogate = as_surrogate(model)
+    inputs, places = surrogate.inputs, output_places(outputs := outputs_of(surrogate))
+    names = chosen_names(names, inputs.names, inputs.dim)
+    axis = None if axis is None else inputs.index(axis)
+    if inputs.correlation is None:
+        first, total = (part.numpy(force=True) for part in analysis.sobol_indices(model))
+    else:
+        first = total = analysis.shapley_effects(model).numpy(force=True)
+    spreads = np.nanstd(surrogate.runs[1].numpy(force=True), 0)
+    errors = np.asarray(getattr(surrogate, "errors", 0.0))
+    blank = np.where((spreads > 2 * errors) & total.any(1), 0, np.nan)
+    ax, (first, total) = axes_or_new(ax), (part + blank[:, None] for part in (first, total))
+    shown = sorted(np.argsort(-np.nan_to_num(total).sum(0), kind="stable")[:_MOST_COLOURS].tolist())
+    labels = [legend_name(names[each]) for each in shown]
+    label = "share of variance" if axis is None else f"share of {legend_name(names[axis])}"
+    if places.shape[1] == 2:
+        if axis is None:
+            leaders = np.nan_to_num(total).argmax(1)
+            draw_leaders(ax, places, leaders + blank, dict(zip(shown, labels)))
+        else:
+            mesh = draw_map(ax, places, total[:, axis], vmin=0, vmax=1)
+            ax.figure.colorbar(mesh, ax=ax, label=label).ax.tick_params(labelsize="small")
+        return ax
+    order = places[:, 0].argsort(kind="stable")
+    at = places[order, 0]
+    if axis is None:
+        ax.stackplot(at, first[order][:, shown].T, labels=labels, linewidth=0)
+        stacked, rest = first[order][:, shown].sum(1), "other"
+        if inputs.correlation is None and len(shown) == inputs.dim:
+            rest = "interactions"
+        if inputs.correlation is None or len(shown) < inputs.dim:
+            ax.fill_between(at, stacked, stacked.clip(min=1), color="0.85", linewidth=0, label=rest)
+    else:
+        ax.plot(at, total[order, axis])
+    coordinate_axis(ax, outputs, at)
+    ax.set(xlim=at[[0, -1]], ylim=(0, 1.02), yticks=[0, 0.5, 1], ylabel=label)
+    if axis is None:
+        legend_above(ax)
+    return ax
 
 
 # How a sparse grid was fitted, and how large it needs to be.
