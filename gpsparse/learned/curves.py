@@ -57,8 +57,8 @@ from gpsparse.learned.training import (
     whole_committee_error,
 )
 
-#: So few outputs are fitted one by one, whatever their coordinates.
-MOST_SEPARATE = 8
+# So few outputs are fitted one by one, whatever their coordinates.
+_MOST_SEPARATE = 8
 # A bout is this many steps on a fresh sample of values, of which there are so many for each weight.
 _STEPS, _VALUES_PER_WEIGHT = 10, 4
 # A sample is chosen from this many times as many values.
@@ -73,6 +73,8 @@ _ERROR_COMPONENTS = 32
 _HANDICAP = 1.25
 # The networks are evaluated on about this many values at a time, which stay in the cache.
 _TILE = 1024
+# E √|Z|, for a standard normal Z.
+_MEAN_ROOT = 0.8222
 _TINY = 1e-30
 
 
@@ -161,9 +163,9 @@ class CurveFit(Fit):
     def select(self, indices: list[int]) -> "CurveFit":
         process = replace(self.process, weights=self.process.weights[:, indices])
         vars(process)["root"] = self.process.root  # It would take O(runs³) to find again.
-        parts = {"places": self.places[indices], "varies": self.varies[indices]}
+        places, varies = self.places[indices], self.varies[indices]
         residuals = self.residuals.of_outputs(indices)
-        return replace(self, processes=[process], residuals=residuals, **parts)
+        return replace(self, processes=[process], places=places, varies=varies, residuals=residuals)
 
     def _votes(self, x: Tensor, summary: Callable[[Tensor], Tensor]) -> Tensor:
         values = summarised_votes(self.committee, x.flatten(0, -2), self.places, summary)
@@ -265,7 +267,7 @@ class CurveLearner:
         # A solver's rounding can take a value just past zero, which would rule out a square root.
         low, high = np.nanmin(y), np.nanmax(y)
         self._y = y.clip(min=0) if -1e-6 * high < low < 0 else y
-        self._folds = run_folds(distinct_rows(x)[1], self._seed)
+        self._folds = run_folds(distinct_rows(x.round(5))[1], self._seed)
         self._conditioned = np.random.default_rng([self._seed, 2]).permutation(len(x))
         self._conditioned = self._conditioned[:MOST_CONDITIONED]
 
@@ -421,8 +423,9 @@ class CurveLearner:
         pair, disagreement, seen_share = self._held_out(kernel, columns)
         z, judged = self._z[:, self.judged], np.searchsorted(columns, self.judged)
         errors, pair = pair.mean(0), self._own_errors(z, pair[..., judged]).reshape(2, -1)
-        # Either part alone would be about the variance of normal errors of one size.
-        typical = (np.nanmedian(abs(errors), 0) / 0.6745) ** 2 * self._varies[columns]
+        # Either part alone would be about the variance of normal errors of one size. Square roots
+        # discount the few runs whose peak is at an output, and vary more smoothly than a median.
+        typical = (np.nanmean(abs(errors) ** 0.5, 0) / _MEAN_ROOT) ** 4 * self._varies[columns]
         per_vote = (np.nanmean(abs(errors)) / (np.sqrt(disagreement).mean() + _TINY)) ** 2
         shape = per_vote * disagreement + typical + _TINY
         level = self._level(z, errors[:, judged], shape[:, judged])
@@ -557,9 +560,9 @@ def _no_networks() -> Committee:
     return Committee(Architecture(nothing, nothing, nothing), np.zeros((MEMBERS, 1)))
 
 
-def is_curve(y: Floats, coordinates: Floats | None) -> bool:
-    """Whether values (n, m) are a curve or a field, of which enough vary to try networks on."""
-    return coordinates is not None and np.sum(~is_constant(y)) > MOST_SEPARATE
+def enough_vary(y: Floats) -> bool:
+    """Whether so many of the outputs (n, m) vary that their coordinates are worth trying."""
+    return bool(np.sum(~is_constant(y)) > _MOST_SEPARATE)
 
 
 def train_curve(

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from gpsparse.inputs.space import Inputs
-from gpsparse.learned.curves import CurveLearner, is_curve
+from gpsparse.learned.curves import CurveLearner, enough_vary
 from gpsparse.learned.networks import Architecture, Floats, Network, serial_blas
 from gpsparse.learned.process import Fit, squared_distances
 from gpsparse.learned.spaces import Components, Features, draw, principal_components
@@ -230,7 +230,7 @@ class CurveDesigner(Designer):
         curve, self._curve, self._result = self._curve, None, None
         if curve and len(y) < 2 * self._started_with and curve.extend(x, y):
             curve.train(curve.bouts + 1)
-        elif is_curve(y, self._coordinates):
+        elif enough_vary(y):
             curve = CurveLearner(x, y, self._coordinates, self._seed)
             with suppress(Outdone):
                 return super()._start(x, y, curve.error_to_beat(self._reference, _CURVE_BOUTS))

@@ -24,7 +24,7 @@ from gpsparse._checks import as_float64, require_dense_fits
 from gpsparse.export import Value, refusal, write_onnx
 from gpsparse.inputs.space import Inputs
 from gpsparse.learned.baseline import Differences
-from gpsparse.learned.curves import CurveFit, is_curve, train_curve
+from gpsparse.learned.curves import CurveFit, enough_vary, train_curve
 from gpsparse.learned.evaluation import (
     CurvePaths,
     CurvePredictor,
@@ -111,7 +111,7 @@ def _trained(
     known = inputs is not None and not is_names(inputs)
     features = Features.of(space, None if known else points)
     trainer: Any = partial(train, region=region)
-    if region is None and is_curve(values, labels.coordinates):
+    if region is None and labels.coordinates is not None and enough_vary(values):
         trainer = partial(train_curve, coordinates=labels.coordinates)
     result = trainer(features, points, values, checked_seed(seed), known=known, progress=progress)
     return result, points, values, labels

@@ -31,6 +31,8 @@ MOST_NAMES = 16
 _CHARACTERS_ACROSS, _LONGEST_NAME = 32, 28
 # With at most so many names, there is room to break them into lines of this length.
 _MOST_WRAPPED, _LONGEST_LINE = 6, 16
+# Two columns of names this long fit in a legend.
+_LONGEST_KEY = 22
 # A log axis needs values whose ends are at least this factor apart.
 _LOG_RATIO = 100
 _LINE_POINTS = 401
@@ -70,8 +72,8 @@ def name_of(names: Names, axis: int) -> str:
 
 def legend_name(name: str) -> str:
     """An input's name for a legend, which would leave out one that begins with an underscore."""
-    if not isinstance(name, _Formula) and len(name) > _LONGEST_LINE + 2:
-        name = f"{name[: _LONGEST_LINE // 2]}…{name[-_LONGEST_LINE // 2 :]}"
+    if not isinstance(name, _Formula) and len(name) > _LONGEST_KEY:
+        name = f"{name[: _LONGEST_KEY // 2]}…{name[1 - _LONGEST_KEY // 2 :]}"
     return " " * name.startswith("_") + as_text(name)
 
 
@@ -297,7 +299,9 @@ def draw_map(ax: Axes, places: Floats, values: Floats, **style: Any) -> Any:
     else:
         # Marks leave any holes in a mesh open, where a triangulation would paint over them.
         size = np.clip(20_000 / len(values), 1, 60)
-        drawn = ax.scatter(*places.T, s=size, c=values, linewidths=0, rasterized=True, **style)
+        drawn = ax.scatter(
+            places[:, 0], places[:, 1], size, values, linewidths=0, rasterized=True, **style
+        )
     ax.set(xlabel="coordinate 0", ylabel="coordinate 1")
     set_scale(ax, "x", log=False)
     set_scale(ax, "y", log=False)
@@ -321,5 +325,5 @@ def legend_above(ax: Axes) -> None:
     longest = max(map(len, ax.get_legend_handles_labels()[1]), default=0)
     if longest:
         style = {"frameon": False, "borderaxespad": 0, "fontsize": "x-small", "handlelength": 0.9}
-        columns = 3 if longest < _LONGEST_LINE - 2 else 2
+        columns = 3 if longest <= _LONGEST_KEY // 2 + 1 else 2
         legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, **style)

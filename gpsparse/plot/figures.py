@@ -381,7 +381,7 @@ def curve(model: Model, x: Any, *, stddev: bool = False, ax: Axes | None = None)
     for row, (middle, low, high) in enumerate(zip(values[:, order], *ends)):
         (line,) = ax.plot(at, middle, linewidth=1, label="_" * bool(row) + "mean")
         if not stddev:
-            style = {"color": line.get_color(), "alpha": 0.3, "linewidth": 0}
+            style: Any = {"color": line.get_color(), "alpha": 0.3, "linewidth": 0}
             ax.fill_between(at, low, high, label="_" * bool(row) + "95%", **style)
     coordinate_axis(ax, outputs, at)
     set_scale(ax, "y", log=False)
