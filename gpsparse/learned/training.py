@@ -472,7 +472,7 @@ class Outdone(Exception):
 
 def require_within(limit: float, *errors: Floats) -> None:
     """The limit is on the root mean square of errors that are each (m,), and add in squares."""
-    if np.mean(np.square(np.array(errors) / (limit + 1e-300)).sum(0)) > 1:
+    if np.hypot.reduce(np.concatenate(errors)) > limit * len(errors[0]) ** 0.5:
         raise Outdone
 
 
