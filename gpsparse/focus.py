@@ -156,7 +156,7 @@ class OnObservations(Focus):
 
     def region(self, model: Surrogate, size: int, random: np.random.Generator) -> Floats:
         likelihood = self._likelihood(model)
-        likelihood.localise_by_pilot(_POWER, random)
+        likelihood.localise(random.standard_normal((size, likelihood.dim)), random)
         z = Particles(likelihood, size, random, _POWER).z
         return likelihood.prior.points(random.permutation(z)).numpy()
 

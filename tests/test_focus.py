@@ -8,7 +8,7 @@ import torch
 from deciding import Known, normal_inputs
 from scipy.special import ndtr
 
-from gpsparse import Campaign, LearnedGP, analysis, emulate, focus
+from gpsparse import Campaign, Inputs, LearnedGP, analysis, emulate, focus
 
 SQUARE = {"lower": [0, 0], "upper": [1, 1]}
 
@@ -58,7 +58,7 @@ def test_observations_draw_the_runs_and_are_matched_through_a_baseline():
     misfits = ((f(nodes) - torch.tensor([2.46, 0.35])) / torch.tensor([0.02, 0.01])).square()
     weights = (-misfits.sum(1) / 2).softmax(0)
     mean, deviation = weights @ nodes, nodes.T.cov(aweights=weights).diag().sqrt()
-    samples = analysis.calibrate(model, observed, noise, draws=2000).samples
+    samples = analysis.calibrate(model, observed, noise).samples
     assert ((samples.mean(0) - mean).abs() < 0.2 * deviation).all()
     assert ((samples.std(0) / deviation - 1).abs() < 0.15).all()
 
@@ -66,12 +66,26 @@ def test_observations_draw_the_runs_and_are_matched_through_a_baseline():
 def test_the_scale_and_the_error_are_for_the_region():
     x = np.linspace(0, 1, 40)[:, None]
     y = np.exp(8 * x[:, 0]) + 1e4 * (x[:, 0] - 0.7).clip(min=0) * np.sin(90 * x[:, 0]) ** 2
-    region, inputs = np.linspace(0.1, 0.3, 99)[:, None], Known(np.sin, {"a": (0, 1)}).inputs
+    region, inputs = np.linspace(0.1, 0.3, 99)[:, None], Inputs({"a": (0, 1)})
     model = LearnedGP.for_region(x, y, inputs, None, region, False)
     prediction = model.predict(region)
     assert model.fit.processes[0].scale.power == 0 and model.errors < 0.1
     assert (abs(prediction.mean.numpy() - np.exp(8 * region[:, 0])) < 0.1).all()
     assert prediction.stddev.max() < 0.2
+
+
+def test_a_curve_is_fitted_through_a_few_of_its_points():
+    def curves(x):
+        return np.exp(-(((np.linspace(0, 1, 50) - x) / 0.15) ** 2))
+
+    x = np.r_[np.linspace(0, 1, 15), np.linspace(0.38, 0.47, 15)][:, None]
+    y, region = curves(x), np.linspace(0.4, 0.45, 99)[:, None]
+    y[0] = np.nan
+    model = LearnedGP.for_region(x, y, Inputs({"peak": (0, 1)}), None, region, False)
+    prediction = model.predict(region)
+    errors = abs(prediction.mean.numpy() - curves(region))
+    assert len(model.fit.processes) <= 6 and errors.max() < 0.005
+    assert (errors < 2 * prediction.stddev.numpy()).mean() > 0.9
 
 
 def test_a_region_lies_along_the_likeliest_part_of_the_boundary():

@@ -173,7 +173,7 @@ def ringing():
 
 
 def epidemic():
-    """The infectious share in an SEIR model, on twelve days."""
+    """The infectious share in an SEIR model, on every second day of 120."""
 
     def f(x):
         contact, onset, recovery, log_seed = x.T
@@ -183,7 +183,7 @@ def epidemic():
             new, ill = contact * susceptible * infectious / 2, onset * exposed / 2
             susceptible, exposed = susceptible - new, exposed + new - ill
             infectious = infectious + ill - recovery * infectious / 2
-            days += [infectious] * (step % 20 == 0)
+            days += [infectious] * (step % 4 == 0)
         return np.stack(days, 1)
 
     box = {"contact": (0.2, 0.8), "onset": (0.1, 0.5), "recovery": (0.05, 0.2), "seed": (-4, -2)}

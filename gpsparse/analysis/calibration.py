@@ -166,7 +166,7 @@ class Likelihood:
 
     They are normal about the surrogate's mean, with covariance σ²N + s²(x) C. N is the noise's, and
     σ is 1 unless it is inferred, from one more score. C is the covariance between the outputs of
-    the surrogate's error, where `localise_by_pilot` finds the posterior, and s²(x) scales it to the
+    the surrogate's error, near the points last given to `localise`, and s²(x) scales it to the
     error bars at x. One basis makes both matrices diagonal, so a point costs O(m²) for m outputs.
 
     Attributes:
@@ -200,12 +200,7 @@ class Likelihood:
             return values / self._root
         return solve_triangular(self._root, values.T, lower=True, check_finite=False).T
 
-    def localise_by_pilot(self, power: float, random: np.random.Generator) -> None:
-        """Measure C over the prior, and then where a few `Particles` at this power end up."""
-        self._localise(random.standard_normal((_PILOT_PARTICLES, self.dim)), random)
-        self._localise(Particles(self, _PILOT_PARTICLES, random, power).z, random)
-
-    def _localise(self, z: Floats, random: np.random.Generator) -> None:
+    def localise(self, z: Floats, random: np.random.Generator) -> None:
         """Measure C near these scores: its correlations on sample paths, and its diagonal."""
         # Many outputs get fewer paths and points, which bounds the memory and the decomposition.
         outputs = len(self.columns)
@@ -431,7 +426,7 @@ def calibrate(
     noise: Any = None,
     *,
     fixed: Mapping[Any, Any] | None = None,
-    draws: int = 4000,
+    draws: int = 2000,
     seed: int = 0,
 ) -> Calibration:
     """The posterior of the inputs, given that observed = f(x) + normal noise.
@@ -453,7 +448,9 @@ def calibrate(
     surrogate, observations = as_surrogate(model), Observations(observed, noise)
     draws, random = positive_integer(draws, "draws"), np.random.default_rng(seed)
     likelihood = Likelihood(surrogate, observations, Prior(surrogate.inputs, fixed))
-    likelihood.localise_by_pilot(1.0, random)
+    # The surrogate's errors are measured over the prior, then where a pilot finds the posterior.
+    likelihood.localise(random.standard_normal((_PILOT_PARTICLES, likelihood.dim)), random)
+    likelihood.localise(Particles(likelihood, _PILOT_PARTICLES, random).z, random)
     particles = Particles(likelihood, max(draws, 4 * _PILOT_PARTICLES), random)
     r_hat, residuals = particles.mix(), particles.residuals
     best = likelihood.misfits(residuals).min()

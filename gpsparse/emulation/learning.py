@@ -112,7 +112,11 @@ class FocusedPlanner(LearnedPlanner):
         self._focus, self._differences = focus, differences
         self._latest: Surrogate | None = None
         self._error = math.inf
-        self._region: Floats | None = None
+
+    @cached_property
+    def _region(self) -> Floats:
+        """Until there is a model, more points like the first ones."""
+        return self._focus.first_points(self._inputs, 2 * REFERENCE_POINTS)[-REFERENCE_POINTS:]
 
     def first_points(self) -> Floats:
         count = max(len(super().first_points()), int(_EXPLORING * self._budget))
@@ -120,7 +124,7 @@ class FocusedPlanner(LearnedPlanner):
 
     def estimated_error(self, x: Floats, y: Floats) -> float:
         """The error in the region, over the size of the runs' values."""
-        if len(x) >= self._budget and self._region is not None:
+        if len(x) >= self._budget and self._latest is not None:
             return math.nan
         self._updated(x, y)
         return self._error
@@ -137,7 +141,7 @@ class FocusedPlanner(LearnedPlanner):
         return self._latest
 
     def _placed(self, x: Floats, y: Floats, count: int) -> Floats:
-        if (model := self._updated(x, y)) is not None and self._region is not None:
+        if (model := self._updated(x, y)) is not None:
             worth = self._focus.uncertainty(model, self._region)
             if len(points := choose_among(self._inputs, x, y, self._region, worth, count)):
                 return points

@@ -3,12 +3,14 @@
 Every point goes in through `Features`, and every value comes out through `Scale` and `Components`.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.linalg import qr, solve_triangular
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 from torch import Tensor
@@ -223,6 +225,29 @@ def principal_components(y: Floats, most: int) -> tuple[Floats, Floats, Floats]:
         z[missing] = (basis @ (basis.T @ z))[missing]
     basis = leading_basis(z, most)
     return centre, basis, (basis.T @ z) * unit
+
+
+def landmarks(y: Floats, weights: Floats) -> Iterator[tuple[int, Components]]:
+    """Outputs one by one, each with the regression of all the outputs (n, m) on those so far.
+
+    A pivoted QR factorisation picks the output that the earlier ones explain worst, over runs with
+    these weights (n,), which sum to 1. The remainders are those of leaving out each run.
+    """
+    centre = weights @ y
+    z = np.sqrt(weights)[:, None] * (y - centre) * ~is_constant(y)
+    spread = np.linalg.norm(z, axis=0)
+    unit = np.maximum(spread, 0.01 * np.median(spread)) + 1e-300
+    q, r, order = qr(z / unit, mode="economic", pivoting=True)
+    r = r[:, order.argsort()] * unit
+    for count in range(1, min(len(y) // 2, y.shape[1]) + 1):
+        chosen, basis = order[:count], q[:, :count]
+        if abs(r[count - 1, chosen[-1]]) <= _ROUNDING * unit[chosen[-1]]:
+            return
+        loadings = solve_triangular(r[:count, chosen], r[:count])
+        leverages = weights + np.square(basis).sum(1)
+        left_out = (z - basis @ r[:count]) / np.maximum(1 - leverages, 1e-6)[:, None]
+        offsets = centre - centre[chosen] @ loadings
+        yield int(chosen[-1]), Components(offsets, loadings, np.linalg.norm(left_out, axis=0))
 
 
 def leading_basis(z: Floats, rank: int) -> Floats:

@@ -9,6 +9,7 @@ import sys
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,8 @@ from gpsparse.learned.spaces import (
     Scale,
     centre_and_spread,
     draw,
+    is_constant,
+    landmarks,
     points_like,
     principal_components,
 )
@@ -141,7 +144,7 @@ class Learner:
 
         weights = np.ones(len(y))
         if self._region is not None:
-            weights = self._nearest_shares(x, self._region)
+            weights = _nearest_shares(x, self._region, _TINY)
 
         def log_size(errors: Floats, at: Any = slice(None)) -> float:
             return float(np.log(np.average(errors**2, weights=weights[at]) + _TINY) / 2)
@@ -217,7 +220,8 @@ class Learner:
         x, z, rows = self._x, self.scale.forward(self._y), self._order[:MOST_CONDITIONED]
         weights = np.full(len(z), 1 / len(z))
         if not representative:
-            weights = self._nearest_shares(x * self.kernel.rates, reference * self.kernel.rates)
+            even = 0.1 if self._region is None else _TINY
+            weights = _nearest_shares(x * self.kernel.rates, reference * self.kernel.rates, even)
 
         precision = self.kernel.precision(x[rows])
         solved = precision @ z[rows]
@@ -258,13 +262,6 @@ class Learner:
         elif not looks_like_noise(noise, better, held_out):
             noise = 0.0
         return Assessment(share, held_out, expected, weights, noise)
-
-    def _nearest_shares(self, runs: Floats, points: Floats) -> Floats:
-        """The share of the points that each run stands for. A point is split among four runs."""
-        count, even = min(4, len(runs)), 0.1 if self._region is None else _TINY
-        nearest = np.argpartition(squared_distances(points, runs), count - 1, axis=1)[:, :count]
-        counts = np.bincount(nearest.ravel(), minlength=len(runs))
-        return (1 - even) * counts / counts.sum() + even / len(runs)
 
     def _smoothed(self, x: Floats, weights: Floats) -> Floats:
         conditioned = self._x[self._order[:MOST_CONDITIONED]]
@@ -405,6 +402,17 @@ def looks_like_noise(noise: float, error: float, errors: Floats) -> bool:
     return bool(noise > 0.5 * error > 0 and np.median(errors**2) > 0.3 * np.mean(errors**2))
 
 
+def _nearest_shares(runs: Floats, points: Floats, even: float) -> Floats:
+    """The share of the points that each run stands for, apart from an `even` share for all.
+
+    A point is split among its four nearest runs.
+    """
+    count = min(4, len(runs))
+    nearest = np.argpartition(squared_distances(points, runs), count - 1, axis=1)[:, :count]
+    counts = np.bincount(nearest.ravel(), minlength=len(runs))
+    return (1 - even) * counts / counts.sum() + even / len(runs)
+
+
 def _calibrated_variance(assessment: Assessment) -> float:
     """The variance whose 95% interval holds 95% of the expected errors.
 
@@ -527,6 +535,10 @@ def train(
                 error, size = learner.root_mean_squares(assessment)
                 return _Column(process, residuals, deviations, error, size, noise)
 
+            complete = np.isfinite(y[worked]).all() and not is_constant(y[worked]).all()
+            if region is not None and y.shape[1] > 8 and complete:
+                shares = _nearest_shares(x[worked], region, 1e-4)
+                return _by_landmarks(features, y, worked, shares, column)
             if reduced is not None:
                 return _by_components(features, y, worked, reduced, column, limit)
             columns, errors = [], np.zeros(count)
@@ -603,5 +615,34 @@ def _by_components(
         variances,
         unit * np.sqrt(squares + left),
         np.hypot(centre, unit),
+        np.sqrt(part.noise**2 @ loadings**2),
+    )
+
+
+def _by_landmarks(
+    features: Features, y: Floats, worked: Any, shares: Floats, column: Callable[[Floats], _Column]
+) -> Result:
+    """Fit single outputs in turn, until a regression on them gives the rest within a region.
+
+    Each keeps a scale of its own, and is a simpler function than a late principal component.
+
+    Args:
+        shares: How much of the region each run that `worked` stands for.
+    """
+    spread = np.sqrt(shares @ (y[worked] - shares @ y[worked]) ** 2)
+    negligible, chosen, columns = 0.02 * np.maximum(spread, 0.01 * np.median(spread)), [], []
+    for output, components in islice(landmarks(y[worked], shares), _MOST_PROCESSES):
+        chosen.append(output)
+        columns.append(column(y[:, output]))
+        squares = np.square([each.error for each in columns]) @ components.loadings**2
+        if np.mean(components.remainder**2 <= 0.1 * squares + negligible**2) >= 0.99:
+            break
+    part, (centre, loadings, remainder) = _separately(features, columns), vars(components).values()
+    return Result(
+        Fit(features, part.fit.processes, components, np.eye(len(columns))),
+        y - centre - (y[:, chosen] - part.residuals) @ loadings,
+        part.variances @ loadings**2 + remainder**2,
+        np.sqrt(squares + remainder**2),
+        np.hypot(*centre_and_spread(y)),
         np.sqrt(part.noise**2 @ loadings**2),
     )

@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.special import softmax
 
 from gpsparse import Categorical, Inputs, analysis, plot
+from gpsparse.analysis import calibrate
 
 A = np.array([[1, 0.5, 0], [1, -1, 0.3], [0.2, 1, 1], [2, 0, -1]])
 OBSERVED = A @ [0.5, -0.3, 0.8] + [0.05, -0.1, 0, 0.08]
@@ -18,10 +19,6 @@ COVARIANCE = 0.01 * (0.3 * np.eye(4) + 0.7)
 
 def linear(error=None, **inputs):
     return Known(lambda x: x @ A.T, normal_inputs(3, **inputs), error, outputs=NAMES)
-
-
-def calibrate(*arguments, **keywords):
-    return analysis.calibrate(*arguments, draws=2000, **keywords)
 
 
 def conditional(matrix, values, noise, prior=None):
