@@ -84,7 +84,7 @@ def test_a_curve_is_fitted_through_a_few_of_its_points():
     model = LearnedGP.for_region(x, y, Inputs({"peak": (0, 1)}), None, region, False)
     prediction = model.predict(region)
     errors = abs(prediction.mean.numpy() - curves(region))
-    assert len(model.fit.processes) <= 6 and errors.max() < 0.005
+    assert len(model.fit.processes) <= 10 and errors.max() < 0.005
     assert (errors < 2 * prediction.stddev.numpy()).mean() > 0.9
 
 

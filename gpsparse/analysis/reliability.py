@@ -214,12 +214,13 @@ def _importance_sampling(
     low, middle, high = np.quantile(drawn.clip(min=0), [(1 - level) / 2, 0.5, (1 + level) / 2])
     if estimate == 0:
         return Probability(0.0, 0.0, float(high))
-    # A path's roughness adds failures, since the density is convex in the tails. So the interval
-    # spans the paths' probabilities both as they are and moved to centre on the estimate.
+    # Roughness adds failures, since the density is convex in the tails. So the interval spans the
+    # paths' probabilities both as they are and centred on the estimate. The surrogate's own
+    # roughness may be spurious too, so the interval reaches at least as far down as up.
     with np.errstate(divide="ignore", invalid="ignore"):
         down, up = np.log([max(estimate, middle) / low, high / min(estimate, middle or estimate)])
     sampling = NormalDist().inv_cdf((1 + level) / 2) * error / estimate
-    low, high = estimate * np.exp(np.hypot([down, max(up, 0)], sampling) * [-1, 1])
+    low, high = estimate * np.exp(np.hypot([max(down, up), max(up, 0)], sampling) * [-1, 1])
     return Probability(*np.minimum([estimate, low, high], 1).tolist())
 
 

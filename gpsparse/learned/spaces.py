@@ -227,16 +227,14 @@ def principal_components(y: Floats, most: int) -> tuple[Floats, Floats, Floats]:
     return centre, basis, (basis.T @ z) * unit
 
 
-def landmarks(y: Floats, weights: Floats) -> Iterator[tuple[int, Components]]:
+def landmarks(y: Floats, weights: Floats, unit: Floats) -> Iterator[tuple[int, Components]]:
     """Outputs one by one, each with the regression of all the outputs (n, m) on those so far.
 
-    A pivoted QR factorisation picks the output that the earlier ones explain worst, over runs with
-    these weights (n,), which sum to 1. The remainders are those of leaving out each run.
+    A pivoted QR factorisation picks the output that the earlier ones explain worst, in its `unit`,
+    over runs with these weights (n,), which sum to 1. The remainders leave out each run in turn.
     """
     centre = weights @ y
     z = np.sqrt(weights)[:, None] * (y - centre) * ~is_constant(y)
-    spread = np.linalg.norm(z, axis=0)
-    unit = np.maximum(spread, 0.01 * np.median(spread)) + 1e-300
     q, r, order = qr(z / unit, mode="economic", pivoting=True)
     r = r[:, order.argsort()] * unit
     for count in range(1, min(len(y) // 2, y.shape[1]) + 1):

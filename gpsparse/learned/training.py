@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
+from scipy.special import ndtri
 from tqdm.auto import tqdm
 
 from gpsparse.learned.networks import (
@@ -332,7 +333,9 @@ class Learner:
         level = _calibrated_variance(assessment)
         # The error of f is the small difference of two estimates when noise is most of the error.
         level = max(level - noise, 0.25 * level, _TINY)
-        level /= np.median(vote_factor * disagreement + kernel_factor * stationary)
+        variances = vote_factor * disagreement + kernel_factor * stationary
+        # In a region the variances differ hugely, and so explain the largest errors themselves.
+        level /= np.median(variances) if self._region is None else _pooled_variance(variances)
         seen = np.concatenate([x, reference])
         return Process(
             self.scale,
@@ -411,6 +414,12 @@ def _nearest_shares(runs: Floats, points: Floats, even: float) -> Floats:
     nearest = np.argpartition(squared_distances(points, runs), count - 1, axis=1)[:, :count]
     counts = np.bincount(nearest.ravel(), minlength=len(runs))
     return (1 - even) * counts / counts.sum() + even / len(runs)
+
+
+def _pooled_variance(variances: Floats) -> float:
+    """The one variance whose 95% interval holds 95% of normal errors with these variances."""
+    scores = ndtri(0.5 + (np.arange(200) + 0.5) / 400)
+    return float(np.quantile(np.outer(variances, scores**2), 0.95) / 1.96**2)
 
 
 def _calibrated_variance(assessment: Assessment) -> float:
@@ -537,7 +546,7 @@ def train(
 
             complete = np.isfinite(y[worked]).all() and not is_constant(y[worked]).all()
             if region is not None and y.shape[1] > 8 and complete:
-                shares = _nearest_shares(x[worked], region, 1e-4)
+                shares = _nearest_shares(x[worked], region, 1e-8)
                 return _by_landmarks(features, y, worked, shares, column)
             if reduced is not None:
                 return _by_components(features, y, worked, reduced, column, limit)
@@ -629,13 +638,14 @@ def _by_landmarks(
     Args:
         shares: How much of the region each run that `worked` stands for.
     """
-    spread = np.sqrt(shares @ (y[worked] - shares @ y[worked]) ** 2)
-    negligible, chosen, columns = 0.02 * np.maximum(spread, 0.01 * np.median(spread)), [], []
-    for output, components in islice(landmarks(y[worked], shares), _MOST_PROCESSES):
+    offsets, chosen, columns = abs(y[worked] - shares @ y[worked]), [], []
+    # An output counts in its variation over the region, unless that is tiny beside its usual one.
+    unit = np.hypot(np.sqrt(shares @ offsets**2), 0.01 * np.quantile(offsets, 0.8, axis=0)) + 1e-300
+    for output, components in islice(landmarks(y[worked], shares, unit), _MOST_PROCESSES):
         chosen.append(output)
         columns.append(column(y[:, output]))
         squares = np.square([each.error for each in columns]) @ components.loadings**2
-        if np.mean(components.remainder**2 <= 0.1 * squares + negligible**2) >= 0.99:
+        if np.mean(components.remainder**2 <= 0.1 * squares + (0.02 * unit) ** 2) >= 0.99:
             break
     part, (centre, loadings, remainder) = _separately(features, columns), vars(components).values()
     return Result(
