@@ -70,6 +70,10 @@ _MOST_SEPARATE = 100
 # A variance below this, on a standardised scale, is rounding and not noise.
 _ROUNDING = 1e-24
 _TINY = 1e-30
+# The error near a point is judged by this many runs.
+_NEIGHBOURS = 10
+# A mean rounds by about 1e-15 times the norm of its weights. This keeps that below 1e-8.
+_LARGEST_WEIGHTS = 3e6
 
 
 class Assessment(NamedTuple):
@@ -198,6 +202,15 @@ class Learner:
             rates = self.kernel.rates * (2 if other else 0.5)
             starts = self.kernel, replace(self.kernel, smooth=other, rates=rates)
             self.kernel = min(for_each(lambda k: fit_kernel(x, z, k, 20), starts), key=error)
+            self._bounded_weights(x, z)
+
+    def _bounded_weights(self, x: Floats, z: Floats) -> Floats:
+        """K⁻¹z, with the kernel's nugget raised until rounding in the mean is negligible."""
+        while True:
+            weights = cho_solve((self.kernel.root(x), True), z)
+            if not np.linalg.norm(weights) > _LARGEST_WEIGHTS:
+                return weights
+            self.kernel = replace(self.kernel, nugget=3 * self.kernel.nugget)
 
     def votes(self, x: Floats) -> Floats:
         """Each member's values (MEMBERS, n) on the process's scale."""
@@ -290,10 +303,20 @@ class Learner:
         both = np.concatenate([reference, x])
         votes = self.votes(both)
         parts = np.array([votes.var(0), self.kernel_variance(both) + self.kernel.nugget])
+        # A stationary GP's variance does not know where f is hard. The held-out errors do.
+        parts[1] *= self._nearby_mean(both, assessment.held_out**2)
         parts /= parts[:, : len(reference)].mean(1, keepdims=True) + _TINY
         variance = assessment.weights @ assessment.expected**2 * ([share, 1 - share] @ parts)
         z = share * consensus(votes)[len(reference) :] + (1 - share) * by_kernel
         return self.scale.back(z), abs(self.scale.deviation(z, variance[len(reference) :] ** 0.5))
+
+    def _nearby_mean(self, x: Floats, values: Floats) -> Floats:
+        """At features (k, d), the mean of the runs' values (n,) over the nearest few runs."""
+        rows, rates = self._order[:MOST_CONDITIONED], self.kernel.rates
+        count, runs = min(_NEIGHBOURS, len(rows)), self._x[rows] * rates
+        distances = (squared_distances(part * rates, runs) for part in in_parts(x))
+        nearest = [np.argpartition(each, count - 1, axis=1)[:, :count] for each in distances]
+        return values[rows][np.concatenate(nearest)].mean(1)
 
     def own_errors(self, errors: Floats) -> Floats:
         """Errors on the process's scale at the distinct runs, in the units of y."""
@@ -323,7 +346,7 @@ class Learner:
             nugget = self.kernel.nugget / max(1 - share, 0.03) ** 2
             self.kernel = replace(self.kernel, nugget=nugget)
         residuals = z[rows] - share * consensus(self.votes(x[rows]))
-        weights = cho_solve((self.kernel.root(x[rows]), True), residuals)
+        weights = self._bounded_weights(x[rows], residuals)
 
         floor = _TINY if is_noisy else self.kernel.nugget
         disagreement = self.votes(reference).var(0, ddof=1)
