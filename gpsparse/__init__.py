@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from gpsparse.emulation.campaign import Campaign
     from gpsparse.emulation.emulate import emulate
     from gpsparse.fitting.fit import fit
+    from gpsparse.fitting.refinement import refine
     from gpsparse.grids.grid import SparseGrid
     from gpsparse.inputs.distributions import Categorical
     from gpsparse.inputs.space import Inputs
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from gpsparse.models.kernel import SparseGridKernel
     from gpsparse.models.likelihood import NoiselessLikelihood
     from gpsparse.operators.kronecker import KroneckerCombinationLinearOperator
-    from gpsparse.refinement import refine
     from gpsparse.reporting import report
     from gpsparse.surrogate import Surrogate, load
 
@@ -70,7 +70,7 @@ _MODULE_OF = {
     "fit": "fitting.fit",
     "fit_runs": "learned.model",
     "load": "surrogate",
-    "refine": "refinement",
+    "refine": "fitting.refinement",
     "report": "reporting",
 }
 

@@ -23,6 +23,7 @@ MOVED: dict[str, dict[str, str]] = {
     "emulation.campaign": {"_Round": "_moved:_Fields"},
     "emulation.records": {"Run": "running.calls"},
     "emulation.tables": {"Finder": "_moved:_Attributes"},
+    "emulation.tuning": {"Tuner": "emulation.planner"},
     "fitting.noise": {"NoiseDetector": "_moved:_Attributes"},
     "fitting.scan": {"Scan": "analysis.diagnostics", "scan_penalties": "analysis.diagnostics"},
     "fitting.uncertainty": {"Uncertainty": "fitting.result"},
@@ -35,6 +36,7 @@ MOVED: dict[str, dict[str, str]] = {
     "grids.layout": {"Box": "inputs.space"},
     "grids.recogniser": {"Recogniser": "_moved:_recogniser"},
     "grids.uncertain": {"UncertainBox": "_moved:_uncertain_box"},
+    "inference.draws": {"Draws": "inference.posterior"},
     "inference.systems": {"Design": "_moved:_Design", "Memo": "inference.problems"},
     "models.constraints": {"LogScale": "models.kernel"},
     "models.distributions": {
@@ -43,6 +45,7 @@ MOVED: dict[str, dict[str, str]] = {
     },
     "models.history": {"History": "surrogate"},
     "models.lazy": {"LazyKernelMatrix": "models.kernel"},
+    "models.pathwise": {"SparseGridPath": "botorch"},
     "operators.dense": {"StrictDenseOperator": "operators.pairwise"},
     "operators.noisy": {"NoisyOperator": "operators.kronecker"},
     "operators.posterior": {"PosteriorOperator": "operators.pairwise"},
@@ -51,6 +54,7 @@ MOVED: dict[str, dict[str, str]] = {
         "CholeskyOperator": "operators.kronecker",
         "RootOperator": "operators.kronecker",
     },
+    "refinement": {"refine": "fitting.refinement"},
 }
 
 

@@ -18,8 +18,8 @@ import numpy as np
 import torch
 from numpy.polynomial import chebyshev
 
+from gpsparse._callers import warn_caller
 from gpsparse.inputs.distributions import REACH, Floats, Score
-from gpsparse.inputs.labels import warn_caller
 from gpsparse.inputs.space import Inputs
 
 #: The most numbers that a file may hold. ONNX cannot store more than 2 GB in one.

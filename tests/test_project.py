@@ -31,7 +31,6 @@ LAYERS = [
     {"learned"},
     {"models"},
     {"fitting"},
-    {"refinement"},
     {"analysis", "botorch"},
     {"focus"},
     {"emulation"},

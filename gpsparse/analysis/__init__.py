@@ -17,12 +17,12 @@ from gpsparse.analysis.moments import (
     main_effect,
     sample_paths,
     second_order_indices,
+    shapley_effects,
     sobol_indices,
     sobol_intervals,
 )
 from gpsparse.analysis.reliability import Probability, probability
 from gpsparse.analysis.sampling import SamplingWarning
-from gpsparse.analysis.shapley import shapley_effects
 
 __all__ = [
     "Calibration",

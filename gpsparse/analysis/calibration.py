@@ -19,6 +19,7 @@ from scipy.optimize import brentq
 from scipy.special import chdtrc, logsumexp, ndtr, softmax
 from torch import Tensor
 
+from gpsparse._callers import warn_caller
 from gpsparse._checks import as_float64, positive_integer, require_finite
 from gpsparse.analysis.reliability import (
     LAST_SCORE,
@@ -29,7 +30,7 @@ from gpsparse.analysis.reliability import (
     resample,
 )
 from gpsparse.inputs.distributions import Floats
-from gpsparse.inputs.labels import by_label, labels_of, warn_caller
+from gpsparse.inputs.labels import by_label, labels_of
 from gpsparse.inputs.space import Inputs
 from gpsparse.models.conditioning import require_own_units
 from gpsparse.models.gp import as_surrogate

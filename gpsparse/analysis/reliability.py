@@ -17,9 +17,9 @@ from gpytorch.models import ExactGP
 from scipy.special import logsumexp, ndtr, ndtri, softmax
 from torch import Tensor
 
+from gpsparse._callers import warn_caller
 from gpsparse._checks import as_float64
 from gpsparse.inputs.distributions import Floats
-from gpsparse.inputs.labels import warn_caller
 from gpsparse.inputs.space import Inputs
 from gpsparse.models.conditioning import require_own_units
 from gpsparse.models.gp import as_surrogate

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from gpsparse._callers import warn_caller
 from gpsparse._checks import require_finite
 from gpsparse.emulation.checkpoint import TEXT_ROUNDING, tolerance
 from gpsparse.emulation.rounds import Method, Options, Rounds
 from gpsparse.focus import Focus
 from gpsparse.grids.rules import RuleLike
 from gpsparse.inputs.distributions import Floats
-from gpsparse.inputs.labels import warn_caller
 from gpsparse.inputs.space import Inputs, InputsLike
 from gpsparse.running.calls import Run, as_numbers, has_width
 

@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from gpsparse._checks import positive_integer
-from gpsparse.emulation.tuning import noise_variances, set_scale
-from gpsparse.fitting.holdout import Blocks, finest_nodes, last_third, outermost, sobol_points
 from gpsparse.fitting.objective import Outputs
+from gpsparse.fitting.refinement import Blocks, finest_nodes, last_third, outermost, sobol_points
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.inference.posterior import Posterior
 from gpsparse.inference.problems import posterior_variance
@@ -209,3 +208,23 @@ def _where_it_works(model: SparseGridGP) -> Tensor:
     coordinates = layout.inputs.coordinates
     works = ~failed[torch.cdist(coordinates(points), coordinates(layout.points)).argmin(1)]
     return points[works] if works.any() else points
+
+
+def noise_variances(model: SparseGridGP) -> Tensor:
+    """The variance of the noise in each output of a tuned model, (outputs,)."""
+    noise = getattr(model.likelihood, "task_noises", None)
+    noise = model.likelihood.noise if noise is None else noise
+    return noise.detach().clone().expand(model.covar_module.outputscale.numel())
+
+
+def set_scale(model: SparseGridGP, scale: Tensor, noise: Tensor) -> None:
+    """Give a tuned model output scales and noise variances, (outputs,).
+
+    Their ratios are rounded to powers of two, so that many outputs share a few factorisations.
+    """
+    kernel, ratio = model.covar_module, (noise / scale).log2().round().exp2()
+    scale = torch.where(noise > 0, noise / ratio, scale)
+    kernel.outputscale = scale.clamp(1e-300, 1e300).view_as(kernel.outputscale)
+    if noise.any():
+        noise = torch.where(noise > 0, ratio * kernel.outputscale.detach(), 0)
+        setattr(model.likelihood, "noise" if len(noise) == 1 else "task_noises", noise)

@@ -23,7 +23,6 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from gpsparse._checks import positive_integer, smoothness_candidates
-from gpsparse.fitting.holdout import amplification, outermost, seen_part
 from gpsparse.fitting.objective import (
     ON_BOUND,
     Objective,
@@ -33,6 +32,7 @@ from gpsparse.fitting.objective import (
     restored,
     snapshot,
 )
+from gpsparse.fitting.refinement import amplification, outermost, seen_part
 from gpsparse.fitting.result import FitResult, Uncertainty
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.inference.noisy import DENSE_LIMIT

@@ -3,21 +3,17 @@
 No table library is imported. Each kind of data is recognised by the attributes that it has.
 """
 
-import inspect
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from gpsparse._callers import warn_caller
 from gpsparse._checks import as_float64
 
 #: By name, the functions that turn columns of other things into numbers.
 Readers = Mapping[str, Callable[[Any], Any]]
-
-_PACKAGE = str(Path(__file__).parents[1])
 
 
 def labels_of(data: Any) -> list[Any] | None:
@@ -123,14 +119,6 @@ def positions_of(names: Sequence[Any], labels: Sequence[Any], argument: str) -> 
 def listed(names: Sequence[Any]) -> str:
     """The first twenty names, for a message."""
     return ", ".join(map(repr, names[:20])) + ", ..." * (len(names) > 20)
-
-
-def warn_caller(message: str) -> None:
-    """Issue a `UserWarning` at the nearest line outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def folded(label: Any) -> Any:

@@ -78,7 +78,7 @@ class SparseGridKernel(Kernel):
         # This registers the kernel with BoTorch's sample paths. Importing BoTorch changes global
         # settings, so that waits until the user has imported it.
         if "botorch" in sys.modules:
-            import_module("gpsparse.models.pathwise")
+            import_module("gpsparse.botorch")
         # If `raw_lengthscale` is float32, this holds its rounding error, so that λ keeps nearly the
         # precision of float64.
         self.register_buffer("raw_remainder", torch.zeros_like(self.raw_lengthscale))

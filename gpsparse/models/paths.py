@@ -18,8 +18,7 @@ from gpsparse._checks import (
     renaming,
     require_finite,
 )
-from gpsparse.inference.draws import Draws
-from gpsparse.inference.posterior import Posterior
+from gpsparse.inference.posterior import Draws, Posterior
 from gpsparse.inference.problems import Problem, flat, groups
 from gpsparse.models.conditioning import DesignKernel, posterior_of
 

@@ -12,7 +12,7 @@ from simulators import ENGINEERING, ISHIGAMI
 
 from gpsparse import Campaign, SparseGrid, SparseGridGP, analysis, emulate
 from gpsparse.emulation import error_bars
-from gpsparse.emulation.tuning import Tuner
+from gpsparse.emulation.planner import Tuner
 from gpsparse.fitting.robust import Hyperparameters, RobustLikelihood
 from gpsparse.models.conditioning import posterior_of
 

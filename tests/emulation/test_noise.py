@@ -8,8 +8,9 @@ from gpytorch.likelihoods import GaussianLikelihood
 from helpers import close, coverage
 from simulators import BOREHOLE, WING_WEIGHT, Simulator
 
-from gpsparse import NoiselessLikelihood, SparseGrid, SparseGridGP, emulate, fit, refinement
+from gpsparse import NoiselessLikelihood, SparseGrid, SparseGridGP, emulate, fit
 from gpsparse.emulation import planner
+from gpsparse.fitting import refinement
 from gpsparse.fitting.robust import RobustLikelihood
 
 

@@ -4,7 +4,7 @@ import torch
 from helpers import close, smooth
 
 from gpsparse import SparseGrid, SparseGridGP, refine
-from gpsparse.fitting.holdout import last_third, outermost, seen_part
+from gpsparse.fitting.refinement import last_third, outermost, seen_part
 from gpsparse.models.conditioning import posterior_of
 
 BOX = [0, 0, 0], [1, 2, 1]

@@ -2,7 +2,8 @@ import pytest
 import torch
 from helpers import close, own_model, random_points, relative_error, smooth
 
-from gpsparse import SparseGrid, SparseGridGP, emulate, fit, refine, refinement
+from gpsparse import SparseGrid, SparseGridGP, emulate, fit, refine
+from gpsparse.fitting import refinement
 
 BOX = [0, 0, 0], [1, 2, 1]
 
