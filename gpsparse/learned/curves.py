@@ -77,6 +77,9 @@ _TILE = 1024
 _MEAN_ROOT = 0.8222
 _TINY = 1e-30
 
+#: Is called after each bout, to move a progress bar.
+Tick = Callable[[], object]
+
 
 def summarised_votes(
     committee: Committee, x: Tensor, places: Floats, summary: Callable[[Tensor], Tensor]
@@ -245,11 +248,9 @@ class CurveLearner:
     def __init__(self, x: Floats, y: Floats, coordinates: Floats, seed: int) -> None:
         self._seed, self._coordinates = seed, coordinates
         self._take(x, y)
-        varying = np.flatnonzero(self._varies)
+        varying = np.random.default_rng([seed, 7]).permutation(np.flatnonzero(self._varies))
         #: The outputs on which choices rest.
-        self.judged = np.sort(
-            np.random.default_rng([seed, 7]).permutation(varying)[:_JUDGED_OUTPUTS]
-        )
+        self.judged = np.sort(varying[:_JUDGED_OUTPUTS])
         self.relevance = self._relevance()
         scales = Scale.candidates(self._y[~np.isnan(self._y)])
         self._use(min(scales, key=self._pilot_error) if len(scales) > 1 else scales[0])
@@ -284,9 +285,8 @@ class CurveLearner:
         """Inverse lengthscales (d,) of length 1, from kernels for the leading components."""
         rows = self._conditioned[:200]
         values = self._y[np.ix_(rows, self.judged)]
-        values = np.nan_to_num(values - np.nanmean(self._y[:, self.judged], 0)) / np.nanmax(
-            abs(self._y)
-        )
+        values = np.nan_to_num(values - np.nanmean(self._y[:, self.judged], 0))
+        values /= np.nanmax(abs(self._y))
         x, scores = self._x[rows], np.linalg.svd(values, full_matrices=False)[0].T[:3]
         rates = np.array([fit_kernel(x, score, initial_kernel(x), 30).rates for score in scores])
         rates = np.linalg.norm(rates / np.linalg.norm(rates, axis=1, keepdims=True), axis=0)
@@ -346,7 +346,7 @@ class CurveLearner:
         chosen = keys.argsort()[:count]
         network.train(joint[chosen], z[chosen], _STEPS)
 
-    def train(self, bouts: int, members: int = MEMBERS, tick: Callable[[], object] = int) -> None:
+    def train(self, bouts: int, members: int = MEMBERS, tick: Tick = lambda: None) -> None:
         """Train the first few members without their folds, until each has had so many bouts."""
 
         def advance(member: int) -> None:
@@ -449,7 +449,7 @@ class CurveLearner:
         reference: Floats,
         columns: Integers,
         bouts: int = 0,
-        tick: Callable[[], object] = int,
+        tick: Tick = lambda: None,
     ) -> Result:
         """Judge the folds, train for so many more bouts on all the runs, and condition the GP.
 
@@ -473,8 +473,20 @@ class CurveLearner:
         votes = self._votes(slice(None), x, columns, _trimmed_mean)
         (centre,), left = _centred(self._z[np.ix_(rows, columns)] - votes)
         weights, seen = cho_solve((kernel.root(x), True), left), np.vstack([self._x, reference])
-        variance = 0.0, 1.0, kernel.nugget, folds.noise * mean_typical, seen.min(0), seen.max(0)
-        process = Process(self.scale, _no_networks(), 0.0, kernel, x, weights, *variance)
+        process = Process(
+            self.scale,
+            _no_networks(),
+            share=0.0,
+            kernel=kernel,
+            x=x,
+            weights=weights,
+            vote_factor=0.0,
+            kernel_factor=1.0,
+            floor=kernel.nugget,
+            noise=folds.noise * mean_typical,
+            lower=seen.min(0),
+            upper=seen.max(0),
+        )
         usual = np.median(process.kernel_variances(reference))
         process.kernel_factor = float(factor * mean_typical / usual)
         shapes = _error_shapes(np.nan_to_num(folds.errors / np.sqrt(folds.variances)))
@@ -523,9 +535,8 @@ class CurveLearner:
     def _noise_share(self, errors: Floats, typical: Floats, columns: Integers) -> float:
         """The part of the errors' variance that neighbouring outputs do not share, if noise."""
         varying = np.flatnonzero(self._varies[columns])
-        nearest = varying[
-            KDTree(self._places[columns[varying]]).query(self._places[self.judged], 2)[1]
-        ]
+        tree = KDTree(self._places[columns[varying]])
+        nearest = varying[tree.query(self._places[self.judged], 2)[1]]
         first, second = (errors[:, each] / np.sqrt(typical[each] + _TINY) for each in nearest.T)
         known = ~np.isnan(first + second)
         if not known.any():
