@@ -7,10 +7,20 @@ import shutil
 
 import pytest
 import torch
+from fixtures import write_learned
 from fixtures.write_objects import observe
 from helpers import FIXTURES, close, log_likelihood
 
-from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, analysis, emulate, fit, load
+from gpsparse import (
+    Campaign,
+    SparseGrid,
+    SparseGridGP,
+    SparseGridKernel,
+    analysis,
+    emulate,
+    fit,
+    load,
+)
 
 RELEASE = FIXTURES / "5dd7e7b"
 EXPECTED = torch.load(RELEASE / "expected.pt", weights_only=True)
@@ -159,3 +169,18 @@ def test_load_opens_released_files_and_save_writes_them_alike(name, tmp_path):
     again, released = (torch.load(path) for path in (tmp_path / "again.pt", OBJECTS / f"{name}.pt"))
     assert again.keys() == released.keys()
     same(again, released)
+
+
+@pytest.mark.parametrize("name", ["learned", "corrected", "labelled", "curve"])
+def test_files_of_learned_and_labelled_models(name):
+    model = load(FIXTURES / "learned_v1" / f"{name}.pt")
+    prediction = model.predict(write_learned.X)
+    expected = torch.load(FIXTURES / "learned_v1" / "expected.pt", weights_only=True)[name]
+    same((prediction.mean, prediction.variance, model.outputs.names), expected)
+
+
+def test_a_checkpoint_of_scattered_rounds_wants_no_run(tmp_path):
+    path = shutil.copy(FIXTURES / "learned_v1" / "checkpoint.jsonl", tmp_path)
+    with Campaign(inputs=write_learned.INPUTS, max_points=30, checkpoint=path) as campaign:
+        assert not len(campaign.ask())
+        same(campaign.model.runs, load(FIXTURES / "learned_v1" / "learned.pt").runs)

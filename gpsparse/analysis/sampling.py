@@ -13,7 +13,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gpsparse.fitting.objective import Outputs
+from gpsparse.fitting.objective import OutputSummary
 from gpsparse.surrogate import Surrogate
 
 #: Points (n, d) to values (n, ...).
@@ -60,7 +60,7 @@ def share(part: Tensor, whole: Tensor) -> Tensor:
 def varying_outputs(surrogate: Surrogate) -> Tensor:
     """False for each output that is the same at different points, up to rounding: (outputs,)."""
     x, y = surrogate.runs
-    return Outputs(y.detach().double().cpu().movedim(0, -1)).varies | bool((x == x[:1]).all())
+    return OutputSummary(y.detach().double().cpu().movedim(0, -1)).varies | bool((x == x[:1]).all())
 
 
 class QuasiMonteCarlo:

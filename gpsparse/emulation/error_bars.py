@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from gpsparse._checks import positive_integer
-from gpsparse.fitting.objective import Outputs
+from gpsparse.fitting.objective import OutputSummary
 from gpsparse.fitting.refinement import Blocks, finest_nodes, last_third, outermost, sobol_points
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.inference.posterior import Posterior
@@ -132,7 +132,7 @@ def calibrate(model: SparseGridGP, posterior: Posterior, x: Tensor, y: Tensor) -
     _rescale(model, factor, x, y)
     # Runs cannot measure an error that is below their noise, so the variance stands in for it.
     squared_error = squared_error.maximum(factor**2 * variances.mean(1) * (noise > 0))
-    varies = Outputs(torch.cat([model.train_targets.view(-1, len(noise)), y]).T).varies
+    varies = OutputSummary(torch.cat([model.train_targets.view(-1, len(noise)), y]).T).varies
     return float((squared_error / means.square().mean(1)).where(varies, 0).max().sqrt())
 
 

@@ -25,7 +25,7 @@ from gpsparse.emulation.error_bars import (
     set_scale,
     unvaried_inputs,
 )
-from gpsparse.fitting.objective import Outputs
+from gpsparse.fitting.objective import OutputSummary
 from gpsparse.fitting.refinement import outermost, refined, seen_part
 from gpsparse.fitting.robust import Hyperparameters, NoiseDetector, RobustLikelihood
 from gpsparse.grids.grid import SparseGrid
@@ -250,7 +250,7 @@ class _Data:
     """One round's runs, and the model that some hyperparameters make of them."""
 
     def __init__(self, grid: SparseGrid, y: Tensor) -> None:
-        self._grid, self._y, self.outputs = grid, y, Outputs(y.T)
+        self._grid, self._y, self.outputs = grid, y, OutputSummary(y.T)
         standard = (y - self.outputs.centre) / self.outputs.spread
         rounding = _ROUNDING * y.nan_to_num().abs().amax(0) / self.outputs.spread
         varies = self.outputs.varies

@@ -303,8 +303,10 @@ class Rounds:
     def _keep_the_grid(self) -> None:
         """A grid that has met `tol` is not left, whatever its rate."""
         if self._model is not None and self._method == "auto":
-            choice = "Kept the sparse grid, as it met `tol`."
-            self._model.history = self._history = replace(self._history, choice=choice)
+            self._amend_history(choice="Kept the sparse grid, as it met `tol`.")
+
+    def _amend_history(self, **changes: Any) -> None:
+        self._model.history = self._history = replace(self._history, **changes)
 
     @property
     def model(self) -> Any:
@@ -321,8 +323,7 @@ class Rounds:
             found = self._hold(
                 self._learner.model(*self._data(current), outputs, progress), current
             )
-            self._model.history = self._history = replace(
-                self._history,
+            self._amend_history(
                 errors=[*self._history.errors[:-1], self._relative(found.errors[-1], current)],
                 noise=found.noise,
                 validation_points=[],

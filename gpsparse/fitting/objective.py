@@ -1,7 +1,7 @@
 """What `fit` maximises: the log marginal likelihood plus log priors, in variables without units.
 
 `Objective` wraps each of a model's parameters in a `Variable`, scaled by the inputs' widths or by
-the summaries of y in `Outputs`, so that the search does not depend on the user's units. The output
+the summaries of y in `OutputSummary`, so that the search does not depend on the user's units. The output
 scale and a constant mean are *profiled out* where possible: set to their best values in closed
 form, and hidden from the optimiser.
 
@@ -94,7 +94,7 @@ class Variable:
         self.parameter.data.copy_(self.raw(torch.as_tensor(v).to(lower).clamp(lower, upper)))
 
 
-class Outputs:
+class OutputSummary:
     """Summaries of the targets y, (..., n), one per output.
 
     Args:
@@ -165,7 +165,7 @@ class Objective:
             posterior = posterior_of(model)
         y = posterior.targets.detach().expand(*posterior.batch_shape, -1)
         self.layout = posterior.layout
-        self.outputs = Outputs(y, None if _learns_offset(model) else posterior.residuals)
+        self.outputs = OutputSummary(y, None if _learns_offset(model) else posterior.residuals)
         self.noisy, self.estimated = posterior.noisy, posterior.estimated
         self.extra_points = posterior.extra_points
         self.lengthscale = lengthscale_variable(self.kernel, self.layout, self.extra_points)

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from gpsparse._checks import positive_integer
 from gpsparse.core.design import VarianceReductions
-from gpsparse.fitting.objective import Outputs
+from gpsparse.fitting.objective import OutputSummary
 from gpsparse.grids.grid import SparseGrid
 from gpsparse.grids.index_set import Block, Frontier, IndexSet, Integers, require_size
 from gpsparse.grids.layout import Layout
@@ -121,7 +121,7 @@ def _log_scales(posterior: Posterior) -> list[float]:
     vary by rounding alone are left out, as no run can resolve them.
     """
     index_set, squares = posterior.layout.index_set, posterior.whitened_surpluses().square()
-    varies = Outputs(posterior.targets).varies.expand(squares.shape[:-1]).flatten()
+    varies = OutputSummary(posterior.targets).varies.expand(squares.shape[:-1]).flatten()
     squares = squares.reshape(-1, index_set.size)
     squares = squares[varies].mean(0) if varies.any() else torch.ones_like(squares[0])
     means = index_set.block_sums(squares.cpu().numpy()) / index_set.block_sizes

@@ -255,8 +255,8 @@ class Learner:
             kernel_factor = there / np.average(1 / precision.diagonal(), weights=weights[rows])
 
         # More runs do not lessen noise, which neither model can have found to be above its error.
-        in_networks = np.median([network.residual_variance for network in self._networks])
-        in_kernel = self.kernel.nugget * (solved @ z[rows]) / len(rows)
+        in_networks = float(np.median([network.residual_variance for network in self._networks]))
+        in_kernel = self.kernel.nugget * float(solved @ z[rows]) / len(rows)
         better = min(committee_error, kernel_error)
         noise = min(in_networks if committee_error < kernel_error else in_kernel, better)
         committee_error = noise + committee_factor * (committee_error - noise)
