@@ -135,6 +135,11 @@ class Checkpoint:
             return self.scattered[-1].rows.stop
         return len(self._latest) if self.start else 0
 
+    def require_writable(self) -> None:
+        """Raise now what recording a run would, so that no run is made in vain."""
+        if self._journal and self._written:
+            self._journal.append([])
+
     def add_scattered(self, new: Scattered) -> None:
         self._amend_header(version=3)
         record = {"points": new.points.tolist(), "first": new.first}

@@ -139,6 +139,7 @@ def _run_all(rounds: Rounds, runner: Runner, bar: Progress) -> None:
             bar.show(history.errors[-1], len(history.failures))
         if not (points := rounds.pending()):
             break
+        rounds.checkpoint.require_writable()
         runner.run(points)
     if not history.points:
         runner.stop_for_want_of_runs()

@@ -1,9 +1,9 @@
 """What `fit` maximises: the log marginal likelihood plus log priors, in variables without units.
 
 `Objective` wraps each of a model's parameters in a `Variable`, scaled by the inputs' widths or by
-the summaries of y in `OutputSummary`, so that the search does not depend on the user's units. The output
-scale and a constant mean are *profiled out* where possible: set to their best values in closed
-form, and hidden from the optimiser.
+the summaries of y in `OutputSummary`, so that the search does not depend on the user's units. The
+output scale and a constant mean are *profiled out* where possible: set to their best values in
+closed form, and hidden from the optimiser.
 
 `lengthscale_limits` gives the range of the search, and `snapshot` lets a failed fit be undone.
 """
