@@ -4,9 +4,10 @@
 
 Failure is an output below 0. The peers are OpenTURNS's subset sampling, and an adaptive kriging
 method like AK-MCS (Echard, Gayton and Lemaire, 2011) with subset sampling in place of Monte Carlo.
-For calibration the peer is emcee on the simulator. References come from far longer runs of
-OpenTURNS and emcee. The published reliability problems are those of UQTestFuns, which gives their
-sources. The spill is from Bliznyuk et al. (2008).
+For calibration the peer is emcee on the simulator. The references are importance sampling on the
+simulator, about the failures that OpenTURNS finds, and far longer chains of emcee. The published
+reliability problems are those of UQTestFuns, which gives their sources. The spill is from Bliznyuk
+et al. (2008).
 """
 
 import argparse
@@ -68,6 +69,29 @@ def three_modes():
     return margin, Inputs({f"x{k}": stats.norm() for k in range(10)}, correlation=correlation)
 
 
+def cliff():
+    """Two modes, of which one has a margin fifty times steeper, and so hides behind the other."""
+
+    def margin(x):
+        gentle = 3.9 - x[:, :3].sum(1) / 3**0.5 + 0.05 * x[:, 3] ** 2
+        return np.minimum(gentle, 50 * (3.8 - (x[:, 3] - x[:, 4] + x[:, 5]) / 3**0.5))
+
+    return margin, Inputs({f"x{k}": stats.norm() for k in range(6)})
+
+
+def four_rough_modes():
+    """Ten correlated inputs, and four modes in random directions, each with a ripple."""
+    correlation = 0.3 + 0.7 * np.eye(10)
+    directions = np.random.default_rng(0).standard_normal((4, 10))
+    directions /= np.sqrt((directions @ correlation * directions).sum(1, keepdims=True))
+
+    def margin(x):
+        ripples = 0.15 * np.sin(2 * x[:, :4]) + 0.04 * x[:, 4:8] * x[:, 5:9]
+        return (5.1 - x @ directions.T + ripples).min(1)
+
+    return margin, Inputs({f"x{k}": stats.norm() for k in range(10)}, correlation=correlation)
+
+
 RELIABILITY = {
     "four_branch": lambda: published("FourBranch"),
     "hat": lambda: published("GaytonHat"),
@@ -75,7 +99,9 @@ RELIABILITY = {
     "oscillator": lambda: published("UndampedOscillator", input_id="Echard2013-1"),
     "damped": lambda: published("RSDampedOscillator", input_id="DerKiureghian1990b"),
     "frame": frame,
+    "cliff": cliff,
     "three_modes": three_modes,
+    "four_rough_modes": four_rough_modes,
 }
 
 
@@ -97,6 +123,18 @@ def subset_sampling(margin, dim, per_level):
     except TypeError:  # It stops with this if no level reaches failure.
         return 0.0, np.concatenate(seen)[:, :-1]
     return algorithm.getResult().getProbabilityEstimate(), np.concatenate(seen)[:, :-1]
+
+
+def reference(margin, dim, random):
+    """The probability and its relative standard error, from unit normals centred on failures."""
+    seen = subset_sampling(margin, dim, 20_000)[1]
+    centres, terms = random.choice(seen[margin(seen) < 0], 200), []
+    for _ in range(50):
+        z = np.tile(centres, (100, 1)) + random.standard_normal((20_000, dim))
+        fails = z[margin(z) < 0]
+        ratios = 1 / np.exp(fails @ centres.T - np.square(centres).sum(1) / 2).mean(1)
+        terms.append(ratios.sum() / len(z))
+    return np.mean(terms), stats.sem(terms) / np.mean(terms)
 
 
 def adaptive_kriging(margin, dim, runs, seed, rounds=6):
@@ -122,10 +160,12 @@ def reliability(name, seed):
     f, inputs = RELIABILITY[name]()
 
     def margin(z):
-        return f(inputs.from_normal(torch.tensor(z)).numpy())
+        # UQTestFuns refuses inputs that lie more than about eight deviations out.
+        return f(inputs.from_normal(torch.tensor(z).clamp(-8, 8)).numpy())
 
     ot.RandomGenerator.SetSeed(seed)
-    truth, start = subset_sampling(margin, inputs.dim, 200_000)[0], time.process_time()
+    truth, doubt = reference(margin, inputs.dim, np.random.default_rng(seed))
+    start = time.process_time()
     options = {"max_points": RELIABILITY_RUNS, "progress": False}
     model = emulate(lambda x: f(x.numpy()), inputs=inputs, focus=focus.below(0), **options)
     middle = time.process_time()
@@ -136,7 +176,8 @@ def reliability(name, seed):
     subsets = [subset_sampling(margin, inputs.dim, 1000) for _ in range(10)]
     error = np.sqrt(np.mean([(each / truth - 1) ** 2 for each, _ in subsets]))
     print(
-        f"| {name} | {inputs.dim} | {truth:.2e} | {estimate:.2f} ({low:.2f} to {high:.2f}) | "
+        f"| {name} | {inputs.dim} | {truth:.2e} ± {doubt:.1%} | "
+        f"{estimate:.2f} ({low:.2f} to {high:.2f}) | "
         f"{kriging:.2f} | ±{error:.0%} at {len(subsets[0][1]):,} | {seconds} |",
         flush=True,
     )

@@ -219,7 +219,8 @@ def _importance_sampling(
     # roughness may be spurious too, so the interval reaches at least as far down as up.
     with np.errstate(divide="ignore", invalid="ignore"):
         down, up = np.log([max(estimate, middle) / low, high / min(estimate, middle or estimate)])
-    sampling = NormalDist().inv_cdf((1 + level) / 2) * error / estimate
+    # A sample seldom holds its largest ratios, so its standard error tends to be too small.
+    sampling = 1.5 * NormalDist().inv_cdf((1 + level) / 2) * error / estimate
     low, high = estimate * np.exp(np.hypot([max(down, up), max(up, 0)], sampling) * [-1, 1])
     return Probability(*np.minimum([estimate, low, high], 1).tolist())
 

@@ -29,7 +29,7 @@ def line(**arguments):
 def test_an_exact_surrogate_leaves_only_a_small_sampling_error(name):
     dim, f, truth = PROBLEMS[name]
     model = Known(f, normal_inputs(dim), runs=WIDE[:, :dim])
-    estimate, low, high = analysis.probability(model, below=0, level=0.999)
+    estimate, low, high = analysis.probability(model, below=0)
     assert low < truth < high < 1.15 * low and estimate == pytest.approx(truth, rel=0.04)
     assert model.evaluations < 250_000
 
