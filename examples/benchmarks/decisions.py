@@ -252,8 +252,11 @@ def calibration(name, seed):
         misfit = np.square((f(x.clip(lower, upper)) - observed) / noise).sum(1)
         return np.where(inside, -misfit / 2, -np.inf)
 
-    near = actual + 1e-3 * (upper - lower) * random.standard_normal((200, len(box)))
-    truth = ensemble(log_density, near, 2000, seed)
+    # Walkers that begin at the answer are slow to fill a curved ridge, unless it is first widened.
+    walkers = actual + 1e-3 * (upper - lower) * random.standard_normal((500, len(box)))
+    for widening in (16, 8, 4, 2):
+        walkers = ensemble(lambda x, k=widening: log_density(x) / k**2, walkers, 250, seed)[-500:]
+    truth = ensemble(log_density, walkers, 1500, seed)
 
     def errors(samples):
         """The worst input's error of the mean, in standard deviations, and error of the width."""
