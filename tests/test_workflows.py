@@ -20,7 +20,7 @@ ROWS = {
     "`IndependentModelList`": "models/test_forwards.py::test_a_list_of_models",
     "`get_fantasy_model`": "models/test_gp.py::test_batches_of_fantasies",
     "`LeaveOneOutPseudoLikelihood": "models/test_forwards.py::test_the_leave_one_out_objective",
-    "The same, with failed runs o": (
+    "`LeaveOneOutPseudoLikelihood` with": (
         "models/test_forwards.py::"
         "test_the_leave_one_out_objective_refuses_failed_runs_and_several_outputs"
     ),
