@@ -25,8 +25,7 @@ from gpsparse.analysis.reliability import (
 from gpsparse.inputs.distributions import REACH, Floats
 from gpsparse.inputs.space import Inputs
 from gpsparse.learned.design import first_points
-from gpsparse.outputs import Outputs
-from gpsparse.surrogate import Surrogate, outputs_of
+from gpsparse.surrogate import Outputs, Surrogate, outputs_of
 
 __all__ = ["above", "below", "matching"]
 

@@ -5,8 +5,7 @@ import torch
 from scipy import stats
 
 from gpsparse import Inputs
-from gpsparse.outputs import Outputs
-from gpsparse.surrogate import Prediction
+from gpsparse.surrogate import Outputs, Prediction
 
 
 def normal_inputs(dim, **arguments):

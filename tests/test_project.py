@@ -21,7 +21,6 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"tables", "_checks", "_callers", "_torch", "compiled"},
     {"inputs"},
-    {"outputs"},
     {"surrogate", "running", "export"},
     {"grids"},
     {"axes"},

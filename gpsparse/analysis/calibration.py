@@ -34,8 +34,7 @@ from gpsparse.inputs.labels import by_label, labels_of
 from gpsparse.inputs.space import Inputs
 from gpsparse.models.conditioning import require_own_units
 from gpsparse.models.gp import as_surrogate
-from gpsparse.outputs import Outputs
-from gpsparse.surrogate import Surrogate, outputs_of
+from gpsparse.surrogate import Outputs, Surrogate, outputs_of
 
 _PILOT_PARTICLES = 500
 # The most steps in the extra variance, moves after each of them, and moves at the end.

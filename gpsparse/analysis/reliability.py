@@ -23,8 +23,7 @@ from gpsparse.inputs.distributions import Floats
 from gpsparse.inputs.space import Inputs
 from gpsparse.models.conditioning import require_own_units
 from gpsparse.models.gp import as_surrogate
-from gpsparse.outputs import Outputs
-from gpsparse.surrogate import Prediction, Surrogate, outputs_of
+from gpsparse.surrogate import Outputs, Prediction, Surrogate, outputs_of
 
 #: Scores (n, d) to one number each, (n,).
 ScoreFunction = Callable[[Floats], Floats]

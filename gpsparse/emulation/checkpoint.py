@@ -28,9 +28,9 @@ from gpsparse.grids.grid import SparseGrid
 from gpsparse.grids.index_set import SIZE_LIMIT
 from gpsparse.inputs.distributions import Floats
 from gpsparse.inputs.space import Inputs
-from gpsparse.outputs import Outputs
 from gpsparse.running.calls import Run
 from gpsparse.running.journal import Journal
+from gpsparse.surrogate import Outputs
 
 # Version 2 has "inputs" in place of "bounds", and version 3 has scattered rounds. A file has the
 # oldest version that can hold it.

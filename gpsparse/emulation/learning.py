@@ -15,8 +15,7 @@ from gpsparse.learned.baseline import Differences
 from gpsparse.learned.design import CurveDesigner, Designer, choose_among, first_points
 from gpsparse.learned.model import LearnedGP
 from gpsparse.learned.training import FOLDS, REFERENCE_POINTS
-from gpsparse.outputs import Outputs
-from gpsparse.surrogate import Surrogate
+from gpsparse.surrogate import Outputs, Surrogate
 
 # The first round has this many points for each input, and at least the second number.
 _FIRST_POINTS_PER_INPUT, _LEAST_FIRST_POINTS = 10, 50

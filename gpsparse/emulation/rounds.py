@@ -29,10 +29,9 @@ from gpsparse.inputs.labels import by_label, labels_of
 from gpsparse.inputs.space import checked_inputs
 from gpsparse.learned.baseline import Differences
 from gpsparse.models.gp import SparseGridGP
-from gpsparse.outputs import Outputs
 from gpsparse.running.calls import Run
 from gpsparse.running.runner import STREAK
-from gpsparse.surrogate import History
+from gpsparse.surrogate import History, Outputs
 
 Method = Literal["grid", "learned", "auto"]
 

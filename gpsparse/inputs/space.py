@@ -190,9 +190,9 @@ class Inputs:
             return at
         if isinstance(axis, int | np.integer) and -self.dim <= axis < self.dim:
             return int(axis) % self.dim
+        names = ", ".join(self.names[:20]) + ", ..." * (self.dim > 20)
         raise ValueError(
-            f"`axis` needs a number from 0 to {self.dim - 1}, or one of {listed(self.names)}; got "
-            f"{axis!r}."
+            f"`axis` needs a number from 0 to {self.dim - 1}, or one of {names}; got {axis!r}."
         )
 
     # Reading a user's points, and writing them back.

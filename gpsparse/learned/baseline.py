@@ -21,9 +21,9 @@ from gpsparse.inputs.labels import by_label, listed, positions_of
 from gpsparse.inputs.space import Inputs
 from gpsparse.learned.networks import serial_blas
 from gpsparse.learned.process import Kernel, fit_kernel, initial_kernel
-from gpsparse.outputs import Outputs
 from gpsparse.surrogate import (
     History,
+    Outputs,
     Prediction,
     Surrogate,
     from_state,

@@ -1,6 +1,5 @@
 """Where to run the simulator next: first evenly, then where a committee of networks disagrees."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -76,49 +75,25 @@ class Designer:
         squares = errors**2 @ self._components.loadings**2 + self._components.remainder**2
         return float(np.sqrt(squares.mean() / (np.nanmean(self._y**2) + 1e-300)))
 
-    def predict(self, x: Floats, y: Floats, points: Floats) -> tuple[Floats, Floats]:
-        """A rough mean and standard deviation, each (k, outputs), at points (k, d): for weights."""
-        self._update(x, y)
-        if not self._learners:
-            shape = len(points), self._y.shape[1]
-            return np.zeros(shape), np.full(shape, np.inf)
-        with serial_blas():
-            at = self._features(points)
-            parts = [each.estimate(at, a, self._reference) for each, a in self._learners]
-        means, deviations = np.transpose(parts, (1, 2, 0))
-        if self._components is None:
-            return means, deviations
-        centre, loadings, remainder = vars(self._components).values()
-        return centre + means @ loadings, np.sqrt(deviations**2 @ loadings**2 + remainder**2)
-
     def next_points(
         self,
         x: Floats,
         y: Floats,
         count: int,
-        weight: Callable[[Floats], Any] | None = None,
-        candidates: Floats | None = None,
     ) -> Floats:
         """New points (count, d). None is a run, failed or not; there are fewer if none is left.
 
         Each is the candidate with the greatest product of the model's uncertainty, the distance to
-        the nearest run or chosen point, the chance that a run there works, and any weight.
-
-        Args:
-            weight: Takes candidates (k, d), and gives (k,) non-negative numbers.
-            candidates: (k, d) points to choose from. Default: fresh ones from the distribution.
+        the nearest run or chosen point, and the chance that a run there works.
         """
         self._update(x, y)
         random = np.random.default_rng([self._seed, 6, len(x)])
-        if candidates is None:
-            size = max(_LEAST_CANDIDATES, _CANDIDATES_PER_POINT * count)
-            candidates = draw(self._inputs, size, random)
+        size = max(_LEAST_CANDIDATES, _CANDIDATES_PER_POINT * count)
+        candidates = draw(self._inputs, size, random)
         with serial_blas():
             runs, at = self._features(self._x), self._features(candidates)
             worth = self._uncertainty(at) * _chance_of_success(runs, self._y, at, random)
-            if weight is not None:
-                worth = worth * np.asarray(weight(candidates), dtype=float)
-            return candidates[_spread(self._placed(at), self._placed(runs), worth, count)]
+            return candidates[_farthest(self._placed(at), self._placed(runs), worth, count)]
 
     def _update(self, x: Floats, y: Floats) -> None:
         x = np.array(x, dtype=float)
@@ -219,13 +194,6 @@ class CurveDesigner(Designer):
             return super().error(x, y)
         return float(np.linalg.norm(self._result.errors) / np.linalg.norm(self._result.sizes))
 
-    def predict(self, x: Floats, y: Floats, points: Floats) -> tuple[Floats, Floats]:
-        self._update(x, y)
-        if self._curve is None:
-            return super().predict(x, y, points)
-        fit = self._curve.finish(self._features, self._reference, np.arange(y.shape[1])).fit
-        return _estimate(fit, self._features(points))
-
     def _start(self, x: Floats, y: Floats, limit: float = np.inf) -> None:
         curve, self._curve, self._result = self._curve, None, None
         if curve and len(y) < 2 * self._started_with and curve.extend(x, y):
@@ -272,7 +240,7 @@ def choose_among(
         few = order[distinct[distinct >= 0][: _DRAWS_PER_POINT * count]]
         if not len(few):
             return x[:0]
-        return candidates[few[_spread(at[few], runs, (worth * chance)[few], count)]]
+        return candidates[few[_farthest(at[few], runs, (worth * chance)[few], count)]]
 
 
 def _chance_of_success(runs: Floats, y: Floats, at: Floats, random: np.random.Generator) -> Any:
@@ -285,7 +253,7 @@ def _chance_of_success(runs: Floats, y: Floats, at: Floats, random: np.random.Ge
     return np.mean(votes, 0).clip(0.05, 1) ** 4
 
 
-def _spread(candidates: Floats, runs: Floats, worth: Floats, count: int) -> list[int]:
+def _farthest(candidates: Floats, runs: Floats, worth: Floats, count: int) -> list[int]:
     """Greedily, the candidates of greatest worth times distance to the runs and to each other."""
     squares = np.full(len(candidates), 1e6)
     for part in in_parts(runs) if len(runs) else ():

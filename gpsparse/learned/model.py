@@ -37,8 +37,7 @@ from gpsparse.learned.evaluation import (
 from gpsparse.learned.process import Fit, flatten, unflatten
 from gpsparse.learned.spaces import Features, is_names, read_inputs, read_outputs
 from gpsparse.learned.training import FOLDS, Result, train
-from gpsparse.outputs import Outputs
-from gpsparse.surrogate import History, Prediction, loadable, save
+from gpsparse.surrogate import History, Outputs, Prediction, loadable, save
 
 _VERSION = 1
 _FIXED = "A LearnedGP is fitted once, as a whole. Call `fit_runs` again with all the runs."
@@ -410,7 +409,7 @@ class LearnedGP(ExactGP):
         (x, _), result, fit = self.runs, self._result, self.fit
         head = f"LearnedGP({len(x):,} runs, {self.inputs.dim} inputs"
         if fit.components:
-            head += f", {fit.outputs:,} outputs through {len(fit.processes)} principal components"
+            head += f", {fit.outputs:,} outputs through {len(fit.processes)} combinations of them"
         elif fit.joint:
             head += f", {fit.outputs:,} outputs by networks in their coordinates"
         if (conditioned := max(len(each.x) for each in fit.processes)) < len(x.unique(dim=0)):

@@ -19,7 +19,7 @@ from gpsparse._checks import as_float64, require_finite
 from gpsparse.inputs.labels import by_label, labels_of
 from gpsparse.inputs.space import Box, Inputs
 from gpsparse.learned.networks import Floats
-from gpsparse.outputs import Outputs
+from gpsparse.surrogate import Outputs
 
 # Values that differ by less than this share of their size differ only by rounding.
 _ROUNDING = 1e-14

@@ -46,11 +46,11 @@ from gpsparse.models.paths import SamplePaths
 from gpsparse.models.predictor import Predictor, describe
 from gpsparse.models.strategy import SparseGridStrategy
 from gpsparse.operators.kronecker import TrainingOperator
-from gpsparse.outputs import Outputs
 from gpsparse.surrogate import (
     History,
     Moments,
     NoClosedForm,
+    Outputs,
     Prediction,
     Surrogate,
     loadable,

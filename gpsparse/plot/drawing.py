@@ -11,8 +11,7 @@ from torch import Tensor
 
 from gpsparse.inputs.distributions import Floats, NormalCoordinate
 from gpsparse.inputs.space import Inputs
-from gpsparse.outputs import Outputs
-from gpsparse.surrogate import Prediction
+from gpsparse.surrogate import Outputs, Prediction
 
 try:
     import matplotlib.pyplot as plt

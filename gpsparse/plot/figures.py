@@ -26,7 +26,6 @@ from gpsparse.inputs.space import Inputs
 from gpsparse.models.conditioning import posterior_of
 from gpsparse.models.gp import as_surrogate
 from gpsparse.models.kernel import SparseGridKernel
-from gpsparse.outputs import Outputs
 from gpsparse.plot.drawing import (
     MOST_NAMES,
     Axes,
@@ -54,7 +53,7 @@ from gpsparse.plot.drawing import (
     span,
     title_output,
 )
-from gpsparse.surrogate import Prediction, Surrogate, outputs_of
+from gpsparse.surrogate import Outputs, Prediction, Surrogate, outputs_of
 
 Model: TypeAlias = Surrogate | ExactGP
 

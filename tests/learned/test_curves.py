@@ -165,4 +165,3 @@ def test_a_campaigns_rounds_use_the_coordinates(monkeypatch):
     first = designer.error(x, pulse(x))
     x = np.vstack([x, designer.next_points(x, pulse(x), 12)])
     assert len(np.unique(x, axis=0)) == 36 and designer.error(x, pulse(x)) < first < 0.1
-    assert designer.predict(x, pulse(x), NEW[:5])[0] == pytest.approx(pulse(NEW[:5]), abs=0.1)

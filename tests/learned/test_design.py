@@ -1,7 +1,6 @@
 """Where the designer puts runs, and what it says of the error."""
 
 import numpy as np
-import pytest
 from scipy import stats
 
 from gpsparse import Categorical, Inputs, fit_runs
@@ -34,16 +33,10 @@ def test_runs_gather_at_a_front_and_the_error_is_weighted_for_random_points():
         assert error / 2 < estimate < at_the_runs
 
 
-def test_failures_and_weights_steer_the_runs():
+def test_failures_steer_the_runs():
     designer, x = Designer(SQUARE), first_points(SQUARE, 50)
     y = np.where(x[:, :1] > 0.7, np.nan, np.sin(5 * x[:, :1] + x[:, 1:]))
     assert np.mean(designer.next_points(x, y, 20)[:, 0] > 0.75) <= 0.1
-
-    def below_zero(points):
-        return designer.predict(x, y, points)[0][:, 0] < 0
-
-    chosen = designer.next_points(x, y, 10, below_zero)
-    assert (np.sin(5 * chosen[:, 0] + chosen[:, 1]) < 0.05).all()
 
 
 def test_many_outputs_are_followed_through_components():
@@ -52,7 +45,6 @@ def test_many_outputs_are_followed_through_components():
 
     designer, x = Designer(SQUARE), first_points(SQUARE, 40)
     assert designer.error(x[:25], curves(x[:25])) > designer.error(x, curves(x)) > 0
-    assert designer.predict(x, curves(x), x[:2] / 2)[0] == pytest.approx(curves(x[:2] / 2), abs=0.1)
 
 
 def test_no_choice_is_repeated():
