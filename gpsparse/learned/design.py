@@ -155,7 +155,7 @@ class Designer:
         if not self._learners:
             return np.ones(len(at))
         deviations = np.array(
-            [each.estimate(at, a, self._reference)[1] for each, a in self._learners]
+            [each.deviation(at, a, self._reference) for each, a in self._learners]
         )
         spread = np.nanstd(self._y, 0) + 1e-300
         if self._components is None:

@@ -70,6 +70,8 @@ _MOST_SEPARATE = 100
 # A variance below this, on a standardised scale, is rounding and not noise.
 _ROUNDING = 1e-24
 _TINY = 1e-30
+# With fewer runs than this, error bars get a margin: a quarter more at 100 runs.
+_AMPLE_RUNS = 400
 # The error near a point is judged by this many runs.
 _NEIGHBOURS = 10
 # A mean rounds by about 1e-15 times the norm of its weights. This keeps that below 1e-8.
@@ -114,6 +116,8 @@ class Learner:
         architecture = Architecture.of(_units(len(self._y)), self.kernel.rates)
         self._networks = [Network(architecture, self._random) for _ in range(MEMBERS)]
         self._bouts = 0
+        # The share of the nugget that the runs asked for. The rest only bounds rounding.
+        self._noise_share = 1.0
 
     def _take(self, x: Floats, y: Floats) -> None:
         """Average the runs at each point, so that no run is predicted from its own repeat."""
@@ -202,7 +206,9 @@ class Learner:
             rates = self.kernel.rates * (2 if other else 0.5)
             starts = self.kernel, replace(self.kernel, smooth=other, rates=rates)
             self.kernel = min(for_each(lambda k: fit_kernel(x, z, k, 20), starts), key=error)
+            likeliest = self.kernel.nugget
             self._bounded_weights(x, z)
+            self._noise_share = likeliest / self.kernel.nugget
 
     def _bounded_weights(self, x: Floats, z: Floats) -> Floats:
         """K⁻¹z, with the kernel's nugget raised until rounding in the mean is negligible."""
@@ -256,7 +262,7 @@ class Learner:
 
         # More runs do not lessen noise, which neither model can have found to be above its error.
         in_networks = float(np.median([network.residual_variance for network in self._networks]))
-        in_kernel = self.kernel.nugget * float(solved @ z[rows]) / len(rows)
+        in_kernel = self._noise_share * self.kernel.nugget * float(solved @ z[rows]) / len(rows)
         better = min(committee_error, kernel_error)
         noise = min(in_networks if committee_error < kernel_error else in_kernel, better)
         committee_error = noise + committee_factor * (committee_error - noise)
@@ -293,10 +299,8 @@ class Learner:
         )
         return np.concatenate([1 - np.square(each).sum(0) for each in whitened]).clip(min=0)
 
-    def estimate(
-        self, x: Floats, assessment: Assessment, reference: Floats
-    ) -> tuple[Floats, Floats]:
-        """A mean and standard deviation at features (n, d), in the units of y, before `finish`."""
+    def deviation(self, x: Floats, assessment: Assessment, reference: Floats) -> Floats:
+        """A rough standard deviation at features (n, d), in the units of y, before `finish`."""
         rows, share = self._order[:MOST_CONDITIONED], assessment.share
         root = self.kernel.root(self._x[rows])
         by_kernel = self._smoothed(x, cho_solve((root, True), self.scale.forward(self._y[rows])))
@@ -308,7 +312,7 @@ class Learner:
         parts /= parts[:, : len(reference)].mean(1, keepdims=True) + _TINY
         variance = assessment.weights @ assessment.expected**2 * ([share, 1 - share] @ parts)
         z = share * consensus(votes)[len(reference) :] + (1 - share) * by_kernel
-        return self.scale.back(z), abs(self.scale.deviation(z, variance[len(reference) :] ** 0.5))
+        return abs(self.scale.deviation(z, variance[len(reference) :] ** 0.5))
 
     def _nearby_mean(self, x: Floats, values: Floats) -> Floats:
         """At features (k, d), the mean of the runs' values (n,) over the nearest few runs."""
@@ -357,8 +361,12 @@ class Learner:
         # The error of f is the small difference of two estimates when noise is most of the error.
         level = max(level - noise, 0.25 * level, _TINY)
         variances = vote_factor * disagreement + kernel_factor * stationary
-        # In a region the variances differ hugely, and so explain the largest errors themselves.
-        level /= np.median(variances) if self._region is None else _pooled_variance(variances)
+        if self._region is None:
+            # Few runs can miss a hard part of the inputs altogether, and then no fold shows it.
+            level *= max(_AMPLE_RUNS / len(z), 1) ** (1 / 3) / np.median(variances)
+        else:
+            # In a region the variances differ hugely, and so explain the largest errors themselves.
+            level /= _pooled_variance(variances)
         seen = np.concatenate([x, reference])
         return Process(
             self.scale,

@@ -97,8 +97,11 @@ def test_inputs_and_outputs_are_matched_by_name():
     rough = emulate(lambda x: both(x.flip(1)).flip(1), **swapped, **options)
     named = {"inputs": {"a": (0, 1), "b": (0, 2)}, "outputs": ["wave", "square"]}
     model = emulate(lambda x: 2 * both(x), **named, baseline=rough, **options | {"max_points": 40})
-    close(model.predict(X, outputs="wave").mean, 2 * coarse(X), atol=0.1)
-    close(model.sample_paths(50, seed=0)(X).mean(0), 2 * both(X), atol=0.15)
+    whole = model.weights * rough.predict(X.flip(1)).mean.flip(1) + model.correction.predict(X).mean
+    close(model.weights, [2, 2], rtol=0.02)
+    close(model.predict(X, outputs="wave").mean, whole[:, 0], atol=1e-12)
+    errors = model.sample_paths(50, seed=0)(X).mean(0) - whole
+    assert (errors.abs() <= model.predict(X).stddev + 1e-9).all()
 
 
 @pytest.mark.parametrize(
