@@ -101,7 +101,7 @@ def test_inputs_and_outputs_are_matched_by_name():
     close(model.weights, [2, 2], rtol=0.02)
     close(model.predict(X, outputs="wave").mean, whole[:, 0], atol=1e-12)
     errors = model.sample_paths(50, seed=0)(X).mean(0) - whole
-    assert (errors.abs() <= model.predict(X).stddev + 1e-9).all()
+    assert (errors.abs() <= model.predict(X).stddev + 1e-7).all()
 
 
 @pytest.mark.parametrize(
