@@ -36,6 +36,9 @@ from gpsparse.surrogate import (
 _MOST_RUNS, _TURNS, _EVALUATIONS = 200, 3, 20
 # A baseline is used only if it lowers that GP's leave-one-out error to this share.
 _USEFUL = 0.9
+# A coarse model of the same quantity needs no scaling, and few runs fix ρ poorly. So ρ is 1 unless
+# its estimate lowers the error to this share.
+_WORTH_SCALING = 0.5
 # More outputs than this share one ρ, which keeps the correction of a curve smooth along it.
 _MOST_WEIGHTS = 8
 
@@ -186,13 +189,16 @@ def _weight(x: Floats, y: Floats, base: Floats) -> float:
         precision = kernel.precision(x)
         return float(np.linalg.norm(precision @ differences / precision.diagonal()[:, None]))
 
-    alone = error(y, refitted(y, kernel))
+    alone, unscaled = (error(each, refitted(each, kernel)) for each in (y, y - base))
     weight = np.vdot(base, y) / np.vdot(base, base)
     for _ in range(_TURNS):
         kernel = refitted(y - weight * base, kernel)
         solved = kernel.precision(x) @ base
         weight = np.vdot(solved, y) / np.vdot(solved, base)
-    return float(weight) if error(y - weight * base, kernel) < _USEFUL * alone else 0.0
+    scaled = error(y - weight * base, kernel)
+    if unscaled < _USEFUL * alone and scaled > _WORTH_SCALING * unscaled:
+        return 1.0
+    return float(weight) if scaled < _USEFUL * alone else 0.0
 
 
 class _Sum(Prediction):
