@@ -1,8 +1,9 @@
-"""`baseline=` on a solver at two resolutions, beside the fine solver alone at equal cost.
+"""`baseline=` on solvers at two resolutions, beside the fine solver alone at equal cost.
 
-A run's cost is taken to be its number of cells, which understates that of the fine solver.
+A run's cost is taken to be its number of cells or of time steps.
 """
 
+import math
 from functools import partial
 
 import numpy as np
@@ -11,8 +12,7 @@ from scipy.sparse.linalg import spsolve
 
 from gpsparse import emulate
 
-COARSE, FINE, BUDGET = 8, 32, 100
-BOX = {"lower": [-1] * 6, "upper": [1] * 6}
+BUDGET = 100
 
 
 def mean_temperature(cells, p):
@@ -36,27 +36,39 @@ def useless(p):
     return np.sin(40 * p[0] * p[1])
 
 
-if __name__ == "__main__":
-    coarse, fine = partial(mean_temperature, COARSE), partial(mean_temperature, FINE)
-    run = partial(emulate, **BOX, method="auto", batch_size=None, progress=False)
-    half, cheaper = BUDGET // 2, (FINE // COARSE) ** 2
-    models = {
-        f"{BUDGET} fine runs": lambda: run(fine, max_points=BUDGET),
-        f"{half} fine runs, on a surrogate of {half * cheaper} coarse ones": lambda: run(
-            fine, max_points=half, baseline=run(coarse, max_points=half * cheaper)
-        ),
-        f"{BUDGET} fine runs, on the coarse solver itself": lambda: run(
-            fine, max_points=BUDGET, baseline=coarse
-        ),
-        f"{BUDGET} fine runs, on a useless baseline": lambda: run(
-            fine, max_points=BUDGET, baseline=useless
-        ),
-    }
-    x = np.random.default_rng(0).uniform(-1, 1, (500, 6))
-    truth = np.array([fine(point) for point in x])
-    print("| Model | Error | Coverage |")
-    for name, build in models.items():
-        prediction = build().predict(x)
+def angle(steps, p):
+    """Of a damped pendulum after four seconds, by the semi-implicit Euler method."""
+    (theta, length, damping), speed, step = p.tolist(), 0, 4 / steps
+    for _ in range(steps):
+        speed -= step * (9.81 / length * math.sin(theta) + damping * speed)
+        theta += step * speed
+    return theta
+
+
+def compare(name, method, coarse, fine, cheaper, lower, upper):
+    run = partial(emulate, lower=lower, upper=upper, method=method, batch_size=None, progress=False)
+    half = BUDGET // 2
+    models = [
+        run(fine, max_points=BUDGET),
+        run(fine, max_points=half, baseline=run(coarse, max_points=half * cheaper)),
+        run(fine, max_points=BUDGET, baseline=coarse),
+        run(fine, max_points=BUDGET, baseline=useless),
+    ]
+    x = np.random.default_rng(0).uniform(lower, upper, (500, len(lower)))
+    truth, cells = np.array([fine(point) for point in x]), []
+    for prediction in (model.predict(x) for model in models):
         low, high = prediction.quantile([0.025, 0.975]).numpy()
         error = np.linalg.norm(prediction.mean.numpy() - truth) / np.linalg.norm(truth)
-        print(f"| {name} | {error:.1e} | {np.mean((low <= truth) & (truth <= high)):.0%} |")
+        cells.append(f"{error:.1e} ({np.mean((low <= truth) & (truth <= high)):.0%})")
+    print("|", " | ".join([name, method, *cells]), "|", flush=True)
+
+
+if __name__ == "__main__":
+    print(
+        "| Solver | Method | Alone | Equal cost | The coarse solver itself | A useless baseline |"
+    )
+    pendulums = partial(angle, 200), partial(angle, 4000)
+    plates = partial(mean_temperature, 8), partial(mean_temperature, 32)
+    for method in ("grid", "auto"):
+        compare("pendulum", method, *pendulums, 20, [0.5, 1, 0.1], [2, 2, 0.6])
+        compare("heated plate", method, *plates, 16, [-1] * 6, [1] * 6)
