@@ -6,6 +6,7 @@ over when its runs say so.
 """
 
 import math
+import weakref
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -191,13 +192,10 @@ class Rounds:
             return "learned"
         return given or ("learned" if left_the_grid or not self.checkpoint.start else "grid")
 
-    def _labels(self) -> Outputs | None:
-        return self.checkpoint.outputs
-
     def _check_focus(self) -> None:
         if self.options.focus:
             count = self.num_outputs
-            outputs = self._labels() or (Outputs(count) if count else None)
+            outputs = self.checkpoint.outputs or (Outputs(count) if count else None)
             self.options.focus.check(self.inputs, outputs)
 
     def _open_first_round(self) -> None:
@@ -431,14 +429,20 @@ class Rounds:
 
     def _forget_fits(self) -> None:
         """Fits start from the last round's, so after any change all are made again, in order."""
+        # No cycle through the planners: a campaign that is dropped gives up its lock at once.
+        rounds = weakref.proxy(self)
+
+        def labels() -> Outputs | None:
+            return rounds.checkpoint.outputs
+
         self._planner = Planner(self.options.nu, self.options.validation, self.max_points)
-        self._learner = LearnedPlanner(self.inputs, self.max_points, self._labels)
+        self._learner = LearnedPlanner(self.inputs, self.max_points, labels)
         self._referee = Referee(self.inputs, self.max_points, self._tol is not None)
         self._choice, baseline = Choice(False, ""), self.options.baseline
         self._differences = None if baseline is None else Differences(baseline, self.inputs)
         if focus := self.options.focus:
             self._learner = FocusedPlanner(
-                self.inputs, self.max_points, focus, self._labels, self._differences
+                self.inputs, self.max_points, focus, labels, self._differences
             )
         self._history, self._finished = History(), False
         self._fitted = self._model = None

@@ -6,7 +6,7 @@ import pytest
 from campaigning import BOX, QUIET, Counted, recorded
 from helpers import smooth
 
-from gpsparse import Campaign, emulate
+from gpsparse import Campaign, emulate, focus
 
 OPTIONS = {"nu": 2.5, "validation": 19}
 
@@ -125,6 +125,15 @@ def test_a_second_user_is_refused_under_any_name(path, tmp_path):
         assert path.read_bytes() == contents
     Campaign(*BOX, 7, checkpoint=path).ask()
     emulate(smooth, *BOX, 7, checkpoint=path, **QUIET)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "learned"}, {"method": "auto"}, {"focus": focus.above(1.0)}]
+)
+def test_a_dropped_campaign_gives_up_its_lock_at_once(path, options):
+    first = Campaign(*BOX, 40, checkpoint=path, **options).ask()
+    with Campaign(*BOX, 40, checkpoint=path, **options) as again:
+        assert again.ask().tolist() == first.tolist()
 
 
 def test_a_simulator_that_fails_in_another_directory(tmp_path, monkeypatch):
