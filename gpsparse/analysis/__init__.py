@@ -12,6 +12,7 @@ from gpsparse.analysis.diagnostics import (
 from gpsparse.analysis.moments import (
     Integral,
     MainEffect,
+    SamplingWarning,
     SobolIndices,
     integral,
     main_effect,
@@ -22,7 +23,6 @@ from gpsparse.analysis.moments import (
     sobol_intervals,
 )
 from gpsparse.analysis.reliability import Probability, probability
-from gpsparse.analysis.sampling import SamplingWarning
 
 __all__ = [
     "Calibration",

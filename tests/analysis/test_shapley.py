@@ -57,7 +57,7 @@ def test_independent_inputs_share_each_interaction_equally():
 
 
 def test_a_result_that_stays_rough_says_so(monkeypatch):
-    monkeypatch.setattr(analysis.moments, "_MOST_EVALUATIONS", 0)
+    monkeypatch.setattr(analysis.moments, "_MOST_WALK_EVALUATIONS", 0)
     model = Formula(normal_inputs(np.eye(3)), lambda x: x.prod(1))
     with pytest.warns(analysis.SamplingWarning, match="standard error") as caught:
         analysis.shapley_effects(model)
