@@ -20,6 +20,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from gpsparse.axes.factors import AxisFactor
 from gpsparse.core.cholesky import GridFactor
 from gpsparse.core.sweeps import SLAB_ENTRIES
 from gpsparse.grids.index_set import IndexSet, Integers
@@ -29,7 +30,7 @@ from gpsparse.inference.iterative import (
     best_preconditioned,
     conjugate_gradients,
 )
-from gpsparse.inference.solver import DirectSolver, GridSolver, Innovations
+from gpsparse.inference.solver import DirectSolver, GridSolver, Innovations, sparse_columns
 
 #: Up to this many noisy observations are factorised densely, so their likelihood is exact.
 DENSE_LIMIT = 4096
@@ -280,9 +281,8 @@ class RegressionSolver(DirectSolver):
         #: The weight of an outer point's own value in its surplus; 0 for the inner ones.
         self._own_weight = outer_pivots / (outer_pivots + self._noise)
         roots = (outer_pivots + self._noise).rsqrt()[:, 0].cpu().numpy()
-        design = scipy.sparse.diags_array(roots) @ _sparse_columns(
-            factor, self._inner.cpu().numpy()
-        )
+        columns = sparse_columns(factor, AxisFactor.dehierarchize, self._inner.cpu().numpy())
+        design = scipy.sparse.diags_array(roots) @ columns
         precision = torch.from_numpy((design.T @ design).toarray()).to(noise)
         precision.diagonal().add_(1 / self._pivots[self._inner, 0])
         self._cholesky = torch.linalg.cholesky(precision)
@@ -378,23 +378,3 @@ def suits_regression(factor: GridFactor, noise: Tensor) -> bool:
 def _inner_rows(index_set: IndexSet) -> Integers:
     """The *inner* points: those for which the design has the next level along some axis."""
     return np.unique(index_set.parents()[2])
-
-
-def _sparse_columns(factor: GridFactor, columns: Integers) -> scipy.sparse.csr_array:
-    """Some columns of H, as the product of one sparse matrix for each axis's sweep."""
-    size = factor.layout.size
-    matrix = scipy.sparse.eye_array(size, format="csr")[:, columns]
-    for axis, rows, shapes in factor.index_set.fibres:
-        identity = torch.eye(len(factor.layout.nodes[axis])).to(factor.log_pivots)
-        along = factor.axes.factors[axis].dehierarchize(identity).cpu().numpy()
-        entries = []
-        for group, (length, count) in zip(rows.split([a * b for a, b in shapes]), shapes):
-            fibres, (later, earlier) = (
-                group.view(length, count).numpy(),
-                np.tril_indices(length, -1),
-            )
-            values = along[later, earlier].repeat(count)
-            entries.append((values, fibres[later].ravel(), fibres[earlier].ravel()))
-        values, *where = map(np.concatenate, zip(*entries))
-        matrix = matrix + scipy.sparse.csr_array((values, where), shape=(size, size)) @ matrix
-    return matrix

@@ -7,6 +7,8 @@ to those whose covariance is factorised. Three solvers are here, and those for n
 - `ExactSolver` has a noise-free value at every point of the design.
 - `MissingSolver` wraps a `DirectSolver`, and leaves out the runs that failed.
 - `ExtraSolver` wraps a `GridSolver`, and adds points off the design.
+
+The QR factorisations that `MissingSolver` needs are in `inference.qr`.
 """
 
 from abc import ABC, abstractmethod
@@ -14,22 +16,25 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, Self
 
-import scipy.linalg
+import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
 from gpsparse._checks import require_dense_fits
-from gpsparse.axes.factors import Sites
+from gpsparse._torch import can_read
+from gpsparse.axes.factors import AxisFactor, Sites
 from gpsparse.core.cholesky import CompiledFunction, GridFactor
 from gpsparse.core.interpolant import WORKING_NUMBERS, Interpolant
+from gpsparse.grids.index_set import Integers
+from gpsparse.inference.qr import DenseQR, SparseQR
 
-# The most failed runs, k. Leaving them out costs O(N k²), which is minutes at this limit.
+# The most failed runs, k. With noise or gradients, leaving them out costs O(N k²), which is minutes
+# at this limit.
 MAX_MISSING = 4096
-# From this many failed runs on, a dense product with the basis is quicker than evaluating k
-# interpolants, and a second QR factorisation is worth avoiding.
+# From this many failed runs on, a sparse factorisation repays its planning, and a product with the
+# basis is quicker than evaluating k interpolants.
 _MANY_MISSING = 200
-# Up to this condition number, pivoting the QR factorisation makes no visible change to a variance.
-_WELL_CONDITIONED = 1e9
 
 # The most extra points. Their Schur complement is dense, and takes seconds to form and factorise at
 # this limit.
@@ -207,12 +212,30 @@ class DirectSolver(GridSolver):
     def solve(self, values: Tensor) -> Tensor:
         return self.whiten_transposed(self.whiten(values))
 
+    def whitened_units(self, rows: Tensor) -> Tensor:
+        """WE, where E holds the unit vectors of k `rows`."""
+        units = self.factor.log_pivots.new_zeros(self.layout.size, len(rows))
+        units[rows, torch.arange(len(rows))] = 1
+        return self.whiten(units)
+
 
 class ExactSolver(DirectSolver):
     """Noise-free values at every point of the design: A = K = H D Hᵀ. Everything is O(N)."""
 
     def whiten(self, values: Tensor) -> Tensor:
         return self.factor.whiten(self.layout.sorted(values))
+
+    @torch.no_grad()
+    def sparse_whitened_units(self, rows: Tensor) -> scipy.sparse.csr_array:
+        """`whitened_units` as a sparse matrix."""
+        factor = self.factor
+        # An axis with fine levels is too long for its factor to be formed.
+        if factor.axes.fine:
+            return scipy.sparse.csr_array(self.whitened_units(rows).numpy())
+        columns = self.layout.unsorted(torch.arange(self.layout.size))[rows].numpy()
+        roots = factor.scale(torch.ones_like(factor.log_pivots), -0.5)[:, 0].numpy()
+        surpluses = sparse_columns(factor, AxisFactor.hierarchize, columns)
+        return scipy.sparse.diags_array(roots) @ surpluses
 
     def whiten_transposed(self, white: Tensor) -> Tensor:
         scaled = self.factor.scale(white, -0.5)
@@ -254,12 +277,15 @@ class ExactSolver(DirectSolver):
 
 
 class MissingSolver(GridSolver):
-    """The process given all but k rows, as a rank-k correction to a `complete` solver. O(N k²).
+    """The process given all but k rows, as a rank-k correction to a `complete` solver.
 
     Let E hold the unit vectors of the missing `rows`, and WE = QR. The missing values then have the
     posterior precision RᵀR, and their posterior mean is what minimises ‖Wy‖. Imputing that mean
     gives the exact posterior mean everywhere. Entries of `values` in the missing rows are ignored,
     but must be finite.
+
+    The cost is at most O(N k²). Without noise, a value enters only the surpluses of the points
+    above it, so WE is sparse. If no gradient is needed, that makes many failed runs far cheaper.
     """
 
     def __init__(self, complete: DirectSolver, rows: Tensor) -> None:
@@ -273,35 +299,33 @@ class MissingSolver(GridSolver):
         require_dense_fits(
             size * count, f"Ignoring {count:,} failed runs", "Repeat some, or use a smaller design."
         )
-        units = self.factor.log_pivots.new_zeros(size, count)
-        units[rows, torch.arange(count)] = 1
-        columns = complete.whiten(units)
-        del units
-        # Most rows of WE are zero, and are left out. The rest are sorted largest first.
-        sizes = torch.linalg.vector_norm(columns.detach(), torch.inf, dim=1)
-        self._height = len(columns)
-        self._support = sizes.argsort(descending=True)[: int(sizes.count_nonzero())]
-        columns = columns[self._support]
-        self._q, self._r, pivots = _graded_qr(columns)
-        self._complete, self._rows = complete, rows[pivots]
+        self._complete, self._many = complete, count >= _MANY_MISSING
+        pivots = self.factor.log_pivots
+        constant = can_read(pivots) and not (torch.is_grad_enabled() and pivots.requires_grad)
+        self._qr: DenseQR | SparseQR
+        if self._many and constant and isinstance(complete, ExactSolver):
+            self._qr = SparseQR(complete.sparse_whitened_units(rows))
+        else:
+            self._qr = DenseQR(complete.whitened_units(rows), likely_well_conditioned=self._many)
+        self._rows = rows[self._qr.order]
 
     def _padded(self, on_support: Tensor) -> Tensor:
-        zeros = on_support.new_zeros(self._height, on_support.shape[1])
-        return zeros.index_copy(0, self._support, on_support)
+        zeros = on_support.new_zeros(self._qr.height, on_support.shape[1])
+        return zeros.index_copy(0, self._qr.support, on_support)
 
     def _imputed(self, values: Tensor) -> Tensor:
         """The values, with their posterior means in the missing rows."""
         # The first pass starts from arbitrary values, and the second removes its rounding error.
         for _ in range(2):
-            excess = self._q.T @ self._complete.whiten(values)[self._support]
-            step = torch.linalg.solve_triangular(self._r, excess, upper=True)
+            excess = self._qr.project(self._complete.whiten(values))
+            step = torch.linalg.solve_triangular(self._qr.r, excess, upper=True)
             values = values.index_add(0, self._rows, -step)
         return values
 
     @cached_property
     def _effects(self) -> Tensor:
         """The surpluses, (N, k), of k independent components of the missing values' uncertainty."""
-        return self._complete.surpluses_of_white(self._padded(self._q))
+        return self._complete.surpluses_of_white(self._padded(self._qr.q))
 
     @cached_property
     def _effect_functions(self) -> Interpolant:
@@ -310,12 +334,11 @@ class MissingSolver(GridSolver):
     @cached_property
     def _solved_effects(self) -> Tensor:
         """A⁻¹ times the values that have those surpluses, (N, k)."""
-        return self._complete.whiten_transposed(self._padded(self._q))
+        return self._complete.whiten_transposed(self._padded(self._qr.q))
 
     @property
     def point_memory(self) -> int:
-        many = len(self._rows) >= _MANY_MISSING
-        own = 2 * self.layout.size if many else self._effect_functions.memory
+        own = 2 * self.layout.size if self._many else self._effect_functions.memory
         return self._complete.point_memory + own
 
     def surpluses(self, values: Tensor) -> Tensor:
@@ -326,8 +349,8 @@ class MissingSolver(GridSolver):
 
     def innovations(self, values: Tensor) -> Innovations:
         errors, log_variances, shares, logdet = self._complete.innovations(self._imputed(values))
-        leverage = self._padded(self._q.square().sum(1, keepdim=True))
-        logdet = logdet + 2 * self._r.diagonal().abs().log().sum()
+        leverage = self._padded(self._qr.q.square().sum(1, keepdim=True))
+        logdet = logdet + 2 * self._qr.r.diagonal().abs().log().sum()
         return Innovations(errors, log_variances, shares - leverage, logdet)
 
     def precision_diagonal(self) -> Tensor:
@@ -341,6 +364,8 @@ class MissingSolver(GridSolver):
         return weights.index_fill(0, self._rows, 0)
 
     def covariance_root(self, basis: Tensor) -> Tensor:
+        if isinstance(self._qr, SparseQR):
+            return self._qr.project(self.factor.scale(basis, 0.5))
         return torch.cat([self._complete.covariance_root(basis), self._effects.T @ basis])
 
     def compiled_variance(self) -> tuple[CompiledFunction, ...]:
@@ -348,30 +373,37 @@ class MissingSolver(GridSolver):
         return (*complete, effects) if complete and effects else ()
 
     def covariance_root_at(self, x: Tensor, sites: Sites) -> Tensor:
-        if len(self._rows) >= _MANY_MISSING:
+        if self._many:
             return super().covariance_root_at(x, sites)
         return torch.cat(
             [self._complete.covariance_root_at(x, sites), self._effect_functions(x, sites).T]
         )
 
 
-def _graded_qr(columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Q, R and the order of the columns, for rows that fall in size by many orders of magnitude.
+def sparse_columns(
+    factor: GridFactor, apply: Callable[[AxisFactor, Tensor], Tensor], columns: Integers
+) -> scipy.sparse.csr_array:
+    """Some columns of H or H⁻¹, as the product of one sparse matrix for each axis's sweep.
 
-    Householder QR is then accurate row by row only if the columns are pivoted.
+    Args:
+        apply: `AxisFactor.dehierarchize` for H, or `AxisFactor.hierarchize` for H⁻¹.
+        columns: In the factor's row order, as the rows of the result are.
     """
-    order = torch.arange(columns.shape[1], device=columns.device)
-    if len(order) >= _MANY_MISSING:
-        q, r = torch.linalg.qr(columns)
-        triangle = r.detach().cpu().numpy()
-        balanced = triangle / abs(triangle).max(0)
-        if scipy.linalg.lapack.dtrcon(balanced)[0] * _WELL_CONDITIONED > 1:
-            return q, r, order
-    else:
-        triangle = torch.linalg.qr(columns.detach(), mode="r").R.cpu().numpy()
-    order = torch.as_tensor(scipy.linalg.qr(triangle, mode="r", pivoting=True)[1]).to(order)
-    q, r = torch.linalg.qr(columns[:, order])
-    return q, r, order
+    size = factor.layout.size
+    matrix = scipy.sparse.eye_array(size, format="csr")[:, columns]
+    for axis, rows, shapes in factor.index_set.fibres:
+        identity = torch.eye(len(factor.layout.nodes[axis])).to(factor.log_pivots)
+        along = apply(factor.axes.factors[axis], identity).numpy(force=True)
+        entries, is_used = [], np.diff(matrix.indptr) > 0
+        for group, (length, count) in zip(rows.split([a * b for a, b in shapes]), shapes):
+            fibres = group.view(length, count).numpy()
+            fibres = fibres[:, is_used[fibres].any(0)]
+            later, earlier = np.tril_indices(length, -1)
+            values = along[later, earlier].repeat(fibres.shape[1])
+            entries.append((values, fibres[later].ravel(), fibres[earlier].ravel()))
+        values, *where = map(np.concatenate, zip(*entries))
+        matrix = matrix + scipy.sparse.csr_array((values, where), shape=(size, size)) @ matrix
+    return matrix
 
 
 class ExtraSolver(Solver):
