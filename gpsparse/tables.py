@@ -64,9 +64,15 @@ class Row(NamedTuple):
     cells: list[Cell]
 
 
-def folded(text: str) -> str:
-    """Text without its case, its stray spaces, and the choice of how accents are stored."""
-    return " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
+def folded(label: Any) -> Any:
+    """A label as it is compared, in files and in Python alike. Only text is changed.
+
+    It loses its case, its stray spaces, the choice of how accents are stored, and the byte-order
+    mark that begins some files.
+    """
+    if not isinstance(label, str):
+        return label
+    return " ".join(unicodedata.normalize("NFKC", label).replace("\ufeff", "").split()).casefold()
 
 
 def position_of(name: str, labels: Sequence[str]) -> list[int]:
@@ -76,8 +82,8 @@ def position_of(name: str, labels: Sequence[str]) -> list[int]:
 
 
 def listed(names: Sequence[Any]) -> str:
-    """The first few names, on one line."""
-    return ", ".join(map(_quoted, names[:12])) + ", ..." * (len(names) > 12)
+    """The first twenty names, for a message."""
+    return ", ".join(map(_quoted, names[:20])) + ", ..." * (len(names) > 20)
 
 
 def _quoted(cell: Any) -> str:

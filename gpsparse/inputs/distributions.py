@@ -18,7 +18,8 @@ import scipy
 from numpy.typing import NDArray
 
 from gpsparse._checks import as_float64
-from gpsparse.inputs.labels import by_label, folded, listed
+from gpsparse.inputs.labels import by_label
+from gpsparse.tables import folded, listed
 
 Floats = NDArray[np.float64]
 

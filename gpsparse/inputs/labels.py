@@ -11,6 +11,7 @@ import torch
 
 from gpsparse._callers import warn_caller
 from gpsparse._checks import as_float64
+from gpsparse.tables import folded, listed
 
 #: By name, the functions that turn columns of other things into numbers.
 Readers = Mapping[str, Callable[[Any], Any]]
@@ -114,18 +115,6 @@ def positions_of(names: Sequence[Any], labels: Sequence[Any], argument: str) -> 
             )
         positions.append(found[0] if found else None)
     return positions
-
-
-def listed(names: Sequence[Any]) -> str:
-    """The first twenty names, for a message."""
-    return ", ".join(map(repr, names[:20])) + ", ..." * (len(names) > 20)
-
-
-def folded(label: Any) -> Any:
-    """A label without its case, its stray spaces, or the byte-order mark that begins some files."""
-    if not isinstance(label, str):
-        return label
-    return " ".join(label.replace("\ufeff", "").split()).casefold()
 
 
 def _field_names(data: Any) -> tuple[str, ...]:

@@ -29,7 +29,8 @@ from gpsparse.inputs.distributions import (
     Score,
     spec_of,
 )
-from gpsparse.inputs.labels import by_label, labels_of, listed, positions_of
+from gpsparse.inputs.labels import by_label, labels_of, positions_of
+from gpsparse.tables import listed
 
 Points = TypeVar("Points", Tensor, Floats)
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from gpsparse._checks import as_float64
 from gpsparse.export import refusal
 from gpsparse.inputs.distributions import Floats
-from gpsparse.inputs.labels import by_label, listed, positions_of
+from gpsparse.inputs.labels import by_label, positions_of
 from gpsparse.inputs.space import Inputs
 from gpsparse.learned.networks import serial_blas
 from gpsparse.learned.process import Kernel, fit_kernel, initial_kernel
@@ -31,6 +31,7 @@ from gpsparse.surrogate import (
     outputs_of,
     save,
 )
+from gpsparse.tables import listed
 
 # ρ comes from a dense GP on at most this many runs, in this many turns of kernel and ρ.
 _MOST_RUNS, _TURNS, _EVALUATIONS = 200, 3, 20

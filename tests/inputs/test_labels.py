@@ -35,6 +35,7 @@ class Arrow(Frame):
         COLUMNS,
         COLUMNS | {"note": ["a", "b"]},
         {"span": torch.tensor([2, 4]), "\ufeffLoad": [1, 3]},
+        {"\uff53pan": [2, 4], "load": [1, 3]},  # With a full-width letter.
         pd.DataFrame(COLUMNS).assign(note="a"),
         pd.DataFrame(COLUMNS).convert_dtypes(),
         pd.DataFrame(COLUMNS).to_records(),
