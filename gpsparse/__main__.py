@@ -15,7 +15,6 @@ import subprocess
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -62,35 +61,10 @@ def fit(arguments: argparse.Namespace) -> None:
         _say(f"{failed:,} of the {len(table.rows):,} runs lack an output, which is left out.")
     _say(f"Fitting {listed(outputs)} to {len(table.rows):,} runs of {listed(names)}.")
     model = gpsparse.fit_runs(x, list(zip(*y)), _inputs_of(x), outputs, arguments.seed)
-    _reorder(model, [list(x).index(name) for name in names])
+    from gpsparse.learned.model import reorder_inputs
+
+    reorder_inputs(model, [list(x).index(name) for name in names])
     _finish(model, path)
-
-
-def _reorder(model: Any, axes: list[int]) -> None:
-    """Make input `axes[j]` of a `LearnedGP` its input j. It stays the same function."""
-    import numpy as np
-
-    fit, inputs, state = model.fit, model.inputs, model.inputs.state()
-    for key in state.keys() & {"inputs", "columns"}:
-        state[key] = [state[key][axis] for axis in axes]
-    if "bounds" in state:
-        state["bounds"] = inputs.bounds[:, axes].tolist()
-    order = np.concatenate([np.flatnonzero(inputs.feature_axes == axis) for axis in axes])
-
-    def permuted(item: Any, *names: str, **others: Any) -> Any:
-        return replace(item, **{name: getattr(item, name)[..., order] for name in names}, **others)
-
-    def moved(process: Any) -> Any:
-        old, place = process.committee.architecture, order.argsort()
-        architecture = replace(old, minor=place[old.minor], major=place[old.major])
-        committee = replace(process.committee, architecture=architecture)
-        kernel = permuted(process.kernel, "rates")
-        return permuted(process, "x", "lower", "upper", committee=committee, kernel=kernel)
-
-    fit.features = permuted(
-        fit.features, "knees", "centre", "spread", inputs=inputs.from_state(state)
-    )
-    fit.processes, model.train_inputs = list(map(moved, fit.processes)), (model.runs[0][:, axes],)
 
 
 def _inputs_of(x: dict[str, Any]) -> dict[str, Any] | None:

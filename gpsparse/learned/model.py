@@ -463,6 +463,12 @@ class LearnedGP(ExactGP):
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
 
+def reorder_inputs(model: LearnedGP, axes: list[int]) -> None:
+    """Make input `axes[j]` of a model its input j, in place. It stays the same function."""
+    model.mean_module = LearnedMean.holding(model.fit.reordered(axes)).eval()
+    model.train_inputs = (model.runs[0][:, axes],)
+
+
 def _distribution(fit: Fit, x: Any) -> MultivariateNormal:
     """The fit's outputs at a user's points. The covariance is computed only when it is needed."""
     x, outputs = fit.features.read(x), fit.outputs

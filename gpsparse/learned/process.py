@@ -333,6 +333,32 @@ class Fit:
         ]
         return replace(self, processes=processes)
 
+    def reordered(self, axes: list[int]) -> "Fit":
+        """The same functions, with input `axes[j]` as input j."""
+        inputs, state = self.features.inputs, self.features.inputs.state()
+        for key in state.keys() & {"inputs", "columns"}:
+            state[key] = [state[key][axis] for axis in axes]
+        if "bounds" in state:
+            state["bounds"] = inputs.bounds[:, axes].tolist()
+        if inputs.correlation is not None or type(self) is not Fit:
+            raise NotImplementedError("Correlated inputs and curves depend on the inputs' order.")
+        order = np.concatenate([np.flatnonzero(inputs.feature_axes == axis) for axis in axes])
+
+        def permuted(item: Any, *names: str, **others: Any) -> Any:
+            columns = {name: getattr(item, name)[..., order] for name in names}
+            return replace(item, **columns, **others)
+
+        def moved(process: Process) -> Process:
+            old, place = process.committee.architecture, order.argsort()
+            architecture = replace(old, minor=place[old.minor], major=place[old.major])
+            committee = replace(process.committee, architecture=architecture)
+            kernel = permuted(process.kernel, "rates")
+            return permuted(process, "x", "lower", "upper", committee=committee, kernel=kernel)
+
+        inputs = Inputs.from_state(state)
+        features = permuted(self.features, "knees", "centre", "spread", inputs=inputs)
+        return replace(self, features=features, processes=list(map(moved, self.processes)))
+
     def _each(self, function: Any, x: Tensor) -> Tensor:
         chunks = x.flatten(0, -2).split(_CHUNK)
         columns = [torch.cat([function(each, part) for part in chunks]) for each in self.processes]
