@@ -104,7 +104,7 @@ def unvaried_inputs(model: SparseGridGP) -> list[int]:
 
 
 @torch.no_grad()
-def calibrate(model: SparseGridGP, posterior: Posterior, x: Tensor, y: Tensor) -> float:
+def set_error_bars(model: SparseGridGP, posterior: Posterior, x: Tensor, y: Tensor) -> float:
     """Rescale each output's variance, and give the largest estimated relative error.
 
     With too few validation runs, both come from what the design's newest blocks changed. If some
@@ -141,12 +141,12 @@ def _rescale(model: SparseGridGP, factor: Tensor, x: Tensor, y: Tensor) -> None:
     scale, noise = model.covar_module.outputscale.view(-1), noise_variances(model)
     # Beside a fixed noise, the variance grows more slowly than the scale does.
     inflation = (factor**4).clamp(*_INFLATIONS)
-    set_scale(model, scale * torch.where(noise > 0, inflation, factor**2), noise)
+    set_variances(model, scale * torch.where(noise > 0, inflation, factor**2), noise)
     if (short := (noise > 0) & (factor**4 > _INFLATIONS[0])).any():
         # Raising the scale and the noise together leaves the mean as it is.
         rest = _conformal_factor(posterior_of(model), x, y, noise)[0]
         rest = rest.clamp(1, _MOST_OVERSTATEMENT).where(short, 1)
-        set_scale(model, model.covar_module.outputscale.view(-1) * rest**2, noise * rest**2)
+        set_variances(model, model.covar_module.outputscale.view(-1) * rest**2, noise * rest**2)
 
 
 def _conformal_factor(
@@ -217,7 +217,7 @@ def noise_variances(model: SparseGridGP) -> Tensor:
     return noise.detach().clone().expand(model.covar_module.outputscale.numel())
 
 
-def set_scale(model: SparseGridGP, scale: Tensor, noise: Tensor) -> None:
+def set_variances(model: SparseGridGP, scale: Tensor, noise: Tensor) -> None:
     """Give a tuned model output scales and noise variances, (outputs,).
 
     Their ratios are rounded to powers of two, so that many outputs share a few factorisations.

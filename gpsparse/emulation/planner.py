@@ -20,9 +20,9 @@ from gpsparse.axes.matern import MARKOV_SMOOTHNESS
 from gpsparse.emulation.error_bars import (
     LEAST_RUNS,
     ValidationPlan,
-    calibrate,
     noise_variances,
-    set_scale,
+    set_error_bars,
+    set_variances,
     unvaried_inputs,
 )
 from gpsparse.fitting.objective import OutputSummary
@@ -103,7 +103,7 @@ class Planner:
             # Calibration and refinement share this posterior, and so one factorisation.
             self._posterior = posterior_of(model)
         model.history = History(noise=noise_variances(model).sqrt().squeeze(0).tolist())
-        return model, calibrate(model, self._posterior, *held)
+        return model, set_error_bars(model, self._posterior, *held)
 
     def next_design(self, model: SparseGridGP) -> SparseGrid:
         """A design that begins with the last model's. The same one ends the campaign."""
@@ -316,7 +316,7 @@ class _Data:
         model.covar_module.base_kernel.lengthscale = torch.from_numpy(
             np.exp(at.log_lengthscale) * grid.layout.inputs.width
         )
-        set_scale(model, scale, noise)
+        set_variances(model, scale, noise)
         return model.eval()
 
 

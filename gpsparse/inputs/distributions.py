@@ -410,17 +410,17 @@ def _shape_names(family: Any) -> list[str]:
 def spec_of(name: Any, given: Any) -> dict[str, Any]:
     """A user's input as a `Marginal`'s plain data, the same however its arguments were spelled."""
 
-    def refusal(need: str, found: str, remedy: str = EXAMPLE) -> ValueError:
+    def invalid(need: str, found: str, remedy: str = EXAMPLE) -> ValueError:
         return ValueError(f"Input {name!r} needs {need}; got {found}. {remedy}")
 
     def numbers(values: Any, count: int, need: str) -> list[float]:
         try:
             return as_float64(values, name).reshape(count).tolist()
         except (ValueError, RuntimeError):
-            raise refusal(need, repr(values)) from None
+            raise invalid(need, repr(values)) from None
 
     if not isinstance(name, str):
-        raise refusal("a string as its name", f"a {type(name).__name__}")
+        raise invalid("a string as its name", f"a {type(name).__name__}")
     name = str(name)
     if isinstance(given, Categorical):
         choices = {"levels": list(given.levels), "probabilities": list(given.probabilities)}
@@ -428,7 +428,7 @@ def spec_of(name: Any, given: Any) -> dict[str, Any]:
     family: Any = getattr(given, "dist", given)
     if isinstance(family, scipy.stats.rv_discrete):
         remedy = "For a choice among a few values, use Categorical(values, probabilities)."
-        raise refusal("a continuous distribution", f"the discrete {family.name}", remedy)
+        raise invalid("a continuous distribution", f"the discrete {family.name}", remedy)
     if family is None or not isinstance(family, scipy.stats.rv_continuous):
         need = "a (lower, upper) pair, a Categorical, or a frozen univariate SciPy distribution"
         ends = dict(zip(("lower", "upper"), numbers(given, 2, need)))
@@ -437,9 +437,9 @@ def spec_of(name: Any, given: Any) -> dict[str, Any]:
     if type(family) is not type(known):
         remedy = "Fit one of those, or take a normal input and transform it inside `f`."
         need = "one of the families that scipy.stats names, so that it can be stored as data"
-        raise refusal(need, f"a {type(family).__name__}", remedy)
+        raise invalid(need, f"a {type(family).__name__}", remedy)
     if family is given:
-        raise refusal("a frozen distribution", f"the family {family.name} without parameters")
+        raise invalid("a frozen distribution", f"the family {family.name} without parameters")
     keys = [*_shape_names(family), "loc", "scale"]
     values = {"loc": 0, "scale": 1} | dict(zip(keys, given.args)) | given.kwds
     parameters = {key: numbers(values[key], 1, f"one number as `{key}`")[0] for key in keys}

@@ -529,7 +529,7 @@ class _Elementwise(torch.autograd.Function):
 def _checked_correlation(given: Any, names: tuple[str, ...], choices: Mapping[int, Any]) -> Floats:
     """A user's correlation matrix, (d, d), or an error that says why it is not one."""
 
-    def refusal(need: str, entry: Any, remedy: str) -> ValueError:
+    def invalid(need: str, entry: Any, remedy: str) -> ValueError:
         row, column = entry
         return ValueError(
             f"`correlation` needs {need}; got {matrix[row, column]:g} between {names[row]!r} and "
@@ -567,7 +567,7 @@ def _checked_correlation(given: Any, names: tuple[str, ...], choices: Mapping[in
         ),
     ]:
         if faults.any():
-            raise refusal(need, np.argwhere(faults)[0], remedy)
+            raise invalid(need, np.argwhere(faults)[0], remedy)
     matrix = np.where(diagonal, 1.0, (matrix + matrix.T) / 2)
     (least,), vector = scipy.linalg.eigh(matrix, subset_by_index=[0, 0])
     if least <= len(names) ** 2 * np.finfo(np.float64).eps:

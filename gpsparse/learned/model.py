@@ -34,7 +34,7 @@ from gpsparse.learned.evaluation import (
     describe,
     describe_prior,
 )
-from gpsparse.learned.process import Fit, flatten, unflatten
+from gpsparse.learned.process import Fit, from_state_dict, to_state_dict
 from gpsparse.learned.spaces import Features, is_names, read_inputs, read_outputs
 from gpsparse.learned.training import FOLDS, Result, train
 from gpsparse.surrogate import History, Outputs, Prediction, loadable, save
@@ -177,7 +177,7 @@ class LearnedMean(Mean):
         return describe_prior(self.fits[0], x)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        destination.update(flatten(self.fits, f"{prefix}fits"))
+        destination.update(to_state_dict(self.fits, f"{prefix}fits"))
         destination[f"{prefix}batch_shape"] = torch.tensor(self.batch_shape, dtype=torch.int64)
 
     def _load_from_state_dict(self, state: Any, prefix: str, *arguments: Any) -> None:
@@ -185,7 +185,7 @@ class LearnedMean(Mean):
         _, _, missing, *_ = arguments
         try:
             shape = torch.Size(state[f"{prefix}batch_shape"].tolist())
-            self.fits, self.batch_shape = unflatten(list[Fit], state, f"{prefix}fits"), shape
+            self.fits, self.batch_shape = from_state_dict(list[Fit], state, f"{prefix}fits"), shape
         except KeyError as error:
             missing.append(error.args[0])
 
@@ -378,14 +378,14 @@ class LearnedGP(ExactGP):
             "x": x.cpu().clone(),
             "y": y.cpu().reshape(len(y), -1).clone(),
             "labels": self.outputs.state(),
-            "arrays": flatten(replace(self._result, fit=self.fit), "result"),
+            "arrays": to_state_dict(replace(self._result, fit=self.fit), "result"),
             "history": copy.deepcopy(self.history.state()),
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
         """The inverse of `state`."""
-        result, labels = unflatten(Result, state["arrays"], "result"), state["labels"]
+        result, labels = from_state_dict(Result, state["arrays"], "result"), state["labels"]
         outputs = Outputs.checked(labels) if labels else Outputs(result.fit.outputs)
         model = cls.__new__(cls)._hold(result, state["x"].numpy(), state["y"].numpy(), outputs)  # noqa: SLF001
         model.history = History(**copy.deepcopy(state["history"]))

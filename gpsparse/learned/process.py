@@ -422,7 +422,7 @@ def _stack(columns: Any) -> Any:
     return columns[0][..., None] if len(columns) == 1 else np.stack(columns, -1)
 
 
-def flatten(value: Any, path: str) -> dict[str, Tensor]:
+def to_state_dict(value: Any, path: str) -> dict[str, Tensor]:
     """Nested dataclasses and lists as a state dict, whose keys extend `path`."""
     if isinstance(value, Inputs):
         return {path: torch.tensor(list(json.dumps(value.state()).encode()), dtype=torch.uint8)}
@@ -433,12 +433,14 @@ def flatten(value: Any, path: str) -> dict[str, Tensor]:
     else:
         return {} if value is None else {path: torch.from_numpy(np.array(value))}
     return {
-        k: v for name, part in parts.items() for k, v in flatten(part, f"{path}.{name}").items()
+        k: v
+        for name, part in parts.items()
+        for k, v in to_state_dict(part, f"{path}.{name}").items()
     }
 
 
-def unflatten(kind: Any, state: Mapping[str, Tensor], path: str) -> Any:
-    """The inverse of `flatten`, for a value of this type."""
+def from_state_dict(kind: Any, state: Mapping[str, Tensor], path: str) -> Any:
+    """The inverse of `to_state_dict`, for a value of this type."""
 
     def holds(start: str) -> bool:
         return any(key.startswith(f"{start}.") for key in state)
@@ -451,15 +453,15 @@ def unflatten(kind: Any, state: Mapping[str, Tensor], path: str) -> Any:
             each for each in kind.__subclasses__() if holds(f"{path}.{fields(each)[-1].name}")
         )
         kind = next(stored, kind)
-        parts = (unflatten(each.type, state, f"{path}.{each.name}") for each in fields(kind))
+        parts = (from_state_dict(each.type, state, f"{path}.{each.name}") for each in fields(kind))
         return kind(*parts)
     if get_origin(kind) is list:
         items: list[Any] = []
         while not items or holds(f"{path}.{len(items)}"):
-            items.append(unflatten(get_args(kind)[0], state, f"{path}.{len(items)}"))
+            items.append(from_state_dict(get_args(kind)[0], state, f"{path}.{len(items)}"))
         return items
     if type(None) in get_args(kind):
-        return unflatten(get_args(kind)[0], state, path) if holds(path) else None
+        return from_state_dict(get_args(kind)[0], state, path) if holds(path) else None
     return (
         kind(state[path].item()) if kind in (bool, float) else state[path].numpy(force=True).copy()
     )

@@ -40,7 +40,7 @@ def test_a_few_tiny_variances_do_not_inflate_every_interval():
     model, x = SparseGridGP(grid, grid.points.sum(1).sin()).eval(), random_points(grid, 19)
     x[0] = grid.points[0] + 1e-6
     y = model.predict(x).mean + 0.01
-    error_bars.calibrate(model, posterior_of(model), x, y[:, None])
+    error_bars.set_error_bars(model, posterior_of(model), x, y[:, None])
     half_widths = 1.96 * model.predict(x).stddev
     assert (half_widths >= 0.01).sum() >= 17 and half_widths.median() < 0.1
 
