@@ -87,6 +87,7 @@ class Assessment(NamedTuple):
         expected: (n,) those, scaled to what a fit to all the runs is expected to have.
         weights: (n,) the probability of the inputs that each run stands for.
         noise: The variance of the noise in the mean at a point, or 0 if none was found.
+        reference: The features of points from the inputs, or None if the runs are such points.
     """
 
     share: float
@@ -94,6 +95,7 @@ class Assessment(NamedTuple):
     expected: Floats
     weights: Floats
     noise: float
+    reference: Floats | None
 
 
 class Learner:
@@ -281,7 +283,8 @@ class Learner:
             noise = min(scatter * np.mean(1 / self._repeats), better)
         elif not looks_like_noise(noise, better, held_out):
             noise = 0.0
-        return Assessment(share, held_out, expected, weights, noise)
+        sample = None if representative else reference
+        return Assessment(share, held_out, expected, weights, noise, sample)
 
     def _smoothed(self, x: Floats, weights: Floats) -> Floats:
         conditioned = self._x[self._order[:MOST_CONDITIONED]]
@@ -301,18 +304,24 @@ class Learner:
 
     def deviation(self, x: Floats, assessment: Assessment, reference: Floats) -> Floats:
         """A rough standard deviation at features (n, d), in the units of y, before `finish`."""
+        z, variance = self._estimate(np.concatenate([reference, x]), assessment, len(reference))
+        return abs(self.scale.deviation(z, variance**0.5))[len(reference) :]
+
+    def _estimate(self, x: Floats, assessment: Assessment, count: int) -> tuple[Floats, Floats]:
+        """z and its variance at features (n, d), of which the first `count` are the reference.
+
+        The variance averages, over those, to the mean square of the expected errors.
+        """
         rows, share = self._order[:MOST_CONDITIONED], assessment.share
         root = self.kernel.root(self._x[rows])
         by_kernel = self._smoothed(x, cho_solve((root, True), self.scale.forward(self._y[rows])))
-        both = np.concatenate([reference, x])
-        votes = self.votes(both)
-        parts = np.array([votes.var(0), self.kernel_variance(both) + self.kernel.nugget])
+        votes = self.votes(x)
+        parts = np.array([votes.var(0), self.kernel_variance(x) + self.kernel.nugget])
         # A stationary GP's variance does not know where f is hard. The held-out errors do.
-        parts[1] *= self._nearby_mean(both, assessment.held_out**2)
-        parts /= parts[:, : len(reference)].mean(1, keepdims=True) + _TINY
+        parts[1] *= self._nearby_mean(x, assessment.held_out**2)
+        parts /= parts[:, :count].mean(1, keepdims=True) + _TINY
         variance = assessment.weights @ assessment.expected**2 * ([share, 1 - share] @ parts)
-        z = share * consensus(votes)[len(reference) :] + (1 - share) * by_kernel
-        return abs(self.scale.deviation(z, variance[len(reference) :] ** 0.5))
+        return share * consensus(votes) + (1 - share) * by_kernel, variance
 
     def _nearby_mean(self, x: Floats, values: Floats) -> Floats:
         """At features (k, d), the mean of the runs' values (n,) over the nearest few runs."""
@@ -328,14 +337,24 @@ class Learner:
         return self.scale.back(z) - self.scale.back(z - errors)
 
     def root_mean_squares(self, assessment: Assessment) -> tuple[float, float]:
-        """Of the expected error and of the values, over the inputs, in the units of y."""
+        """Of the expected error and of the values, over the inputs, in the units of y.
+
+        Runs that were placed gather at peaks, and each is the highest of the points that it stands
+        for. So both are then averaged over the reference points, with the model's values there.
+        """
+        unit, weights, reference = abs(self.scale.unit), assessment.weights, assessment.reference
         # A single run also scatters about the mean of its repeats.
-        errors = np.sqrt(assessment.expected**2 + self._scatter() * (1 - 1 / self._repeats))
-        errors = self.own_errors(np.copysign(errors, assessment.expected))
-        both = np.array([errors, self._y]) / self.scale.unit
-        error, size = abs(self.scale.unit) * np.sqrt(both**2 @ assessment.weights)
+        scatter = self._scatter() * (1 - 1 / self._repeats)
+        if reference is not None and self._region is None:
+            z, variance = self._estimate(reference, assessment, len(reference))
+            errors = self.scale.deviation(z, np.sqrt(variance + weights @ scatter))
+            error, size = np.sqrt(np.mean(np.square([errors / unit, self.scale.back(z) / unit]), 1))
+            return float(unit * error), float(unit * np.hypot(size, error))
+        errors = np.sqrt(assessment.expected**2 + scatter)
+        both = np.array([self.own_errors(np.copysign(errors, assessment.expected)), self._y]) / unit
+        error, size = unit * np.sqrt(both**2 @ weights)
         if self._region is not None:  # The values may be all but zero there, as at a threshold.
-            size = abs(self.scale.unit) * np.sqrt(np.mean(both[1] ** 2))
+            size = unit * np.sqrt(np.mean(both[1] ** 2))
         return float(error), float(size)
 
     def finish(self, assessment: Assessment, reference: Floats) -> Process:
@@ -639,7 +658,7 @@ def _by_components(
         columns.append(last := column(values))
         rest -= np.outer(score, loading / unit)
         squares += (last.error * loading / unit) ** 2
-        unpredictable = (unpredictable + 1) * (last.error > 0.9 * last.size)
+        unpredictable = (unpredictable + 1) * (last.error > 0.9 * score.std())
         left = np.nanmean(rest**2, 0)
         if unpredictable == 3 or np.mean(left <= 0.1 * squares + 1e-24) >= 0.99:
             break

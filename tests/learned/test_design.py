@@ -27,10 +27,20 @@ def test_runs_gather_at_a_front_and_the_error_is_weighted_for_random_points():
     assert np.mean(abs(front(x[50:])) < 0.99) > 1.5 * np.mean(abs(front(x[:50])) < 0.99)
     model, new = fit_runs(x, front(x), SQUARE), first_points(SQUARE, 2000, seed=1)
     error = np.linalg.norm(model(new).mean.numpy() - front(new)[:, 0]) / np.linalg.norm(front(new))
-    # Holding out a run at the front opens a gap there, so the estimates err on the high side.
-    at_the_runs = model.cross_validation()[0].norm() / np.linalg.norm(front(x))
     for estimate in designer.error(x, front(x)), model.history.errors[-1]:
-        assert error / 2 < estimate < at_the_runs
+        assert error / 4 < estimate < 4 * error
+
+
+def test_a_run_on_a_narrow_peak_does_not_speak_for_its_surroundings():
+    def peak(x):
+        return (0.2 + x.sum(1)) ** -4.0
+
+    x, new = np.r_[first_points(SQUARE, 30), [[0, 0]]], first_points(SQUARE, 8000, seed=1)
+    model = fit_runs(x, peak(x), SQUARE)
+    error = np.sqrt(np.mean((model.predict(new).mean.numpy() - peak(new)) ** 2))
+    size = float(model.errors[0]) / model.history.errors[-1]
+    assert error / 4 < model.errors[0] < 4 * error
+    assert 1 / 2 < size / np.sqrt(np.mean(peak(new) ** 2)) < 2
 
 
 def test_failures_steer_the_runs():
