@@ -80,8 +80,8 @@ def emulate(
         nu: For the grid, the values of ν to choose from, or one value.
         rule: The grid's nodes, as for `SparseGrid`. The default has at most 255 on an axis.
         validation: How many of the runs to make at random points, and to use only for calibrating
-            the error bars and measuring the error. Default: a sixth of 30 runs or more, up to 19,
-            and from 420 runs on one in 21, up to 60. Without them there is a warning.
+            the error bars and measuring the error. Default: 5 of 30 runs, 10 of 60 to 120, 19 of
+            228 to 419, and then one in 21, up to 60. Without them there is a warning.
         workers: Run `f`, which may be a lambda or a closure, in this many processes.
         executor: Or on any `concurrent.futures` executor, such as Dask's `client.get_executor()`.
         timeout: The seconds that a call of `f` may take. Without an `executor` a late one is

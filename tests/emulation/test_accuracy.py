@@ -74,6 +74,23 @@ def test_a_kink_or_step_along_one_input_is_owned_up_to(feature, options):
     assert model.history.points[-1] == options["max_points"]
 
 
+def test_one_unlucky_validation_run_does_not_decide_the_estimated_error():
+    grid = SparseGrid(4, 3, lower=0, upper=1, rule="leja")
+    model, x = Tuner(2.5).tuned(grid, wave(grid.points)[:, None]), random_points(grid, 2000)
+    sizes = (model.predict(x).mean - wave(x)).abs()
+    held = x[[*range(9), int(sizes.argmax())]]
+    estimate = error_bars.set_error_bars(model, posterior_of(model), held, wave(held)[:, None])
+    plain = relative_error(model, wave, x)
+    assert sizes.max() > 5 * sizes.square().mean().sqrt() and plain / 2 < estimate < 2 * plain
+
+
+@pytest.mark.parametrize(
+    ("budget", "runs"), [(29, 0), (30, 5), (60, 10), (120, 10), (228, 19), (420, 20), (9000, 60)]
+)
+def test_the_share_of_the_budget_that_validates(budget, runs):
+    assert error_bars.ValidationPlan(None, budget).reserved == runs
+
+
 @pytest.mark.filterwarnings("error")
 def test_tol_waits_for_validation_runs():
     model = emulate(lambda x: x.sum(1), 0, [1] * 2, 200, tol=0.5, progress=False)
