@@ -326,13 +326,22 @@ def sobol_intervals(
     # Half the difference within a pair is the part of a variance that is linear in the deviation.
     linear = (parts - parts.flip(-3)) / 2
     unbiased = estimate + share(linear[..., :-1] - estimate * linear[..., -1:], whole)
-    tails = drawn.new_tensor([(1 - level) / 2, (1 + level) / 2])
-    ends = torch.stack([part.flatten(-3, -2).quantile(tails, dim=-2) for part in (drawn, unbiased)])
+    ends = torch.stack(
+        [_central_interval(part.flatten(-3, -2), level) for part in (drawn, unbiased)]
+    )
     low, high = (
         SobolIndices(*_if_varying(model, end.clamp(0, 1), 1).chunk(2, -1)).named(names)
         for end in (ends[:, 0].amin(0) - margin, ends[:, 1].amax(0) + margin)
     )
     return low, high
+
+
+def _central_interval(draws: Tensor, level: float) -> Tensor:
+    """The two ends, (2, ..., K), from draws (..., n, K)."""
+    # NumPy sorts far faster than torch, and its quantiles are quickest on sorted rows.
+    ordered = np.sort(draws.mT.contiguous().numpy(force=True))
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    return draws.new_tensor(np.quantile(ordered, tails, axis=-1, overwrite_input=True))
 
 
 def sample_paths(

@@ -9,7 +9,7 @@ half combines them over the index set, in `integrated_basis`, `variance_parts` a
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -151,25 +151,61 @@ def variance_parts(
     index_set: IndexSet, moments: list[AxisMoments], surpluses: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Var E[f | xⱼ] and E Var[f | all but xⱼ], both (d, C), and Var f, (C,)."""
+    parts = _quadratic_forms(index_set, moments, surpluses, lambda x: x.square().sum(0))
+    return parts[: index_set.dim], parts[index_set.dim : -1], parts[-1]
+
+
+def perturbed_variance_parts(
+    index_set: IndexSet, moments: list[AxisMoments], means: Tensor, deviations: Tensor
+) -> Tensor:
+    """`variance_parts`, joined, of m ± δ for C means m and P deviations δ: (2d + 1, C, 2, P).
+
+    Each is V(m) ± 2 Cov(m, δ) + V(δ). So only C + P functions are swept, and the C P covariances
+    are matrix products.
+    """
+    counts = [means.shape[1], deviations.shape[1]]
+
+    def products(x: Tensor) -> Tensor:
+        left, right = x.split(counts, 1)
+        return torch.cat([x.square().sum(0), (left.T @ right).flatten()])
+
+    parts = _quadratic_forms(index_set, moments, torch.cat([means, deviations], 1), products)
+    of_means, of_deviations, between = parts.split([*counts, math.prod(counts)], 1)
+    even = of_means[:, :, None, None] + of_deviations[:, None, None]
+    return even.addcmul(between.view(-1, counts[0], 1, counts[1]), parts.new_tensor([[2], [-2]]))
+
+
+def _quadratic_forms(
+    index_set: IndexSet,
+    moments: list[AxisMoments],
+    surpluses: Tensor,
+    products: Callable[[Tensor], Tensor],
+) -> Tensor:
+    """The 2d + 1 variances of `variance_parts`, or the covariances between functions: (2d + 1, K).
+
+    `products` takes a matrix (any, C), and gives K inner products between its columns.
+    """
     coefficients = _orthonormal(index_set, moments, surpluses)
     basis = integrated_basis(index_set, [axis.means for axis in moments])
-    mean, energy = (basis * coefficients).sum(0), coefficients.square().sum(0)
+    mean = basis.T @ coefficients
+    squared_mean, energy = products(mean), products(coefficients)
 
     # A fibre of a single row varies as ψ₀ along its axis. Start as if all were such, and then
     # correct for the longer fibres.
     share = torch.stack([axis.means[0] for axis in moments])[:, None] ** 2
-    first, total = mean.square() * (1 / share - 1), energy * (1 - share)
+    first, total = squared_mean * (1 / share - 1), energy * (1 - share)
     for axis, rows, shapes in index_set.fibres:
-        means = moments[axis].means
+        means, along = moments[axis].means, coefficients[rows]
         conditional = coefficients.new_zeros(len(means), coefficients.shape[1])
-        for group, (length, count) in zip(rows.split([a * b for a, b in shapes]), shapes):
-            fibres = coefficients[group].view(length, count, -1)
-            conditional[:length] += (fibres * basis[group[:count]]).sum(1) / means[0]
-            averaged = torch.tensordot(means[:length], fibres, 1)
-            total[axis] += share[axis] * fibres.square().sum((0, 1)) - averaged.square().sum(0)
-        conditional[0] = (mean - means[1:] @ conditional[1:]) / means[0]
-        first[axis] = conditional.square().sum(0) - mean.square()
-    return first, total, energy - mean.square()
+        sizes, averaged = [length * count for length, count in shapes], []
+        for group, fibres, (length, count) in zip(rows.split(sizes), along.split(sizes), shapes):
+            fibres = fibres.view(length, count, -1)
+            conditional[:length] += basis[group[:count], 0] @ fibres / means[0]
+            averaged.append(torch.tensordot(means[:length], fibres, 1))
+        total[axis] += share[axis] * products(along) - products(torch.cat(averaged))
+        conditional[0] = (mean[0] - means[1:] @ conditional[1:]) / means[0]
+        first[axis] = products(conditional) - squared_mean
+    return torch.vstack([first, total, energy - squared_mean])
 
 
 def pair_variances(index_set: IndexSet, moments: list[AxisMoments], surpluses: Tensor) -> Tensor:

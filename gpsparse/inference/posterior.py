@@ -10,7 +10,7 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -22,11 +22,13 @@ from gpsparse.core.cholesky import GridFactor, axis_factor
 from gpsparse.core.design import enlarge
 from gpsparse.core.interpolant import Interpolant
 from gpsparse.core.moments import (
+    AxisMoments,
     axis_expectations,
     design_moments,
     integrated_basis,
     nodes_of_rows,
     pair_variances,
+    perturbed_variance_parts,
     variance_parts,
 )
 from gpsparse.core.sweeps import excluded_sum
@@ -43,6 +45,8 @@ from gpsparse.inference.problems import (
     posterior_mean,
 )
 from gpsparse.inference.solver import GridSolver, Innovations, PointFunction, Solver
+
+T = TypeVar("T")
 
 # The moments of an axis cost the cube of its number of nodes, which is about a second for this
 # many. Draws for Sobol' indices do not lengthen an axis beyond it.
@@ -272,9 +276,10 @@ class Posterior:
         Returns Var E[f | xⱼ] and E Var[f | all but xⱼ], both (..., d), and Var f, (..., 1).
         """
 
+        moments_for = _once_per_kernel(lambda solver: design_moments(solver.factor, self.nu))
+
         def decompose(solver: GridSolver, values: Tensor) -> tuple[Tensor, ...]:
-            moments = design_moments(solver.factor, self.nu)
-            surpluses = solver.surpluses(values).cpu()
+            moments, surpluses = moments_for(solver), solver.surpluses(values).cpu()
             first, total, whole = variance_parts(self.layout.index_set, moments, surpluses)
             return first, total, whole[None]
 
@@ -284,8 +289,10 @@ class Posterior:
     def pair_shares(self) -> Tensor:
         """The second-order Sobol' indices of the posterior mean, (..., d, d)."""
 
+        moments_for = _once_per_kernel(lambda solver: design_moments(solver.factor, self.nu))
+
         def decompose(solver: GridSolver, values: Tensor) -> tuple[Tensor]:
-            moments, surpluses = design_moments(solver.factor, self.nu), solver.surpluses(values)
+            moments, surpluses = moments_for(solver), solver.surpluses(values)
             function = self.layout.index_set, moments, surpluses.cpu()
             whole = variance_parts(*function)[2]
             return (torch.where(whole > 0, pair_variances(*function) / whole, 0).flatten(0, 1),)
@@ -300,20 +307,24 @@ class Posterior:
         """
         most_nodes = max(*map(len, self.layout.nodes), _QUICK_NODES)
 
-        def decompose(solver: GridSolver, values: Tensor) -> tuple[Tensor]:
+        @_once_per_kernel
+        def enlarged(solver: GridSolver) -> tuple[Deviations, list[AxisMoments]]:
             source = Deviations(solver, self.nu, most_nodes=most_nodes)
-            index_set, moments = source.factor.index_set, design_moments(source.factor, self.nu)
+            return source, design_moments(source.factor, self.nu)
+
+        def decompose(solver: GridSolver, values: Tensor) -> tuple[Tensor]:
+            shared, moments = enlarged(solver)
+            source, index_set = shared.given(solver), shared.factor.index_set
             means, parts = source.mean(values).cpu(), []
-            for chunk in torch.arange(pairs).split(max(WORKING_NUMBERS // (2 * len(means)), 1)):
+            # Each chunk sweeps the means again, so it has no fewer draws than there are means.
+            size = max(WORKING_NUMBERS // (2 * len(means)), means.shape[1])
+            for chunk in torch.arange(pairs).split(size):
                 drawn = source.draw(len(chunk), generator).cpu()
-                both = torch.cat([drawn, -drawn], 1)
-                found = [variance_parts(index_set, moments, m[:, None] + both) for m in means.T]
-                joined = torch.stack([torch.vstack(each).T for each in found], -1)
-                parts.append(joined.unflatten(0, (2, -1)))
-            return (torch.cat(parts, 1).flatten(0, 2),)
+                parts.append(perturbed_variance_parts(index_set, moments, means, drawn))
+            return (torch.cat(parts, -1).movedim(1, -1).flatten(0, 2),)
 
         parts = self._on_design(decompose, self._columns / self.scale.sqrt())[0]
-        return (parts * self.scale)[..., 0].unflatten(-1, (2, pairs, -1))
+        return (parts * self.scale)[..., 0].unflatten(-1, (-1, 2, pairs)).movedim(-3, -1)
 
     def converges_within(self, iterations: int) -> bool:
         """Whether every iterative solve takes no more iterations than this."""
@@ -336,6 +347,19 @@ class Posterior:
             lambda solver, columns: function(solver.on_grid, columns),
             values[..., : self.layout.size, :],
         )
+
+
+def _once_per_kernel(build: Callable[[GridSolver], T]) -> Callable[[GridSolver], T]:
+    """Share a result between consecutive solvers that differ only in noise or failed runs."""
+    last: dict[tuple[float, ...], T] = {}
+
+    def shared(solver: GridSolver) -> T:
+        if (key := tuple(solver.factor.axes.relative_lengthscale.tolist())) not in last:
+            last.clear()
+            last[key] = build(solver)
+        return last[key]
+
+    return shared
 
 
 def likelihood_terms(
@@ -378,6 +402,12 @@ class Deviations:
         )
         self.factor = GridFactor(layout, nu, relative * relative.new_tensor(layout.inputs.width))
         self._solver = solver
+
+    def given(self, solver: GridSolver) -> Self:
+        """The deviations for another solver with the same kernel and design."""
+        other = copy(self)
+        vars(other).update(_solver=solver)
+        return other
 
     def draw(
         self, count: int, generator: torch.Generator | None, mixing: Tensor | None = None

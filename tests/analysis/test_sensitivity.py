@@ -9,6 +9,8 @@ from helpers import close, dense_twin, own_model, shortened, wave
 from simulators import ISHIGAMI
 
 from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, analysis, design_for, fit
+from gpsparse.core.moments import variance_parts
+from gpsparse.inference import posterior
 
 GRID = SparseGrid(2, 2, lower=[1, -2], upper=[2, 6])
 Y = wave(GRID, GRID.points)
@@ -155,3 +157,29 @@ def test_intervals_are_repeatable_and_widened_by_failed_runs():
     for level in (0, 95, math.nan, [0.5, 0.9]):
         with pytest.raises(ValueError, match="between 0 and 1"):
             analysis.sobol_intervals(model, level)
+
+
+@pytest.mark.parametrize("own_failures", [False, True])
+def test_outputs_share_the_work_on_draws_and_keep_their_own_intervals(own_failures, monkeypatch):
+    grid = SparseGrid(3, 2)
+    y = torch.stack([10**k * (grid.points @ torch.randn(3).double()).cos() for k in range(4)], 1)
+    y[torch.arange(4) * own_failures, torch.arange(4)] = torch.nan
+    alone = [analysis.sobol_intervals(SparseGridGP(grid, one, missing="ignore")) for one in y.T]
+    perturbed, enlarge, calls = posterior.perturbed_variance_parts, posterior.enlarge, []
+
+    def checked(index_set, moments, means, deviations):
+        calls.append("sweep")
+        found = perturbed(index_set, moments, means, deviations)
+        paths = means[:, :, None, None] + torch.stack([deviations, -deviations], 1)[:, None]
+        expected = torch.vstack(variance_parts(index_set, moments, paths.flatten(1)))
+        close(found.flatten(1) / expected[-1], expected / expected[-1], atol=1e-10)
+        return found
+
+    monkeypatch.setattr(posterior, "perturbed_variance_parts", checked)
+    monkeypatch.setattr(posterior, "enlarge", lambda *a: calls.append("enlarge") or enlarge(*a))
+    together = analysis.sobol_intervals(SparseGridGP(grid, y, missing="ignore"))
+    assert calls == ["enlarge", *["sweep"] * (4 if own_failures else 1)]
+    # Outputs with solvers of their own get different draws, and so agree only to sampling error.
+    for output, ends in enumerate(alone):
+        for end, expected in zip(together, ends):
+            close(end.total[output], expected.total, atol=0.1 if own_failures else 1e-10)
