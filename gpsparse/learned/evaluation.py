@@ -1,33 +1,81 @@
-"""A `Fit` as functions: a compiled predictor for NumPy, sample paths in torch, an ONNX graph."""
+"""A `Fit` as functions: a compiled predictor for NumPy, sample paths in torch, an ONNX graph.
+
+For one point, any call of NumPy costs as much as a thousand multiplications. So the predictor does
+each step in one compiled kernel: `_features`, then `_evaluate` for each process, then `_rescaled`.
+"""
 
 import math
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from scipy.linalg import cho_solve
+from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dpstrf, dtrtrs
 from torch import Tensor
 
 from gpsparse import export
 from gpsparse._checks import as_float64, positive_integer, require_finite
-from gpsparse.compiled.lanes import kernel
+from gpsparse.compiled.lanes import LANES, decay, fma, full, kernel, load, store, total
 from gpsparse.export import Value
 from gpsparse.inputs.space import Box
 from gpsparse.learned.curves import CurveFit
 from gpsparse.learned.networks import KNOT_WIDTH, KNOTS, RAMPS, Committee, Floats, Integers, ramps
 from gpsparse.learned.process import Fit, Process
-from gpsparse.learned.spaces import Features
+from gpsparse.learned.spaces import LARGEST_EXPONENT, Features, Scale
 
 _FREQUENCIES = 256
+# Variances are found for this many points at a time, which keeps their correlations in the cache.
+_CHUNK = 256
+# This stands for a result of `_evaluate` that is not wanted.
+_NOT_WANTED = np.empty((0, 0))
+
+
+@kernel
+def _features(x: Floats, table: Floats, features: Floats) -> bool:
+    """Fill (n, p) with the `Features` of warped points (n, d). False if a point is not valid.
+
+    Args:
+        table: (p, 7) for each feature: its input, the level that it indicates or else −1, the
+            input's two limits, and its knee, centre and spread.
+    """
+    for i in range(len(x)):
+        for j in range(len(table)):
+            axis, level, least, most, knee, centre, spread = table[j]
+            value = x[i, int(axis)]
+            if not (least <= value <= most and math.isfinite(value)):
+                return False
+            if level >= 0:
+                if value != math.floor(value):
+                    return False
+                value = 1.0 if value == level else 0.0
+            features[i, j] = ((math.asinh(value / knee) if knee else value) - centre) / spread
+    return True
+
+
+def _feature_table(features: Features) -> Floats:
+    inputs, own = features.inputs, (features.knees, features.centre, features.spread)
+    axes, anywhere = inputs.feature_axes, np.tile([-np.inf, np.inf], (len(features.knees), 1))
+    if isinstance(inputs, Box):
+        return np.column_stack([axes, np.full(len(axes), -1), anywhere, *own])
+    _, levels, centres, scales = inputs.feature_table
+    middles = np.where(levels < 0, (inputs.lower + inputs.upper)[axes] / 2, 0)
+    widths = np.where(levels < 0, inputs.width[axes], 1)
+    # `warp` checks the limits itself, and may move a point beyond them.
+    limits = anywhere if inputs.scores else inputs.limits.T[axes]
+    columns = axes, levels, limits, 0 * widths, middles + widths * centres, widths * scales
+    return np.ascontiguousarray(np.column_stack(columns))
 
 
 @kernel
 def _evaluate(
     x: Floats,
+    results: Floats,
+    column: int,
     gradients: Floats,
+    correlations: Floats,
     minor: Integers,
     major: Integers,
     layers: Integers,
@@ -37,18 +85,22 @@ def _evaluate(
     rates: Floats,
     runs: Floats,
     weights: Floats,
-) -> Floats:
-    """`Process.mean` and the variance of the votes, (2, n), at features (n, d).
-
-    The mean's gradient is added to `gradients`, (n, d), unless that has no rows.
+) -> None:
+    """Put `Process.mean` and the variance of the votes in a column of `results`, (2, n, any).
 
     Args:
+        x: (n, d) features.
+        gradients: (n, d), to which the mean's gradient is added, unless it is empty.
+        correlations: (n, runs), which receives those with the runs, unless it is empty.
         layers: One `Layer` in each row.
         members: (P, members) the weights, with the ramps' slopes in place of their logarithms.
-        runs: (d, runs) their features times the rates.
+        runs, weights: The runs' features times the rates, (d B, LANES), and their weights,
+            (B, LANES). They are padded with zeros to fill B rows.
     """
     size, count, first_major = layers[-1, 1] + 1, members.shape[1], len(minor) + 1
-    results, squares = np.zeros((2, len(x))), np.empty(len(weights))
+    blocks = len(weights)
+    distances, slopes = np.empty((blocks, LANES)), np.empty((blocks, LANES))
+    each_run = distances.reshape(blocks * LANES)
     rows, gates, adjoints = np.empty((3, size, count))
     hinges, bends = np.zeros((2, len(major), RAMPS + 1))
     for i in range(len(x)):
@@ -78,40 +130,45 @@ def _evaluate(
                     gates[unit, m] = 1 / (1 + math.exp(-rows[unit, m]))
                     rows[unit, m] *= gates[unit, m]
 
-        votes, lowest, highest, total = rows[-1], 0, count - 1, 0.0
+        votes, lowest, highest, summed = rows[-1], 0, count - 1, 0.0
         for m in range(count):
             lowest = m if votes[m] < votes[lowest] else lowest
             highest = m if votes[m] > votes[highest] else highest
-            total += votes[m]
-        results[0, i] = share * (total - votes[lowest] - votes[highest]) / (count - 2)
+            summed += votes[m]
+        consensus, disagreement = (summed - votes[lowest] - votes[highest]) / (count - 2), 0.0
         for m in range(count):
-            results[1, i] += (votes[m] - total / count) ** 2 / (count - 1)
+            disagreement += (votes[m] - summed / count) ** 2 / (count - 1)
 
-        squares[:] = 0
-        for j in range(len(rates)):
-            value = x[i, j] * rates[j]
-            for run in range(len(weights)):
-                squares[run] += (value - runs[j, run]) ** 2
-        # Each square is replaced by the weighted slope of the kernel, for the gradient.
-        total = 0.0
-        for run in range(len(weights)):
-            if smooth:
-                squares[run] = weights[run] * math.exp(-squares[run] / 2)
-                total += squares[run]
-            else:
-                r = math.sqrt(5 * squares[run])
-                decay = weights[run] * math.exp(-r)
-                total += (1 + r + r * r / 3) * decay
-                squares[run] = 5 / 3 * (1 + r) * decay
-        results[0, i] += total
+        for block in range(blocks):
+            squares = full(0.0, weights)
+            for j in range(len(rates)):
+                offsets = load(runs, j * blocks + block) - x[i, j] * rates[j]
+                squares = fma(offsets, offsets, squares)
+            store(distances, block, squares * (0.5 if smooth else 5.0))
+        for run in range(0 if smooth else len(each_run)):
+            each_run[run] = math.sqrt(each_run[run])
+        # Each distance is replaced by its correlation. `slopes` are for the gradient.
+        sums = full(0.0, weights)
+        for block in range(blocks):
+            r, weight = load(distances, block), load(weights, block)
+            correlation = slope = decay(r)
+            if not smooth:
+                correlation, slope = slope * (r + 1.0 + r * r / 3.0), slope * (r + 1.0) * (5 / 3)
+            store(distances, block, correlation)
+            store(slopes, block, weight * slope)
+            sums = fma(weight, correlation, sums)
+        results[0, i, column], results[1, i, column] = share * consensus + total(sums), disagreement
+        for run in range(correlations.shape[1]):
+            correlations[i, run] = each_run[run]
         if not len(gradients):
             continue
 
         for j in range(len(rates)):
-            total, value = 0.0, x[i, j] * rates[j]
-            for run in range(len(weights)):
-                total += squares[run] * (runs[j, run] - value)
-            gradients[i, j] += rates[j] * total
+            sums = full(0.0, weights)
+            for block in range(blocks):
+                offsets = load(runs, j * blocks + block) - x[i, j] * rates[j]
+                sums = fma(load(slopes, block), offsets, sums)
+            gradients[i, j] += rates[j] * total(sums)
         adjoints[:] = 0
         adjoints[-1] = share / (count - 2)
         adjoints[-1, lowest] = adjoints[-1, highest] = 0
@@ -129,9 +186,8 @@ def _evaluate(
                 gradients[i, minor[j]] += adjoints[j, m]
             for j in range(len(major)):
                 for k in range(RAMPS):
-                    slope = members[k * len(major) + j, m] * (bends[j, k] - bends[j, k + 1])
-                    gradients[i, major[j]] += adjoints[first_major + j, m] * slope
-    return results
+                    rise = members[k * len(major) + j, m] * (bends[j, k] - bends[j, k + 1])
+                    gradients[i, major[j]] += adjoints[first_major + j, m] * rise
 
 
 def _tables(process: Process) -> tuple[Any, ...]:
@@ -141,7 +197,64 @@ def _tables(process: Process) -> tuple[Any, ...]:
     np.exp(slopes, out=slopes)
     layers, rates = np.array(architecture.layers), process.kernel.rates
     network = architecture.minor, architecture.major, layers, members, float(process.share)
-    return *network, process.kernel.smooth, rates, (process.x * rates).T.copy(), process.weights
+    padding = (0, -len(process.x) % LANES)
+    runs = np.pad((process.x * rates).T, [(0, 0), padding]).reshape(-1, LANES)
+    weights = np.pad(process.weights, padding).reshape(-1, LANES)
+    return *network, process.kernel.smooth, rates, np.ascontiguousarray(runs), weights
+
+
+@kernel
+def _add_kernel_variances(
+    x: Floats,
+    results: Floats,
+    column: int,
+    whitened: Floats,
+    lower: Floats,
+    upper: Floats,
+    vote_factor: float,
+    kernel_factor: float,
+    floor: float,
+) -> None:
+    """Turn the votes' variance in a column of `results` into the process's, as `Process.errors`.
+
+    `whitened`, (n, runs), is that of `Errors`, and the later arguments are the process's own.
+    """
+    for i in range(len(x)):
+        explained, far = 0.0, 0.0
+        for run in range(whitened.shape[1]):
+            explained += whitened[i, run] ** 2
+        for j in range(len(lower)):
+            middle, width = (lower[j] + upper[j]) / 2, max(upper[j] - lower[j], 0.1)
+            far += 16 * max(abs(x[i, j] - middle) / width - 0.6, 0.0) ** 4
+        results[1, i, column] *= vote_factor
+        results[1, i, column] += kernel_factor * (max(1 - explained, 0.0) + floor) + far
+
+
+@kernel
+def _rescaled(results: Floats, scales: Floats, with_deviations: bool) -> Floats:
+    """From means and variances (2, n, L) to (3, n, L), on the `Scale`s whose fields are (L, 4).
+
+    The three are `Scale.back`, its slope and, if asked for, the square of `Scale.deviation`.
+    """
+    rescaled, values = np.zeros((3, results.shape[1], len(scales))), np.zeros(3)
+    for i in range(results.shape[1]):
+        for k in range(len(scales)):
+            power, unit, centre, spread = scales[k]
+            z, deviation = results[0, i, k], math.sqrt(results[1, i, k]) if with_deviations else 0.0
+            for side in range(3 if with_deviations else 1):
+                t = centre + spread * (z + deviation * (0, -1, 1)[side])
+                if power == 0:
+                    t = math.exp(LARGEST_EXPONENT if t > LARGEST_EXPONENT else t)
+                values[side] = unit * (t * abs(t) if power == 0.5 else t)
+            factor = 2 * abs(centre + spread * z) if power == 0.5 else 1.0
+            change = unit * spread * deviation if power == 1 else (values[2] - values[1]) / 2
+            rescaled[0, i, k], rescaled[2, i, k] = values[0], change**2
+            rescaled[1, i, k] = spread * (values[0] if power == 0 else unit * factor)
+    return rescaled
+
+
+def _scale_table(scales: list[Scale]) -> Floats:
+    return np.array([astuple(scale) for scale in scales], dtype=np.float64)
 
 
 class Predictor:
@@ -152,61 +265,97 @@ class Predictor:
     """
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, self._tables = fit, [_tables(process) for process in fit.processes]
-        self._outputs = slice(None) if fit.outputs > 1 else 0
+        self._fit, self._inputs = fit, fit.features.inputs
+        self._feature_table = _feature_table(fit.features)
+        self._is_warped = not isinstance(self._inputs, Box) and bool(self._inputs.scores)
+        self._shape = (self._inputs.dim,)
+        outputs = slice(None) if fit.outputs > 1 else 0
+        self._of_one: tuple[Any, Any] = 0, outputs
+        self._of_many: tuple[Any, Any] = slice(None), outputs
+        self._prepare()
+
+    def _prepare(self) -> None:
+        self._tables = [_tables(process) for process in self._fit.processes]
+        self._scales = _scale_table([process.scale for process in self._fit.processes])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._fit,)
 
     def __call__(self, x: ArrayLike) -> Any:
         """The posterior mean."""
-        points, index = self._checked(x)
-        return self._fit.values(self._means(self._fit.features(points))[0])[index]
+        _, at, index = self._read(x)
+        values = _rescaled(self._means(at), self._scales, False)[0]
+        if parts := self._fit.components:
+            values = parts.centre + values @ parts.loadings
+        return values[index]
 
     def variance(self, x: ArrayLike) -> Any:
         """The posterior variance of f, without the noise of a new observation."""
-        points, index = self._checked(x)
-        at = self._fit.features(points)
-        means, variances = self._means(at)
-        for k, process in enumerate(self._fit.processes):
-            variances[:, k] *= process.vote_factor
-            variances[:, k] += process.kernel_variances(at)
-        return self._fit.output_variances(means, variances)[index]
+        _, at, index = self._read(x)
+        if len(at) <= _CHUNK:
+            results = self._means_and_variances(at)
+        else:
+            chunks = np.split(at, range(_CHUNK, len(at), _CHUNK))
+            results = np.concatenate([self._means_and_variances(each) for each in chunks], 1)
+        variances = _rescaled(results, self._scales, True)[2]
+        if parts := self._fit.components:
+            variances = variances @ parts.loadings**2 + parts.remainder**2
+        return variances[index]
 
     def gradient(self, x: ArrayLike) -> Floats:
         """The gradient of the mean in x."""
-        (points, index), fit = self._checked(x), self._fit
-        at = fit.features(points)
-        gradients = np.zeros((len(self._tables), *at.shape))
-        for process, tables, part in zip(fit.processes, self._tables, gradients):
-            part *= process.scale.slope(_evaluate(at, part, *tables)[0, :, None])
-        gradients = gradients.swapaxes(0, 1)
-        if fit.components:
-            gradients = fit.components.loadings.T @ gradients
-        return fit.features.pull_back(points, gradients)[index]
+        points, at, index = self._read(x)
+        gradients = np.zeros((len(self._scales), *at.shape))
+        slopes = _rescaled(self._means(at, gradients), self._scales, False)[1, ..., None]
+        gradients = slopes * gradients.swapaxes(0, 1)
+        if parts := self._fit.components:
+            gradients = parts.loadings.T @ gradients
+        return self._fit.features.pull_back(points, gradients)[index]
 
-    def _means(self, at: Floats) -> Floats:
-        """(2, n, L): the processes' means, and the variances of their votes."""
+    def _means(self, at: Floats, gradients: Floats | None = None) -> Floats:
+        """(2, n, L): the processes' means, and the variances of their votes.
+
+        The means' gradients in the features are added to any `gradients`, (L, n, p).
+        """
         results = np.empty((2, len(at), len(self._tables)))
         for k, tables in enumerate(self._tables):
-            results[..., k] = _evaluate(at, at[:0], *tables)
+            wanted = _NOT_WANTED if gradients is None else gradients[k]
+            _evaluate(at, results, k, wanted, _NOT_WANTED, *tables)
         return results
 
-    def _checked(self, x: Any) -> tuple[Floats, tuple[Any, Any]]:
-        """Points (n, d), and the index that gives results (n, outputs, ...) the user's shape."""
-        inputs = self._fit.features.inputs
+    def _means_and_variances(self, at: Floats) -> Floats:
+        """Of the processes, (2, n, L)."""
+        results = np.empty((2, len(at), len(self._tables)))
+        for k, (process, tables) in enumerate(zip(self._fit.processes, self._tables)):
+            correlations = np.empty((len(at), len(process.x)))
+            _evaluate(at, results, k, _NOT_WANTED, correlations, *tables)
+            if len(at) == 1:
+                whitened = dtrsv(process.root, correlations[0], lower=True)[None]
+            else:
+                whitened = dtrtrs(process.root, correlations.T, lower=True, overwrite_b=True)[0].T
+            factors = float(process.vote_factor), float(process.kernel_factor), float(process.floor)
+            _add_kernel_variances(at, results, k, whitened, process.lower, process.upper, *factors)
+        return results
+
+    def _read(self, x: Any) -> tuple[Floats, Floats, tuple[Any, Any]]:
+        """Points (n, d), their features, and the index that gives results the user's shape."""
+        inputs, index = self._inputs, self._of_many
         if not (type(x) is np.ndarray and x.dtype.kind in "fiu"):
             x = as_float64(inputs.in_order(x), "x").numpy(force=True)
-        if x.ndim not in (1, 2) or x.shape[-1] != inputs.dim:
+        if x.shape == self._shape:
+            x, index = x[None], self._of_one
+        elif x.shape[1:] != self._shape:
             raise ValueError(
                 f"`x` needs shape ({inputs.dim},) or (n, {inputs.dim}); got {x.shape}. Pass one "
                 "point, or one point per row."
             )
-        x = np.ascontiguousarray(x, dtype=np.float64)
-        # For one point, Python's sum is several times quicker than any call of NumPy.
-        if not (math.isfinite(sum(x.tolist())) if x.ndim == 1 else np.isfinite(x).all()):
+        # A copy has the one dtype and memory layout for which `_features` is compiled.
+        x, at = np.array(x, np.float64, order="C"), np.empty((len(x), len(self._feature_table)))
+        warped = inputs.warp(x) if self._is_warped and np.isfinite(x).all() else x
+        if not _features(warped, self._feature_table, at):
             require_finite(torch.tensor(x), "x", "Remove those points.")
-        return (x[None], (0, self._outputs)) if x.ndim == 1 else (x, (slice(None), self._outputs))
+            at = np.ascontiguousarray(self._fit.features(x))  # This says what else is wrong.
+        return x, at, index
 
 
 class CurvePredictor(Predictor):
@@ -214,36 +363,32 @@ class CurvePredictor(Predictor):
 
     _fit: CurveFit
 
-    def __init__(self, fit: CurveFit) -> None:
-        super().__init__(fit)
+    def _prepare(self) -> None:
+        fit = self._fit
         blank = replace(fit.process, x=fit.process.x[:0], weights=np.empty(0))
         self._networks = _tables(replace(blank, committee=fit.committee, share=1.0))
-
-    def variance(self, x: ArrayLike) -> Any:
-        (points, index), fit = self._checked(x), self._fit
-        means, votes = self._means(at := fit.features(points))
-        variances = fit.combined(votes, fit.process.kernel_variances(at)[:, None])
-        return fit.output_variances(means, variances)[index]
-
-    def gradient(self, x: ArrayLike) -> Floats:
-        (points, index), fit, process = self._checked(x), self._fit, self._fit.process
-        at = fit.features(points)
-        gradients = np.zeros((len(at), fit.outputs, at.shape[1] + fit.places.shape[1]))
-        slopes = process.scale.slope(self._means(at, gradients)[0, ..., None])
-        gradients = gradients[..., : at.shape[1]] * fit.varies[:, None]
-        for point, gradient in zip(at, gradients):
-            gradient += process.weights.T @ process.kernel.gradient(point, process.x)
-        return fit.features.pull_back(points, slopes * gradients)[index]
+        self._scales = _scale_table([fit.process.scale]).repeat(fit.outputs, 0)
 
     def _means(self, at: Floats, gradients: Floats | None = None) -> Floats:
-        fit, process = self._fit, self._fit.process
-        results = np.empty((2, len(at), fit.outputs))
+        fit, process, count = self._fit, self._fit.process, at.shape[1]
+        results, votes = np.empty((2, len(at), fit.outputs)), np.empty((2, fit.outputs, 1))
+        joint = np.empty((fit.outputs, count + fit.places.shape[1]))
+        joint[:, count:] = fit.places
         for row, point in enumerate(at):
-            joint = np.hstack([np.tile(point, (fit.outputs, 1)), fit.places])
-            wanted = joint[:0] if gradients is None else gradients[row]
-            results[:, row] = _evaluate(joint, wanted, *self._networks) * fit.varies
+            joint[:, :count] = point
+            wanted = _NOT_WANTED if gradients is None else np.zeros(joint.shape)
+            _evaluate(joint, votes, 0, wanted, _NOT_WANTED, *self._networks)
+            results[:, row] = votes[..., 0] * fit.varies
             results[0, row] += process.kernel.between(point[None], process.x)[0] @ process.weights
+            if gradients is not None:
+                gradients[:, row] += wanted[:, :count] * fit.varies[:, None]
+                gradients[:, row] += process.weights.T @ process.kernel.gradient(point, process.x)
         results[0] += fit.residuals.centre
+        return results
+
+    def _means_and_variances(self, at: Floats) -> Floats:
+        fit, results = self._fit, self._means(at)
+        results[1] = fit.combined(results[1], fit.process.kernel_variances(at)[:, None])
         return results
 
 

@@ -23,7 +23,7 @@ from gpsparse.surrogate import Outputs
 
 # Values that differ by less than this share of their size differ only by rounding.
 _ROUNDING = 1e-14
-_LARGEST_EXPONENT = 300.0
+LARGEST_EXPONENT = 300.0
 
 
 def is_constant(values: Floats) -> Any:
@@ -172,16 +172,9 @@ class Scale:
         """The value y, for an array or a tensor."""
         t = self.centre + self.spread * z
         if self.power == 0:
-            t = t.clip(max=_LARGEST_EXPONENT)
+            t = t.clip(max=LARGEST_EXPONENT)
             return self.unit * (t.exp() if hasattr(t, "exp") else np.exp(t))
         return self.unit * (t if self.power == 1 else t * abs(t))
-
-    def slope(self, z: Floats) -> Any:
-        """dy/dz."""
-        if self.power == 0:
-            return self.spread * self.back(z)
-        factor = 1 if self.power == 1 else 2 * abs(self.centre + self.spread * z)
-        return self.unit * self.spread * factor
 
     def deviation(self, z: Any, deviation: Any) -> Any:
         """Half of the change in y from z - deviation to z + deviation, with its sign."""
