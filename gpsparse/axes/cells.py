@@ -23,7 +23,7 @@ from gpsparse._torch import is_watched
 from gpsparse.axes import matern
 from gpsparse.axes.matern import cell_rule
 from gpsparse.compiled.cells import FORGETTING_DISTANCE, STAGE
-from gpsparse.compiled.lanes import LANES
+from gpsparse.compiled.lanes import SEGMENT, new_table
 
 
 @dataclass
@@ -93,14 +93,17 @@ class Cells:
         self._precision = precision.permute(2, 3, 0, 1).contiguous()
 
     def stages(self, packer: "Packer") -> NDArray[Any]:
-        """The A processes as `STAGE` records for compiled code, whose matrices go to `packer`."""
+        """The A processes as `STAGE` records for compiled code, whose matrices go to `packer`.
+
+        Their resolution is left for the caller, since axes that differ in that may share them.
+        """
         nodes, stages = self.nodes.numpy(), np.zeros(len(self._rate), STAGE)
         gap = nodes[1] - nodes[0] if len(nodes) > 1 else 1
         is_even = len(self._gaps) <= 2 and (nodes == nodes[0] + gap * np.arange(len(nodes))).all()
         kinds = [0] if is_even else np.append(self._kinds.numpy()[::2], len(self._gaps) - 1)
         stages["order"], stages["size"], stages["unit"] = self.order, len(nodes), 1
         stages["rate"], stages["intensity"] = self._rate.numpy(), self._intensity.numpy()
-        stages["resolution"], stages["gap"] = self._resolution.numpy(), gap * is_even
+        stages["gap"] = gap * is_even
         stages["nodes"] = packer.add(nodes[None, :1] if is_even else nodes[None])
         stages["precision"] = packer.add(self._precision.numpy().transpose(2, 3, 0, 1)[:, kinds])
         stages["reflection"] = packer.add(self._reflection)
@@ -252,29 +255,40 @@ def _along_batch(values: Tensor, like: Tensor) -> Tensor:
 
 
 class Packer:
-    """Lays matrices out in the one flat array, `numbers`, that compiled code reads."""
+    """Lays matrices out in the one flat array, `numbers`, that compiled code reads.
+
+    Each batch starts on a cache line, since a vector that straddles two takes twice as long to read.
+    """
 
     def __init__(self) -> None:
-        self._parts: list[tuple[int, int, NDArray[np.float64]]] = []
+        self._parts: list[tuple[int, tuple[int, ...], NDArray[np.float64]]] = []
         self._size = 0
 
-    def add(self, batch: Tensor | NDArray[np.float64], margin: int = 0) -> NDArray[np.int64]:
-        """Append A matrices (A, rows, ...), and return their offsets, (A,).
-
-        Each gets `margin` rows of zeros above it and below it.
-        """
+    def add(self, batch: Tensor | NDArray[np.float64]) -> NDArray[np.int64]:
+        """Append A arrays (A, ...), and return their offsets, (A,)."""
         array = batch.detach().numpy() if isinstance(batch, Tensor) else batch
-        start, size = self._size, (array.shape[1] + 2 * margin) * math.prod(array.shape[2:])
-        self._parts.append((start, margin, array))
-        self._size += len(array) * size
-        return start + size * np.arange(len(array))
+        return self._append(array.reshape(len(array), 1, array[0].size), 0, array[0].size)
+
+    def add_states(self, states: Tensor, order: int) -> tuple[NDArray[np.int64], int]:
+        """Append the matrices (A, rows, C) that `interpolate` reads. Gives offsets and a stride."""
+        columns = states.shape[2]
+        stride = columns if columns <= SEGMENT // 2 else columns + -columns % SEGMENT
+        return self._append(states.numpy(force=True), order + 1, stride), stride
+
+    def _append(self, batch: NDArray[np.float64], margin: int, stride: int) -> NDArray[np.int64]:
+        """Each matrix gets `margin` rows of zeros above and below, and rows `stride` long."""
+        start, shape = self._size, (len(batch), batch.shape[1] + 2 * margin, stride)
+        self._parts.append((start, shape, batch))
+        self._size += math.prod(shape) + -math.prod(shape) % SEGMENT
+        return start + shape[1] * stride * np.arange(len(batch))
 
     def numbers(self) -> NDArray[np.float64]:
-        """The flat array. It ends in `LANES` zeros, because a vector load may overrun a matrix."""
-        numbers = np.zeros(self._size + LANES)
-        for start, margin, array in self._parts:
-            count, rows, *rest = array.shape
-            shape = count, rows + 2 * margin, *rest
+        """The flat array. It ends in spare zeros, because a vector load may overrun a matrix."""
+        numbers = new_table(self._size + SEGMENT, ())
+        numbers[:] = 0
+        for start, shape, batch in self._parts:
+            _, rows, columns = batch.shape
+            margin = (shape[1] - rows) // 2
             padded = numbers[start : start + math.prod(shape)].reshape(shape)
-            padded[:, margin : margin + rows] = array
+            padded[:, margin : margin + rows, :columns] = batch
         return numbers

@@ -26,11 +26,14 @@ from gpsparse.axes.levels import (
     AccuracyLost,
     AxisGroup,
     Basis,
+    Bisection,
     CholeskyAxes,
     FineLevel,
     MarkovAxes,
     Stretched,
+    Templates,
     bisects_evenly,
+    distinct_rates,
     template_size,
 )
 from gpsparse.axes.matern import MARKOV_SMOOTHNESS
@@ -100,11 +103,7 @@ class AxisFactors:
             self.dense_tops[axes] = np.minimum(tops[axes], self._last_dense_level(axes))
             self._members += self._batches(axes)
         self.groups = [self._factorise(members) for members in self._members]
-        self.fine = {
-            (axis, level): self._fine_level(axis, level)
-            for axis in np.flatnonzero(tops > self.dense_tops).tolist()
-            for level in range(self.dense_tops[axis] + 1, tops[axis] + 1)
-        }
+        self.fine = self._fine_levels()
         self.places = np.zeros((layout.dim, 2), dtype=np.int64)
         for batch, members in enumerate(self._members):
             self.places[members, 0], self.places[members, 1] = batch, np.arange(len(members))
@@ -207,14 +206,26 @@ class AxisFactors:
                 "lower level."
             ) from None
 
-    def _fine_level(self, axis: int, level: int) -> FineLevel:
-        return FineLevel(
-            self._nodes(axis, level),
-            int(self._sizes[axis, level - 1]),
-            int(self._nu[axis]),
-            self._log_rate(np.array([axis])),
-            self._resolution[axis, None],
-        )
+    def _fine_levels(self) -> dict[tuple[int, int], FineLevel]:
+        """Levels with the same ν and the same pattern of new nodes are factorised in one batch."""
+        tops, nodes = self._layout.tops, {}
+        batches: dict[tuple[int, bool], list[tuple[int, int]]] = {}
+        for axis in np.flatnonzero(tops > self.dense_tops).tolist():
+            for level in range(self.dense_tops[axis] + 1, tops[axis] + 1):
+                own = Bisection.of(self._nodes(axis, level), int(self._sizes[axis, level - 1]))
+                batches.setdefault((int(self._nu[axis]), own.starts_new), []).append((axis, level))
+                nodes[axis, level] = own
+        levels = {}
+        for kind, keys in batches.items():
+            log_rate = self._log_rate(np.array([axis for axis, _ in keys]))
+            log_spacing = log_rate.new_tensor([math.log(nodes[key].spacing) for key in keys])
+            log_rate, copies = distinct_rates(log_rate + log_spacing)
+            templates = Templates(*kind, log_rate)
+            for key, index in zip(keys, copies.tolist()):
+                levels[key] = FineLevel(
+                    nodes[key], templates, index, self._resolution[key[0], None]
+                )
+        return {key: levels[key] for key in nodes}
 
     @cached_property
     def table_rows(self) -> int:
@@ -350,17 +361,33 @@ class AxisFactors:
     def _stage(self, axis: int, level: int) -> int:
         return self.first_stages[axis] + max(level - self.dense_tops[axis], 0)
 
-    def _markov_groups(self) -> list[tuple[NDArray[np.int64], MarkovAxes]]:
+    def _distinct_groups(self) -> list[tuple[NDArray[np.int64], MarkovAxes, NDArray[np.int64]]]:
+        """Per batch: its axes, the different ones among them, and where each is among those."""
         assert self.can_compile
-        return list(zip(self._members, cast(list[MarkovAxes], self.groups)))
+        groups = cast(list[MarkovAxes], self.groups)
+        return [(axes, group.distinct, group.copies) for axes, group in zip(self._members, groups)]
+
+    def _distinct_stages(self) -> list[tuple[Any, MarkovAxes | Templates, Any]]:
+        """As `_distinct_groups`, but with stages in place of axes, and with the fine levels too."""
+        fine: dict[Templates, list[tuple[int, int]]] = {}
+        for key, level in self.fine.items():
+            fine.setdefault(level.templates, []).append((self._stage(*key), level.index))
+        return [
+            *((self.first_stages[axes], *rest) for axes, *rest in self._distinct_groups()),
+            *(([s for s, _ in own], batch, [i for _, i in own]) for batch, own in fine.items()),
+        ]
 
     def stages(self, packer: Packer) -> NDArray[Any]:
         """The `STAGE` records of all axes, for compiled code. See `compiled.cells`."""
         stages = np.zeros(self._layout.dim + len(self.fine), STAGE)
-        for members, group in self._markov_groups():
-            stages[self.first_stages[members]] = group.cells.stages(packer)
+        for own, batch, copies in self._distinct_stages():
+            stages[own] = batch.cells.stages(packer)[copies]
         for key, level in self.fine.items():
-            stages[self._stage(*key)] = level.stages(packer)[0]
+            stage = stages[self._stage(*key)]
+            stage["size"], stage["unit"] = level.size, level.spacing
+            (stage["nodes"],) = packer.add(np.array([[level.origin / level.spacing]]))
+        counts = np.diff(self.first_stages, append=len(stages))
+        stages["resolution"] = self._resolution.numpy().repeat(counts) / stages["unit"]
         return stages
 
     def basis_states(self, packer: Packer, columns: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -369,9 +396,10 @@ class AxisFactors:
         Returns their offsets and their strides, (2, d).
         """
         places = np.zeros((2, self._layout.dim), dtype=np.int64)
-        for members, group in self._markov_groups():
-            stride = places[1, members] = columns[members].max()
-            places[0, members] = packer.add(group.basis_states[..., :stride], group.cells.order + 1)
+        for members, group, copies in self._distinct_groups():
+            states = group.basis_states[..., : columns[members].max()]
+            offsets, places[1, members] = packer.add_states(states, group.cells.order)
+            places[0, members] = offsets[copies]
         return places
 
     def level_states(self, axis: int, level: int, surpluses: Tensor) -> tuple[int, Tensor]:
@@ -382,10 +410,8 @@ class AxisFactors:
         if level > self.dense_tops[axis]:
             return self._stage(axis, level), self.fine[axis, level].states(surpluses)
         batch, position = self.places[axis]
-        basis, end = (
-            self._markov_groups()[batch][1].basis_states[position],
-            self._sizes[axis, level],
-        )
+        _, group, copies = self._distinct_groups()[batch]
+        basis, end = group.basis_states[copies[position]], self._sizes[axis, level]
         return self._stage(axis, level), basis[:, end - len(surpluses) : end] @ surpluses
 
     def variance_parts(self, packer: Packer) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
@@ -395,15 +421,13 @@ class AxisFactors:
         """
         pivots = np.zeros(self._layout.dim, dtype=np.int64)
         covariances = np.zeros((len(pivots) + len(self.fine), 2), dtype=np.int64)
-        chains: list[Any] = [(self._stage(*key), level.chain) for key, level in self.fine.items()]
-        for members, group in self._markov_groups():
-            pivots[members] = packer.add(np.exp(group.log_pivots.numpy()))
-            chains.append((self.first_stages[members], group.chain))
-        for stages, chain in chains:
-            blocks = chain.cell_covariances()
-            covariances[stages, :1], covariances[stages, 1] = (
-                packer.add(blocks)[:, None],
-                blocks.shape[1],
+        for members, group, copies in self._distinct_groups():
+            pivots[members] = packer.add(np.exp(group.log_pivots.numpy()))[copies]
+        for stages, batch, copies in self._distinct_stages():
+            blocks = batch.chain.cell_covariances()
+            covariances[stages, 0], covariances[stages, 1] = (
+                packer.add(blocks)[copies],
+                len(blocks[0]),
             )
         return pivots, covariances
 

@@ -5,14 +5,16 @@ for a batch of similar axes, as `MarkovAxes` for a half-integer ν and as `Chole
 other.
 
 On a long, evenly spaced axis, the later levels are *fine*. Away from the ends, the rows of their
-factor are shifted copies of each other. A `FineLevel` therefore factorises only a short *template*
-of nodes, and `Stretched` applies its matrices at full length, at a cost linear in the nodes.
+factor are shifted copies of each other. So only a short *template* of nodes is factorised, for
+many levels at once, in `Templates`. A `FineLevel` applies a template's matrices at full length, as
+`Stretched` ones, at a cost linear in the nodes.
 
 The symbols are those of `axes.matern`.
 """
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,10 +22,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsparse._torch import lazy
-from gpsparse.axes.cells import Cells, Location, Packer
+from gpsparse._torch import can_read, lazy
+from gpsparse.axes.cells import Cells, Location
 from gpsparse.axes.chain import Chain
 from gpsparse.axes.matern import cell_rule, matern
+from gpsparse.compiled.chain import stretched
+from gpsparse.compiled.lanes import LANES
 
 # Factorising n nodes amplifies the rounding in the surpluses of the first k by about (n/k)^ν. Where
 # that would exceed this factor, the earlier nodes are factorised by a `Chain` of their own.
@@ -33,6 +37,8 @@ _PIVOT_TOLERANCE = 1e-6
 
 # `Stretched` multiplies this many periods of the interior at once, as one matrix product.
 _PERIODS_PER_BLOCK = 32
+# For a result of up to this many entries, arranging that product takes longer than a compiled loop.
+_FEW_ENTRIES = 2**17
 
 
 class Basis(NamedTuple):
@@ -96,6 +102,9 @@ class MarkovAxes(AxisGroup):
         order: q.
         log_rate: (A,) log c = log(√(2ν)/λ).
         resolution: (A,) a point this close to a node counts as on it.
+
+    Attributes:
+        copies: (A,) where each axis is in `distinct`.
     """
 
     def __init__(
@@ -103,19 +112,30 @@ class MarkovAxes(AxisGroup):
     ) -> None:
         self._nodes, self._order = nodes, order
         self._log_rate, self._resolution = log_rate, resolution
+        self.chain, self._distinct = Chain(np.sort(nodes), order, log_rate), None
+        rates, self.copies = distinct_rates(log_rate)
+        if len(rates) < len(log_rate):
+            self._distinct = MarkovAxes(nodes, order, rates, torch.zeros_like(rates))
+            self.hierarchizer = _rows(self._distinct.hierarchizer, self.copies)
+            self.log_pivots = _rows(self._distinct.log_pivots, self.copies)
+            return
         rows, log_pivots = [], []
         end = len(nodes)
         while end:
             start = int(end / _MAX_ERROR_GROWTH ** (1 / (order + 0.5)))
-            chain = Chain(np.sort(nodes[:end]), order, log_rate)
+            is_whole = end == len(nodes)
+            chain = self.chain if is_whole else Chain(np.sort(nodes[:end]), order, log_rate)
             weights, log_variances = chain.innovations(_ranks(nodes[:end]), end - start)
             rows.append(torch.nn.functional.pad(weights, (0, len(nodes) - end)))
             log_pivots.append(log_variances)
-            if end == len(nodes):
-                self.chain = chain
             end = start
         self.hierarchizer = torch.cat(rows[::-1], dim=1)
         self.log_pivots = torch.cat(log_pivots[::-1], dim=1)
+
+    @property
+    def distinct(self) -> "MarkovAxes":
+        """One of each of the different axes. Compiled code reads their tables alone."""
+        return self._distinct or self
 
     @lazy
     def cells(self) -> Cells:
@@ -148,6 +168,24 @@ class MarkovAxes(AxisGroup):
         through_states = torch.einsum("ai,aij,aj->a", unknown, self.chain.state_covariance, unknown)
         means = torch.einsum("ai,aij->aj", weights.flatten(1), self.basis_states)
         return means, through_states + bridge
+
+
+def distinct_rates(log_rate: Tensor) -> tuple[Tensor, NDArray[np.int64]]:
+    """The different values in (A,), and where each entry is among them.
+
+    Equal rates are common: they are the default, and the rule at a bound or at powers of two. But
+    if they need derivatives, each counts as different.
+    """
+    if can_read(log_rate) and not log_rate.requires_grad:
+        values, copies = np.unique(log_rate.numpy(), return_inverse=True)
+        if len(values) < len(copies):
+            return torch.from_numpy(values), copies
+    return log_rate, np.arange(len(log_rate))
+
+
+def _rows(batch: Tensor, rows: NDArray[np.int64]) -> Tensor:
+    """`batch[rows]` for a constant. Torch's own would wake its threads, and take far longer."""
+    return torch.from_numpy(batch.numpy()[rows])
 
 
 def _ranks(nodes: NDArray[np.float64]) -> NDArray[np.int64]:
@@ -234,56 +272,115 @@ class AccuracyLost(ArithmeticError):
         self.member, self.node = member, node
 
 
-class FineLevel:
-    """The rows that one level adds to H, H⁻¹ and D, for ν = order + 1/2.
-
-    Away from the ends every row is a shifted copy of its neighbour, so a short template is
-    factorised and its matrices are `Stretched`. Internally, the unit of length is the spacing.
+class Templates:
+    """The factors of A fine levels, each on `template_size` nodes a unit apart. Cost O(A).
 
     Args:
-        nodes: (n,) all nodes up to this level, coarse to fine. They must pass `bisects_evenly`.
-        old: How many of them belong to earlier levels.
         order: q.
-        log_rate: (1,) log c.
+        starts_new: Whether the first node, and so every second one, is new at these levels.
+        log_rate: (A,) log c, in units of the levels' spacings.
+
+    Attributes:
+        surplus_rows: (A, new, all) the new nodes' rows of H⁻¹, with the columns sorted by position.
+        log_pivots: (A, new) their log D.
+    """
+
+    def __init__(self, order: int, starts_new: bool, log_rate: Tensor) -> None:
+        self.order, self.log_rate = order, log_rate
+        nodes = np.arange(template_size(order))
+        self._new = nodes[1 - starts_new :: 2]
+        sequence = np.append(nodes[int(starts_new) :: 2], self._new)
+        self.chain = Chain(nodes.astype(np.float64), order, log_rate)
+        weights, self.log_pivots = self.chain.innovations(sequence, len(self._new))
+        self.surplus_rows = weights.index_select(2, self._as_index(np.argsort(sequence)))
+
+    def _as_index(self, positions: NDArray[np.int64]) -> Tensor:
+        return torch.as_tensor(positions.copy(), device=self.log_rate.device)
+
+    @lazy
+    def _new_values(self) -> Tensor:
+        """The map from the new nodes' surpluses to their values, if the old ones are zero."""
+        among_new = self.surplus_rows.index_select(2, self._as_index(self._new))
+        identity = torch.eye(len(self._new)).to(among_new)
+        return torch.linalg.solve_triangular(among_new, identity, upper=False, unitriangular=True)
+
+    @lazy
+    def value_rows(self) -> Tensor:
+        """The templates of `FineLevel.dehierarchizer`, (A, new, all)."""
+        rows = -self.surplus_rows
+        rows[..., self._new] = torch.eye(len(self._new)).to(rows)
+        return torch.linalg.solve_triangular(
+            self.surplus_rows[..., self._new], rows, upper=False, unitriangular=True
+        )
+
+    @lazy
+    def basis_states(self) -> Tensor:
+        """The states of each new node's φ at all nodes, (A, all (q + 1), new)."""
+        return self.chain.states(self._new, self._new_values)
+
+    @lazy
+    def cells(self) -> Cells:
+        """Two nodes, which are enough to describe evenly spaced ones to compiled code."""
+        return Cells(np.arange(2.0), self.order, self.log_rate, torch.zeros_like(self.log_rate))
+
+
+class Bisection(NamedTuple):
+    """The nodes up to a level that `bisects_evenly`.
+
+    Attributes:
+        by_position: (n,) the nodes' indices, from left to right.
+        old: How many belong to earlier levels.
+        origin, spacing: The position of the leftmost, and the distance between neighbours.
+    """
+
+    by_position: NDArray[np.int64]
+    old: int
+    origin: float
+    spacing: float
+
+    @classmethod
+    def of(cls, nodes: NDArray[np.float64], old: int) -> "Bisection":
+        """From the positions (n,), coarse to fine."""
+        by_position = np.argsort(nodes, kind="stable")
+        first, second = nodes[by_position[:2]].tolist()
+        return cls(by_position, old, first, second - first)
+
+    @property
+    def starts_new(self) -> bool:
+        return bool(self.by_position[0] >= self.old)
+
+
+class FineLevel:
+    """The rows that one level adds to H, H⁻¹ and D, for a half-integer ν.
+
+    Away from the ends every row is a shifted copy of its neighbour, so they are those of a
+    template, `Stretched`. Internally, the unit of length is the spacing.
+
+    Args:
+        templates, index: The batch that holds this level's template, and its position there.
         resolution: (1,) a point this close to a node counts as on it.
     """
 
     def __init__(
-        self, nodes: NDArray[np.float64], old: int, order: int, log_rate: Tensor, resolution: Tensor
+        self, nodes: Bisection, templates: Templates, index: int, resolution: Tensor
     ) -> None:
-        self.old, self.size, self._order = old, len(nodes), order
-        by_position = np.argsort(nodes, kind="stable")
-        self.by_position = torch.as_tensor(by_position, device=log_rate.device)
-        self._origin = nodes[by_position[0]]
-        self._spacing = nodes[by_position[1]] - self._origin
-        self._log_rate = log_rate + math.log(self._spacing)
-        self._resolution = resolution / self._spacing
+        self.old, self.size, self._order = nodes.old, len(nodes.by_position), templates.order
+        self.by_position = torch.as_tensor(nodes.by_position, device=resolution.device)
+        self.origin, self.spacing = nodes.origin, nodes.spacing
+        self.templates, self.index, self._resolution = templates, index, resolution
+        self._extra = self.size - template_size(self._order)
 
-        count = template_size(order)
-        self._extra = self.size - count
-        is_new = by_position[:count] >= old
-        self._new = np.flatnonzero(is_new)
-        self._sequence = np.append(np.flatnonzero(~is_new), self._new)
-        self.chain = Chain(np.arange(count, dtype=np.float64), order, self._log_rate)
-        weights, log_variances = self.chain.innovations(self._sequence, len(self._new))
-        self._surplus_rows = weights[0][:, np.argsort(self._sequence)]
-
-        row, middle = np.arange(self.size - old), len(self._new) // 2
-        self.log_pivots = log_variances[0][row - (row - middle).clip(0, self._extra // 2)]
+    @lazy
+    def log_pivots(self) -> Tensor:
+        """log D of the new nodes."""
+        own = self.templates.log_pivots[self.index]
+        middle = len(own) // 2
+        return torch.cat([own[:middle], own[middle].expand(self._extra // 2), own[middle:]])
 
     @lazy
     def hierarchizer(self) -> "Stretched":
         """The new rows of H⁻¹: from all values, sorted by position, to the new nodes' surpluses."""
-        return Stretched(self._surplus_rows, 1, 2, self._extra // 2)
-
-    @lazy
-    def _value_rows(self) -> Tensor:
-        """The template of `dehierarchizer`."""
-        rows = -self._surplus_rows
-        rows[:, self._new] = torch.eye(len(self._new)).to(rows)
-        return torch.linalg.solve_triangular(
-            self._surplus_rows[:, self._new], rows, upper=False, unitriangular=True
-        )
+        return Stretched(self.templates.surplus_rows[self.index], 1, 2, self._extra // 2)
 
     @lazy
     def dehierarchizer(self) -> "Stretched":
@@ -291,30 +388,28 @@ class FineLevel:
 
         Its argument interleaves those two by position.
         """
-        return Stretched(self._value_rows, 1, 2, self._extra // 2)
+        return Stretched(self.templates.value_rows[self.index], 1, 2, self._extra // 2)
 
     @lazy
     def _basis_states(self) -> "Stretched":
         """The map from the new nodes' surpluses to the states of Σ surplusᵢ φᵢ at all nodes."""
-        template = self.chain.states(self._new, self._value_rows[None, :, self._new])[0]
+        template = self.templates.basis_states[self.index]
         return Stretched(template, 2 * (self._order + 1), 1, self._extra // 2)
 
     @lazy
-    def _cells(self) -> Cells:
-        nodes = np.arange(self.size, dtype=np.float64) + self._origin / self._spacing
-        return Cells(nodes, self._order, self._log_rate, self._resolution)
+    def _state_covariance(self) -> Tensor:
+        """The template's `Chain.state_covariance`, as a batch of one."""
+        return self.templates.chain.state_covariance[self.index, None]
 
-    def stages(self, packer: Packer) -> NDArray[Any]:
-        """This level as a `STAGE` record for compiled code, (1,)."""
-        # The first two nodes are enough to describe evenly spaced ones.
-        nodes = np.arange(2.0) + self._origin / self._spacing
-        stages = Cells(nodes, self._order, self._log_rate, self._resolution).stages(packer)
-        stages["size"], stages["unit"] = self.size, self._spacing
-        return stages
+    @lazy
+    def _cells(self) -> Cells:
+        nodes = np.arange(self.size, dtype=np.float64) + self.origin / self.spacing
+        log_rate = self.templates.log_rate[self.index, None]
+        return Cells(nodes, self._order, log_rate, self._resolution / self.spacing)
 
     def locate(self, x: Tensor) -> Location:
         """Find the cells of points of any shape."""
-        return self._cells.locate(x[None] / self._spacing)
+        return self._cells.locate(x[None] / self.spacing)
 
     def states(self, surpluses: Tensor) -> Tensor:
         """Prepare C sums Σ surplusᵢ φᵢ, given as (new nodes, C), for `interpolate`."""
@@ -330,13 +425,13 @@ class FineLevel:
 
     def variance(self, at: Location) -> Tensor:
         """The posterior variance given this level and all before it."""
-        return self._cells.variance(at, self.chain.state_covariance)[0]
+        return self._cells.variance(at, self._state_covariance)[0]
 
     def covariance(self, left: Location, right: Location) -> Tensor:
         """The posterior covariance between points (B, M₁) and (B, M₂): (B, M₁, M₂)."""
         total = self._cells.bridge_covariance(left, right)[0]
         q, count = self._order, template_size(self._order)
-        table = self.chain.state_covariance.view(count, q, count, q).transpose(1, 2)
+        table = self._state_covariance.view(count, q, count, q).transpose(1, 2)
         for i, first in zip(left.nodes[:, 0, :, :, None], left.weights[:, 1:, 0]):
             for j, second in zip(right.nodes[:, 0, :, None, :], right.weights[:, 1:, 0]):
                 # Nodes further apart than the template is long are uncorrelated.
@@ -352,15 +447,13 @@ class FineLevel:
 
     def integrals(self) -> tuple[Tensor, Tensor]:
         """∫φ over [-1/2, 1/2] for the new nodes, and the posterior variance of ∫f."""
-        weights, variance = self._cells.integrate(-0.5 / self._spacing, 0.5 / self._spacing)
+        weights, variance = self._cells.integrate(-0.5 / self.spacing, 0.5 / self.spacing)
         means = self._basis_states.transpose() @ weights.reshape(-1, 1)
         if self._order:
             unknown = weights[..., 1:].reshape(-1, 1)
-            states = Stretched(
-                self.chain.state_covariance[0], self._order, self._order, self._extra
-            )
+            states = Stretched(self._state_covariance[0], self._order, self._order, self._extra)
             variance = variance + (unknown * (states @ unknown)).sum()
-        return means[:, 0] * self._spacing, variance[0] * self._spacing**2
+        return means[:, 0] * self.spacing, variance[0] * self.spacing**2
 
 
 def template_size(order: int) -> int:
@@ -415,7 +508,24 @@ class Stretched:
         copies = copies.repeat(1, _PERIODS_PER_BLOCK)[:, :length]
         return copies.view(self._rows, _PERIODS_PER_BLOCK, -1).transpose(0, 1).flatten(0, 1)
 
+    @cached_property
+    def _padded(self) -> NDArray[np.float64]:
+        """The template, with columns of zeros up to a multiple of `LANES`."""
+        height, width = self._template.shape
+        padded = np.zeros((height, width + -width % LANES))
+        padded[:, :width] = self._template.numpy()
+        return padded
+
     def __matmul__(self, x: Tensor) -> Tensor:
+        height = len(self._template) + self._extra * self._rows
+        constant = can_read(x, self._template) and not (
+            x.requires_grad or self._template.requires_grad
+        )
+        if constant and height * x.shape[1] <= _FEW_ENTRIES:
+            product, work = np.empty((height, x.shape[1])), np.zeros(len(x) + LANES)
+            period = self._split, self._rows, self._columns
+            stretched(self._padded, *period, np.ascontiguousarray(x.numpy()), work, product)
+            return torch.from_numpy(product)
         width, shift = self._template.shape[1], _PERIODS_PER_BLOCK * self._columns
         blocks = -(-self._extra // _PERIODS_PER_BLOCK)
         padded = torch.nn.functional.pad(x, (0, 0, 0, blocks * shift + width - len(x)))

@@ -19,7 +19,6 @@ from gpsparse.compiled.lanes import (
     LANES,
     SEGMENT,
     Lanes,
-    adjacent,
     at_least,
     at_most,
     decay,
@@ -35,6 +34,7 @@ from gpsparse.compiled.lanes import (
     segments,
     store,
     store_integers,
+    store_transposed,
     strided,
 )
 
@@ -65,8 +65,8 @@ STATE = 5
 #     OWN_COV, FAR_COV, FAR: `own_covariance`, `far_covariance` and `far` of `axes.cells.Location`.
 #     WEIGHTS: the weights of the cell's left state, followed by those of its right state.
 # The rows from FAR_COV on are repeated SLOPES rows further down, for their derivatives in x.
-_POINT, CELL, _GAP, SIDE, _PARTIAL = range(5)
-_TERMS, _ONWARD, _ACROSS, _REFLECTED, _MOMENTS = (_PARTIAL + LANES + STATE * i for i in range(5))
+_POINT, CELL, _GAP, SIDE = range(4)
+_TERMS, _ONWARD, _ACROSS, _REFLECTED, _MOMENTS = (4 + STATE * i for i in range(5))
 FAR_COV, FAR, OWN_COV, ROW, _NEAR, WEIGHTS = (_MOMENTS + STATE * i for i in range(2, 8))
 SLOPES = 7 * STATE
 WORK_ROWS = FAR_COV + 2 * SLOPES
@@ -76,6 +76,17 @@ FORGETTING_DISTANCE = 800.0
 #: Above this x, the forward recurrence for the moments Eₙ(x) is stable. Below it, the backward
 #: recurrence needs few steps.
 SERIES_LIMIT = 8.0
+# Up to this many cells, trying each in turn is quicker than fetching each lane's own.
+_FEW_CELLS = 4
+
+
+class Matrices(NamedTuple):
+    """A matrix in `numbers` for each cell: entry [k, j] is at offset + cell step + k stride + j."""
+
+    offset: int
+    step: int
+    stride: int
+    cells: int
 
 
 class Scratch(NamedTuple):
@@ -168,8 +179,8 @@ def interpolate(
     `states`. That matrix has an extra node of zeros at each end, which closes the unbounded cells.
     """
     size = stage.order + 1
-    select_cells(states, size * stride, scratch)
-    combine(numbers, stride, WEIGHTS + shift, 2 * size, out, scratch)
+    matrices = Matrices(states, size * stride, stride, stage.size + 1)
+    combine(numbers, matrices, WEIGHTS + shift, 2 * size, out, scratch)
 
 
 @helper
@@ -245,8 +256,8 @@ def _weigh(stage: Any, numbers: Floats, shift: int, scratch: Scratch) -> None:
     if stage.gap:
         _multiply(numbers, stage.precision, size, work, far_cov, far)
     else:
-        select_cells(stage.precision, size * size, scratch)
-        combine(numbers, size, far_cov, size, work[far : far + size], scratch)
+        precisions = Matrices(stage.precision, size * size, size, stage.size + 1)
+        combine(numbers, precisions, far_cov, size, work[far : far + size], scratch)
     for k in range(size):
         store(work, near + k, load(work, ROW + shift + k) - dot(work, _ACROSS, far + k, k + 1, -1))
     # Where time is reversed, the far node is the left one.
@@ -295,23 +306,17 @@ def series_start(top: int, x: float) -> int:
 
 
 @helper
-def select_cells(offset: int, size: int, scratch: Scratch) -> None:
-    """Set each lane's start to its cell's data, given `size` numbers per cell from `offset` on."""
-    store_integers(scratch.starts, fma(load(scratch.work, CELL), float(size), float(offset)))
-
-
-@helper
 def combine(
-    numbers: Floats, stride: int, weights: int, count: int, out: Floats, scratch: Scratch
+    numbers: Floats, matrices: Matrices, weights: int, count: int, out: Floats, scratch: Scratch
 ) -> None:
-    """out[j] = Σₖ work[weights + k] numbers[starts + k stride + j], with one start for each lane.
+    """out[j] = Σₖ work[weights + k] M[k, j] over k < `count`, for M the matrix of each lane's CELL.
 
-    The numbers that one lane needs are adjacent in j, but those of different lanes are far apart.
-    So the sums are formed in vectors that run along j, and then transposed. While more than `LANES`
-    / 2 columns remain, a vector holds `LANES` columns of one lane. After that, it holds `SEGMENT`
-    columns of several lanes.
+    With few cells, every lane is combined with every cell's matrix, and keeps its own result.
+    Otherwise, the numbers that one lane needs are adjacent in j, but those of different lanes are
+    far apart. So the sums are formed in `segments` that run along j, and then transposed.
     """
-    work, starts, done = scratch.work, scratch.starts, 0
+    (work, starts), (offset, step, stride, cells) = scratch, matrices
+    store_integers(starts, fma(load(work, CELL), float(step), float(offset)))
     if out.ndim == 1:
         for j in range(len(out)):
             number = 0.0
@@ -320,25 +325,28 @@ def combine(
                 number = fma(entry, load(work, weights + k), number)
             out[j] = number
         return
-    while len(out) - done > LANES // 2:
-        for lane in range(LANES):
-            total = full(0.0, work)
+    if cells <= _FEW_CELLS:
+        for j in range(len(out)):
+            chosen = full(0.0, work)
+            for cell in range(cells):
+                total, start = full(0.0, work), offset + cell * step + j
+                for k in range(count):
+                    total = fma(
+                        load(work, weights + k), numbers[np.uint64(start + k * stride)], total
+                    )
+                chosen = if_less(load(work, CELL), float(cell), chosen, total)
+            store(out, j, chosen)
+        return
+    for lane in range(0, LANES, SEGMENT):
+        for column in range(0, len(out), SEGMENT):
+            low, high, middle = full(0.0, work), full(0.0, work), lane + SEGMENT // 2
             for k in range(count):
-                values = adjacent(numbers, starts[lane] + k * stride + done)
-                total = fma(values, work[np.uint64(weights + k), lane], total)
-            store(work, _PARTIAL + lane, total)
-        for j in range(min(LANES, len(out) - done)):
-            store(out, done + j, strided(work, _PARTIAL * LANES + j, LANES))
-        done += LANES
-    for column in range(done, len(out), SEGMENT):
-        for part in range(SEGMENT):
-            lane, total = part * (LANES // SEGMENT), full(0.0, work)
-            for k in range(count):
-                values = segments(numbers, starts, lane, k * stride + column)
-                total = fma(values, repeated(work, (weights + k) * LANES + lane), total)
-            store(work, _PARTIAL + part, total)
-        for j in range(min(SEGMENT, len(out) - column)):
-            store(out, column + j, strided(work, _PARTIAL * LANES + j, SEGMENT))
+                shift, row = k * stride + column, (weights + k) * LANES
+                low = fma(segments(numbers, starts, lane, shift), repeated(work, row + lane), low)
+                high = fma(
+                    segments(numbers, starts, middle, shift), repeated(work, row + middle), high
+                )
+            store_transposed(out, column, lane, low, high)
 
 
 @helper

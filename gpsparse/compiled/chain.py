@@ -7,7 +7,7 @@ values off the real line give its derivatives. In shapes, A counts the axes of a
 
 The second half, from `sweep_axis` on, is one axis of `core.sweeps.sweep` for a dense triangular
 matrix, with its derivative. Each lane holds one pair of a fibre and a column, so the lanes are full
-even when there is a single column.
+even when there is a single column. `stretched` applies the matrices of a fine level.
 """
 
 import cmath
@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpsparse.compiled.cells import SERIES_LIMIT, Floats, Integers, series_start
-from gpsparse.compiled.lanes import LANES, fma, full, helper, kernel, load, store, total
+from gpsparse.compiled.lanes import LANES, adjacent, fma, full, helper, kernel, load, store, total
 
 Complexes = NDArray[np.complex128]
 
@@ -345,3 +345,30 @@ def add_along_axis(
                     per_row[row] += number
             per_node[node] = number
             offset += shapes[shape, 1]
+
+
+@kernel
+def stretched(
+    template: Floats, split: int, rows: int, columns: int, x: Floats, work: Floats, product: Floats
+) -> None:
+    """Fill `product` with `axes.levels.Stretched` times x, by a dot product for each entry.
+
+    Args:
+        template: Padded with zeros to a multiple of `LANES` columns.
+        split, rows, columns: The first of its middle rows, and the shape of one period.
+        work: Zeros (len(x) + LANES,), which receive each column of x in turn.
+    """
+    width, periods = template.shape[1], (len(product) - len(template)) // rows
+    for column in range(x.shape[1]):
+        for i in range(len(x)):
+            work[i] = x[i, column]
+        row, period = 0, 0
+        for i in range(len(product)):
+            terms = adjacent(template, row * width) * adjacent(work, period * columns)
+            for k in range(LANES, width, LANES):
+                weights = adjacent(template, row * width + k)
+                terms = fma(weights, adjacent(work, period * columns + k), terms)
+            product[i, column] = total(terms)
+            row += 1
+            if row == split + rows and period < periods:
+                row, period = split, period + 1

@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, serialize
@@ -32,8 +33,8 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 #: Eight AVX2 registers: as many independent sums as keep two multiply-add units busy.
 LANES = 32
-#: `segments` reads this many adjacent numbers for each point, which fill one AVX2 register.
-SEGMENT = 4
+#: `segments` reads this many adjacent numbers for each point: a cache line, or the widest register.
+SEGMENT = 8
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(64)
@@ -97,6 +98,15 @@ helper: Callable[[Callable[..., Any]], Callable[..., Any]] = register_jitable(
 )
 
 
+@register_jitable
+def new_table(rows: int, lanes: tuple[int, ...]) -> Any:
+    """An empty array (rows, *lanes) that starts on a cache line, so no vector straddles two."""
+    size = rows * (LANES if len(lanes) else 1)
+    memory = np.empty(size + SEGMENT)
+    start = -(np.int64(memory.ctypes.data) // 8) % SEGMENT
+    return memory[start : start + size].reshape((rows, *lanes))
+
+
 class _LanesType(types.Type):
     def __init__(self) -> None:
         super().__init__("Lanes")
@@ -153,6 +163,9 @@ class _Memory:
 
     def scalar(self, index: Any) -> Any:
         return self._builder.extract_element(self.read(index, 1), _INDEX(0))
+
+    def holds(self, index: Any) -> Any:
+        return self._builder.icmp_signed("<", index, self._array.nitems)
 
     def write(self, start: Any, vector: Any) -> None:
         self._builder.store(vector, self._pointer(start, vector.type.count), align=8)
@@ -270,6 +283,35 @@ def repeated(builder: Any, array: _Memory, start: Any) -> Any:
     """`array.flat[start:][: LANES // SEGMENT]`, each `SEGMENT` times."""
     scalars = (array.scalar(builder.add(start, _INDEX(i))) for i in range(LANES // SEGMENT))
     return _join(builder, [_splat(builder, scalar, SEGMENT) for scalar in scalars])
+
+
+@_instruction(types.void)
+def store_transposed(
+    builder: Any, table: _Memory, row: Any, lane: Any, low: Any, high: Any
+) -> None:
+    """`table[row + j, lane + i]` = entry j of segment i, in those rows that the table has.
+
+    `low` and `high` together hold `SEGMENT` segments.
+    """
+    parts = [
+        _shuffle(builder, half, half, list(range(start, start + SEGMENT)))
+        for half in (low, high)
+        for start in range(0, LANES, SEGMENT)
+    ]
+    # Each round swaps one bit of i with that bit of j. Adjacent pairs need the cheapest shuffles.
+    for bit in (1, 2, 4):
+        masks = (
+            [j - bit + SEGMENT if j & bit else j for j in range(SEGMENT)],
+            [j + SEGMENT if j & bit else j + bit for j in range(SEGMENT)],
+        )
+        parts = [
+            _shuffle(builder, parts[i & ~bit], parts[i | bit], masks[i & bit > 0])
+            for i in range(SEGMENT)
+        ]
+    for j, part in enumerate(parts):
+        start = builder.add(builder.mul(builder.add(row, _INDEX(j)), _INDEX(LANES)), lane)
+        with builder.if_then(table.holds(start)):
+            table.write(start, part)
 
 
 @_instruction(_lanes)

@@ -35,6 +35,7 @@ from gpsparse.compiled.lanes import (
     kernel,
     load,
     magnitude,
+    new_table,
     store,
 )
 
@@ -86,7 +87,7 @@ def means(
     """
     tables, dim = MeanTables(*parts), gradients.shape[2]
     rows = tables.rows if dim else 0
-    memory = np.empty((WORK_ROWS + 1 + 2 * dim + tables.rows + 2 * rows, *lanes))
+    memory = new_table(WORK_ROWS + 1 + 2 * dim + tables.rows + 2 * rows, lanes)
     work, memory = memory[:WORK_ROWS], memory[WORK_ROWS:]
     sums, log_slopes, memory = (
         memory[: 1 + dim],

@@ -2,8 +2,8 @@
 
 Δⱼ(m) is the variance that level m removes along axis j, and I is the index set. For `LANES` points
 at a time, `_increments` evaluates one axis's Δⱼ, as `AxisFactors.variance_increments` does.
-`_recurse` folds them into the sum over one layer of the index set's decision diagram, as
-`core.sweeps.excluded_sum` does. For the gradient, `_descend` walks the diagram the other way.
+`recurse` folds them into the sum over one layer of the index set's decision diagram, as
+`core.sweeps.excluded_sum` does. For the gradient, `descend` walks the diagram the other way.
 """
 
 from typing import Any, NamedTuple
@@ -23,6 +23,7 @@ from gpsparse.compiled.cells import (
     WORK_ROWS,
     Floats,
     Integers,
+    Matrices,
     Scratch,
     combine,
     correlate,
@@ -30,10 +31,26 @@ from gpsparse.compiled.cells import (
     interpolate,
     locate,
     read_axis,
-    select_cells,
     write_lanes,
 )
-from gpsparse.compiled.lanes import LANES, at_least, at_most, fma, full, helper, kernel, load, store
+from gpsparse.compiled.lanes import (
+    LANES,
+    Lanes,
+    at_least,
+    at_most,
+    fma,
+    full,
+    helper,
+    kernel,
+    load,
+    new_table,
+    store,
+)
+
+Diagram = NDArray[np.uint32]
+
+# A block holds as many points as keep one layer of the diagram's sums to this many rows: 128 kB.
+_BLOCK_ROWS = 512
 
 AXIS = np.dtype(
     [
@@ -41,6 +58,7 @@ AXIS = np.dtype(
         ("dense_top", "i8"),  # The last dense level.
         ("top", "i8"),  # The last level.
         ("states", "i8"),  # The offset of the dense basis functions' states, for `interpolate`.
+        ("stride", "i8"),  # The length of their rows.
         ("pivots", "i8"),  # The offset of D, for the dense nodes.
         ("children", "i8"),  # Where its (count, top + 2) table of the diagram starts.
         ("count", "i8"),  # The number of the diagram's vertices at this axis.
@@ -68,9 +86,18 @@ class VarianceTables(NamedTuple):
     axes: NDArray[Any]
     covariances: Integers
     axis_sizes: Integers
-    children: NDArray[np.uint32]
+    children: Diagram
     most_nodes: int
     most_vertices: int
+
+
+class _Memory(NamedTuple):
+    """One thread's tables. `sums` has two layers of the diagram for each `LANES` points."""
+
+    basis: Floats
+    increments: Floats
+    slopes: Floats
+    sums: Floats
 
 
 @kernel
@@ -80,42 +107,69 @@ def variances(x: Floats, box: Floats, values: Floats, gradients: Floats, *parts:
     `box`, (2, d), holds the centres and widths, and `parts` are the `VarianceTables`. Any further
     columns of `values`, Σⱼ (topⱼ + 2) of them, receive each axis's Δⱼ in turn.
     """
-    tables, dim, with_slopes = VarianceTables(*parts), x.shape[1], gradients.shape[2] > 0
-    axes, levels = tables.axes, tables.axis_sizes.shape[1] + 1
-    scratch = Scratch(np.empty((WORK_ROWS, LANES)), np.empty(LANES, np.int64))
-    basis, most = np.empty((2 * tables.most_nodes, LANES)), tables.most_vertices
+    tables, dim = VarianceTables(*parts), gradients.shape[2]
+    levels, most = tables.axis_sizes.shape[1] + 1, tables.most_vertices
     # The gradient needs every axis's increments again, and the slope of every vertex's sum.
-    increments = np.empty((2 * levels * (dim if with_slopes else 1), LANES))
-    slopes = np.empty(((axes[dim - 1].sums + most) * with_slopes, LANES))
-    sums, later = np.empty((most, LANES)), np.empty((most, LANES))
-    for first in range(0, len(x), LANES):
-        column = values.shape[1]
-        store(sums, 0, 1.0)
-        store(sums, 1, 0.0)
-        for j in range(dim - 1, -1, -1):
-            start, size = 2 * levels * j * with_slopes, axes[j].top + 2
-            own = increments[start : start + size * (1 + with_slopes)]
-            point = (read_axis(x, first, j, scratch.work) - box[0, j]) / box[1, j]
-            _increments(tables, j, point, basis, own, scratch)
-            for level in range(size - 1 if column > 1 else -1, -1, -1):
-                column -= 1
-                write_lanes(own, level, values[first:, column])
-            sums, later = later, sums
-            _recurse(tables, j, own, later, sums)
-            if with_slopes:
-                _recurse(tables, j, own[size:], later, slopes[axes[j].sums :])
-        write_lanes(sums, 1, values[first:, 0])
+    batches = 1 if dim else min(len(x) // LANES, _BLOCK_ROWS // most) + 1
+    memory = _Memory(
+        new_table(2 * tables.most_nodes, (LANES,)),
+        new_table(2 * levels * max(dim, 1), (LANES,)),
+        new_table(tables.axes[dim - 1].sums + most if dim else 0, (LANES,)),
+        new_table(2 * most * batches, (LANES,)),
+    )
+    scratch = Scratch(new_table(WORK_ROWS, (LANES,)), np.empty(LANES, np.int64))
+    for first in range(0, len(x), batches * LANES):
+        rows = slice(first, first + batches * LANES)
+        _sum_block(tables, x[rows], box, values[rows], dim > 0, memory, scratch)
+        if dim:
+            _differentiate(tables, box, gradients[rows], memory)
 
-        for vertex in range(most):
-            store(sums, vertex, 1.0 if vertex == 1 else 0.0)
-        for j in range(dim * with_slopes):
-            total = full(0.0, sums)
-            for vertex in range(axes[j].count):
-                total = fma(load(sums, vertex), load(slopes, axes[j].sums + vertex), total)
-            store(basis, 0, total / box[1, j])
-            write_lanes(basis, 0, gradients[first:, 0, j])
-            _descend(tables, j, increments[2 * levels * j :], sums, later)
-            sums, later = later, sums
+
+@helper
+def _sum_block(
+    tables: VarianceTables,
+    x: Floats,
+    box: Floats,
+    values: Floats,
+    with_slopes: bool,
+    memory: _Memory,
+    scratch: Scratch,
+) -> None:
+    """`variances` for one block of points. Axis by axis, so that its tables stay in the cache."""
+    most, levels, column = tables.most_vertices, tables.axis_sizes.shape[1] + 1, values.shape[1]
+    for j in range(x.shape[1] - 1, -1, -1):
+        axis = tables.axes[j]
+        start, size = 2 * levels * j * with_slopes, axis.top + 2
+        own = memory.increments[start : start + size * (1 + with_slopes)]
+        column -= size
+        for first in range(0, len(x), LANES):
+            pair = memory.sums[2 * most * (first // LANES) :]
+            sums, later = pair[most * (j % 2) :], pair[most * (1 - j % 2) :]
+            if j == x.shape[1] - 1:
+                store(later, 0, 1.0)
+                store(later, 1, 0.0)
+            point = (read_axis(x, first, j, scratch.work) - box[0, j]) / box[1, j]
+            _increments(tables, j, point, memory.basis, own, scratch)
+            for level in range(size if column > 0 else 0):
+                write_lanes(own, level, values[first:, column + level])
+            recurse(axis, tables.children, own, later, sums)
+            if with_slopes:
+                recurse(axis, tables.children, own[size:], later, memory.slopes[axis.sums :])
+            if j == 0:
+                write_lanes(sums, 1, values[first:, 0])
+
+
+@helper
+def _differentiate(tables: VarianceTables, box: Floats, gradients: Floats, memory: _Memory) -> None:
+    """Fill the `gradients` of the `LANES` points that were summed last."""
+    most, levels = tables.most_vertices, tables.axis_sizes.shape[1] + 1
+    for j in range(len(tables.axes)):
+        increments = memory.increments[2 * levels * j :]
+        slope = descend(
+            tables.axes[j], j, tables.children, increments, memory.slopes, memory.sums[: 2 * most]
+        )
+        store(memory.basis, 0, slope / box[1, j])
+        write_lanes(memory.basis, 0, gradients[:, 0, j])
 
 
 @helper
@@ -140,7 +194,7 @@ def _increments(
         if level == axis.dense_top:
             for i in range(1 + (slope > 0)):
                 rows = basis[i * size : (i + 1) * size]
-                interpolate(stage, numbers, axis.states, size, i * SLOPES, rows, scratch)
+                interpolate(stage, numbers, axis.states, axis.stride, i * SLOPES, rows, scratch)
         _remainder(tables, index, out, level + 1, slope, scratch)
     for i in range(1 + (slope > 0)):
         # A short axis may have been factorised in a batch with more nodes than it has. What those
@@ -184,9 +238,9 @@ def _remainder(
     cell = load(work, CELL)
     skipped = at_most(at_least(cell - float(blocks // 2), 0.0), stage.size + 1.0 - blocks)
     store(work, CELL, cell - skipped)
-    select_cells(tables.covariances[index, 0], 4 * order * order, scratch)
+    matrices = Matrices(tables.covariances[index, 0], 4 * order * order, 2 * order, blocks)
     combine(
-        tables.numbers, 2 * order, WEIGHTS, 2 * order, work[FAR_COV : FAR_COV + 2 * order], scratch
+        tables.numbers, matrices, WEIGHTS, 2 * order, work[FAR_COV : FAR_COV + 2 * order], scratch
     )
     store(out, row, fma(bridge, stage.intensity, dot(work, WEIGHTS, FAR_COV, 2 * order, 1)))
     if slope:
@@ -195,33 +249,35 @@ def _remainder(
 
 
 @helper
-def _recurse(
-    tables: VarianceTables, j: int, increments: Floats, later: Floats, sums: Floats
-) -> None:
-    """For each vertex v of axis j, sums[v] = Σₘ Δⱼ(m) later[child of v at level m]."""
-    axis = tables.axes[j]
+def recurse(axis: Any, children: Diagram, increments: Floats, later: Floats, sums: Floats) -> None:
+    """For each vertex v of an axis, sums[v] = Σₘ Δ(m) later[child of v at level m]."""
     for vertex in range(axis.count):
-        children, total = (
-            tables.children[axis.children + vertex * (axis.top + 2) :],
-            full(0.0, sums),
-        )
+        own, total = children[axis.children + vertex * (axis.top + 2) :], full(0.0, sums)
         for level in range(axis.top + 2):
-            total = fma(load(increments, level), load(later, children[level]), total)
+            total = fma(load(increments, level), load(later, own[level]), total)
         store(sums, vertex, total)
 
 
 @helper
-def _descend(
-    tables: VarianceTables, j: int, increments: Floats, reached: Floats, onward: Floats
-) -> None:
-    """The transpose of `_recurse`: the weight with which each next vertex is reached."""
-    axis = tables.axes[j]
-    for vertex in range(len(onward)):
+def descend(
+    axis: Any, j: int, children: Diagram, increments: Floats, slopes: Floats, pair: Floats
+) -> Lanes:
+    """The sum's slope along axis j, by the transpose of `recurse`. Call it for j = 0, 1, ...
+
+    Args:
+        slopes: For the vertices of all axes, `recurse` of the increments' slopes.
+        pair: Its two halves take turns to hold the weight with which each vertex is reached.
+    """
+    most, total = len(pair) // 2, full(0.0, pair)
+    reached, onward = pair[most * (j % 2) :], pair[most * (1 - j % 2) :]
+    for vertex in range(most):
         store(onward, vertex, 0.0)
     for vertex in range(axis.count):
-        children = tables.children[axis.children + vertex * (axis.top + 2) :]
+        weight = load(reached, vertex) if j else full(1.0 if vertex == 1 else 0.0, pair)
+        total = fma(weight, load(slopes, axis.sums + vertex), total)
+        own = children[axis.children + vertex * (axis.top + 2) :]
         for level in range(axis.top + 2):
-            weight = load(onward, children[level])
             store(
-                onward, children[level], fma(load(increments, level), load(reached, vertex), weight)
+                onward, own[level], fma(load(increments, level), weight, load(onward, own[level]))
             )
+    return total

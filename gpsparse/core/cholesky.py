@@ -184,7 +184,7 @@ class GridFactor:
         sizes = stages["size"][self.axes.first_stages]
         axes["stage"], axes["dense_top"] = self.axes.first_stages, self.axes.dense_tops
         axes["top"], axes["count"] = index_set.tops, [len(table) for table in index_set.diagram]
-        axes["states"] = self.axes.basis_states(packer, sizes)[0]
+        axes["states"], axes["stride"] = self.axes.basis_states(packer, sizes)
         axes["pivots"], covariances = self.axes.variance_parts(packer)
         for name, counts in (
             ("sums", axes["count"]),

@@ -194,8 +194,8 @@ class Terms:
 
         def add(axis: int, level: int, coefficients: np.ndarray, row: int, *prefixes: int) -> None:
             stage, states = axes.level_states(axis, level, torch.from_numpy(coefficients))
-            (offset,) = packer.add(states[None], margin=stages[stage]["order"] + 1)
-            others.append((axis, stage, offset, states.shape[1], row, states.shape[1], *prefixes))
+            (offset,), stride = packer.add_states(states[None], stages[stage]["order"])
+            others.append((axis, stage, offset, stride, row, states.shape[1], *prefixes))
 
         for (axis, level), fine in axes.fine.items():
             if level <= self._tabulated[axis]:
