@@ -5,6 +5,7 @@ functions only check. Every error says what was needed, what arrived and what to
 converts the attribute names of old pickles.
 """
 
+import math
 from collections.abc import Callable
 from numbers import Number
 from typing import Any
@@ -136,9 +137,14 @@ def smoothness_candidates(nu: Any) -> list[float]:
     return positive_per_axis(nu, count, "nu", finite=False).tolist()
 
 
+def sum_is_finite(values: Tensor) -> bool:
+    """True only if every value is finite. It is much quicker than asking that of each."""
+    return math.isfinite(values.detach().sum().item())
+
+
 def require_finite(values: Tensor, name: str, remedy: str) -> None:
     """Raise an error that locates the first NaN or infinity, if there is one."""
-    if torch.isfinite(values.detach().sum()):
+    if sum_is_finite(values):
         return
     bad = (~torch.isfinite(values)).nonzero()
     if len(bad):

@@ -93,7 +93,7 @@ def _is_plain(tensor: Tensor) -> bool:
     return (
         type(tensor) in (Tensor, torch.nn.Parameter)
         and torch._C._has_storage(tensor)
-        and forward_ad.unpack_dual(tensor).tangent is None
+        and (forward_ad._current_level < 0 or forward_ad.unpack_dual(tensor).tangent is None)
     )
 
 

@@ -17,7 +17,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsparse._checks import require_dense_fits, require_finite
+from gpsparse._checks import require_dense_fits, require_finite, sum_is_finite
 from gpsparse.core.cholesky import GridFactor, axis_factor
 from gpsparse.core.design import enlarge
 from gpsparse.core.interpolant import Interpolant
@@ -88,15 +88,18 @@ class Posterior:
         structure: Structure,
         problem: Problem,
         memo: Memo,
+        outputs_last: bool = False,
     ) -> Self:
         """Condition a problem on targets (..., n), whose NaNs say which runs failed. O(n)."""
         residuals = targets - prior_mean
-        if structure.allows_missing and (failed := residuals.isnan()).any():
-            residuals = residuals.masked_fill(failed, 0)
-            problem = problem._replace(missing=failed[..., None, :].double())
-        remedy = 'Repeat those runs, or mark them NaN and use SparseGridGP(..., missing="ignore").'
-        require_finite(residuals, "y", remedy)
-        return cls(Problems(structure, problem, memo), scale, targets, prior_mean, residuals)
+        if not sum_is_finite(residuals):
+            if structure.allows_missing and (failed := residuals.isnan()).any():
+                residuals = residuals.masked_fill(failed, 0)
+                problem = problem._replace(missing=failed[..., None, :].double())
+            ignore = 'mark them NaN and use SparseGridGP(..., missing="ignore")'
+            require_finite(residuals, "y", f"Repeat those runs, or {ignore}.")
+        problems = Problems(structure, problem, memo)
+        return cls(problems, scale, targets, prior_mean, residuals, outputs_last)
 
     @property
     def layout(self) -> Layout:
@@ -137,7 +140,10 @@ class Posterior:
         Args:
             iterative: As for `Structure`.
         """
-        structure = replace(self.problems.structure, iterative=iterative)
+        structure = self.problems.structure
+        if memo is self.problems.memo and iterative == structure.iterative:
+            return self
+        structure = replace(structure, iterative=iterative)
         return replace(self, problems=Problems(structure, self.problems.batch, memo))
 
     def select(self, outputs: list[int]) -> Self:

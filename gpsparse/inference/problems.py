@@ -159,6 +159,9 @@ class Problems:
 
     def __init__(self, structure: Structure, problem: Problem, memo: Memo) -> None:
         self.structure, self.batch, self.memo = structure, problem, memo
+        self.labels = np.zeros((), dtype=np.int64)
+        if all(part.ndim == 2 for part in problem):
+            return
         members, labels = map(list, zip(*map(distinct, problem)))
         if problem.missing.numel() and len(members[3]) > 1:
             members[3], patterns = members[3].unique(dim=0, return_inverse=True)
@@ -169,21 +172,25 @@ class Problems:
 
     def problem(self, label: int) -> Problem:
         """One unbatched problem."""
+        if not self.labels.ndim:
+            return self.batch
         indices = np.unravel_index(label, self._counts)
         return Problem(*(part[int(index)] for part, index in zip(self._members, indices)))
 
     def key(self, label: int) -> Hashable:
         """A problem's key in the memo, which is equal for equal problems."""
         parts = self.problem(label)
-        values = tuple(part.detach().double().cpu().numpy().tobytes() for part in parts)
+        values = tuple(
+            part.double().numpy(force=True).tobytes() if part.numel() else b"" for part in parts
+        )
         structure, device = self.structure, parts.lengthscale.device
         modes = structure.iterative, torch.is_inference_mode_enabled()
         return structure.layout, structure.nu, device, modes, values
 
-    def constant_solver(self, label: int) -> Solver:
-        """A remembered solver that holds no graph."""
+    def constant_solver(self, label: int, key: Hashable = None) -> Solver:
+        """A remembered solver that holds no graph. Pass the problem's `key` if it is at hand."""
         return self.memo.get(
-            self.key(label),
+            key or self.key(label),
             lambda: build_solver(
                 self.structure, Problem(*(p.detach().clone() for p in self.problem(label)))
             ),
@@ -221,6 +228,8 @@ class Problems:
 
 def posterior_mean(problems: Problems, values: Tensor, x: Tensor) -> Tensor:
     """Given values (..., n), the mean at points (..., M, d): (..., M)."""
+    if (problems.labels.ndim, values.ndim, x.ndim) == (0, 1, 2) and x.shape[0]:
+        return _mean(problems, 0, (0,), values[:, None], x).squeeze(1)
     shape = np.broadcast_shapes(problems.labels.shape, values.shape[:-1], x.shape[:-2])
     if x.shape[-2] == 0 or 0 in shape:
         return x.new_zeros(*shape, x.shape[-2])
@@ -233,21 +242,22 @@ def posterior_mean(problems: Problems, values: Tensor, x: Tensor) -> Tensor:
         for _, subset in groups(value_labels[positions] * (pairs > len(positions))):
             columns, column = np.unique(value_labels[positions[subset]], return_inverse=True)
             sets, member = np.unique(x_labels[positions[subset]], return_inverse=True)
-            means = _mean(
-                problems, label, columns.tobytes(), take(values, columns).T, take(x, sets)
-            )
+            points = take(x, sets).flatten(0, 1)
+            means = _mean(problems, label, tuple(columns), take(values, columns).T, points)
+            means = means.unflatten(0, (len(sets), -1)).mT.flatten(0, 1)
             parts.append((positions[subset], take(means, member * len(columns) + column)))
     return assemble(parts, shape)
 
 
-def _mean(problems: Problems, label: int, name: bytes, values: Tensor, x: Tensor) -> Tensor:
-    """The means for values (n, C) at points (B, M, d): (B C, M).
+def _mean(problems: Problems, label: int, name: Hashable, values: Tensor, x: Tensor) -> Tensor:
+    """The means for values (n, C) at points (M, d): (M, C).
 
     The memo keeps the mean function under `name`, for as long as the values stay the same.
     """
-    solver = problems.constant_solver(label)
+    key = problems.key(label)
+    solver = problems.constant_solver(label, key)
     _, function = problems.memo.get(
-        (problems.key(label), name),
+        (key, name),
         lambda: (values.detach().clone(), solver.mean(values.detach())),
         lambda entry: torch.equal(entry[0], values),
     )
@@ -255,8 +265,7 @@ def _mean(problems: Problems, label: int, name: bytes, values: Tensor, x: Tensor
     def rebuild(values: Tensor, *problem: Tensor) -> PointFunction:
         return build_solver(problems.structure, Problem(*problem)).mean(values)
 
-    means = in_chunks(function, rebuild, (values, *problems.problem(label)), [x.flatten(0, 1)])
-    return means.unflatten(0, x.shape[:2]).mT.flatten(0, 1)
+    return in_chunks(function, rebuild, (values, *problems.problem(label)), [x])
 
 
 def posterior_variance(problems: Problems, x: Tensor) -> Tensor:
@@ -341,8 +350,11 @@ def in_chunks(
     one_chunk = len(points[0]) <= _chunk_size(function)
     if one_chunk and not (torch.is_grad_enabled() and any(p.requires_grad for p in parameters)):
         return function.evaluate(*points)
-    # `backward_pass_needs` cannot ask about a leaf tensor, so each input becomes a view.
-    tensors = (tensor.view_as(tensor) for tensor in (*points, *parameters))
+    # `backward_pass_needs` cannot ask about a leaf tensor, so those become views.
+    tensors = (
+        tensor.view_as(tensor) if tensor.requires_grad and tensor.is_leaf else tensor
+        for tensor in (*points, *parameters)
+    )
     return _Recomputed.apply(function, rebuild, len(points), *tensors)
 
 
@@ -369,6 +381,8 @@ class _Recomputed(torch.autograd.Function):
     ) -> Tensor:
         ctx.function, ctx.rebuild, ctx.count = function, rebuild, count
         ctx.save_for_backward(*tensors)
+        if tensors[0].shape[0] <= _chunk_size(function):
+            return function.evaluate(*tensors[:count])
         result = None
         for rows in _slices(function, len(tensors[0])):
             part = function.evaluate(*(x[rows] for x in tensors[:count]))

@@ -44,6 +44,8 @@ from gpsparse.operators.pairwise import (
     StrictDenseOperator,
 )
 
+_HUGE_PAGE = 2**18  # In numbers.
+
 
 @dataclass(frozen=True)
 class Part:
@@ -337,7 +339,7 @@ def predict(posterior: Posterior, x: Tensor, memo: Memo) -> tuple[Tensor, Linear
     """
     require_finite(x, "x", "Remove those points.")
     # The covariance is computed later, by when the caller may have overwritten x.
-    x = _empty_like(x).copy_(x)
+    x = _copy(x)
     memo.age()
     posterior = posterior.for_prediction(memo, settings.max_cholesky_size.value() == 0)
     mean = posterior.mean(x)
@@ -346,11 +348,11 @@ def predict(posterior: Posterior, x: Tensor, memo: Memo) -> tuple[Tensor, Linear
     return mean, PosteriorOperator.of(posterior, x.expand(*mean.shape, x.shape[-1]))
 
 
-def _empty_like(x: Tensor) -> Tensor:
-    """An empty float64 tensor like x. NumPy asks for huge pages, which speeds up a large copy."""
-    if can_read(x):
-        return torch.from_numpy(np.empty(x.shape))
-    return torch.empty_like(x, dtype=torch.float64)
+def _copy(x: Tensor) -> Tensor:
+    """x in float64, in new memory. NumPy asks for huge pages, which speeds up a large copy."""
+    if x.numel() >= _HUGE_PAGE and can_read(x):
+        return torch.from_numpy(np.empty(x.shape)).copy_(x)
+    return x.to(torch.float64, copy=True)
 
 
 @runtime_checkable

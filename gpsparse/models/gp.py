@@ -1,9 +1,9 @@
 """The ready-made model, and the `Surrogate` face of any `ExactGP` on a sparse grid."""
 
 import copy
+import math
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, partial
 from os import PathLike
 from typing import Any, Literal, Self
@@ -197,10 +197,18 @@ class SparseGridGP(ExactGP):
     def _posterior_at(self, x: Tensor) -> MultivariateNormal:
         # GPyTorch's own route would copy the design once per batch of test points.
         x = self._with_output_axis(x)
-        mean, covariance = predict(self._conditioned(), x, self._strategy().memo)
-        return self._distribution(self.mean_module(x) + mean, covariance)
+        memo = self._strategy().memo
+        mean, covariance = predict(self._conditioned(memo), x, memo)
+        return self._distribution(self._prior_mean(x) + mean, covariance)
 
-    def _conditioned(self) -> Posterior:
+    def _prior_mean(self, x: Tensor) -> Tensor:
+        """`mean_module(x)`. A constant is read directly, in a fifth of the time."""
+        module = self.mean_module
+        if type(module) is ConstantMean and not (constant := module.constant).ndim:
+            return constant.expand(x.shape[:-1])
+        return module(x)
+
+    def _conditioned(self, memo: Memo) -> Posterior:
         """`posterior_of(self)`. The default modules are read directly, without an operator."""
         scaled, likelihood = self.covar_module, self.likelihood
         kernel = scaled.base_kernel if type(scaled) is ScaleKernel else None
@@ -209,7 +217,7 @@ class SparseGridGP(ExactGP):
             and kernel.grid is self.grid
             and scaled.active_dims is None
             and type(likelihood) is NoiselessLikelihood
-            and likelihood.log_rounding.isinf().all()
+            and math.isinf(likelihood.log_rounding.max().item())
             and self._inputs == "design"
             and self.train_targets.shape == (self.grid.layout.size, *self._outputs)
             and type(self).forward is SparseGridGP.forward
@@ -219,16 +227,18 @@ class SparseGridGP(ExactGP):
         layout, targets = self.grid.layout, self.train_targets
         structure = Structure(layout, kernel.nu, layout.points, self._missing == "ignore")
         scale, lengthscale = scaled.outputscale[..., None, None], kernel.lengthscale
-        batch = torch.broadcast_shapes(scale.shape[:-2], lengthscale.shape[:-2], self._outputs)
-        posterior = Posterior.given(
+        if any(shapes := (scale.shape[:-2], lengthscale.shape[:-2], self._outputs)):
+            batch = np.broadcast_shapes(*shapes)
+            scale, lengthscale = scale.expand(*batch, 1, 1), lengthscale.expand(*batch, 1, -1)
+        return Posterior.given(
             targets.T if self._outputs else targets,
-            self.mean_module(structure.points),
-            scale.expand(*batch, 1, 1),
+            self._prior_mean(structure.points),
+            scale,
             structure,
-            Problem.noise_free(lengthscale.expand(*batch, 1, -1)),
-            Memo(),
+            Problem.noise_free(lengthscale),
+            memo,
+            outputs_last=bool(self._outputs),
         )
-        return replace(posterior, outputs_last=bool(self._outputs))
 
     @property
     def inputs(self) -> Inputs:
@@ -273,8 +283,8 @@ class SparseGridGP(ExactGP):
             return self._prediction_of(chosen, x)
 
     def _prediction_of(self, chosen: list[int], x: Tensor) -> Prediction:
-        x, posterior = self._with_output_axis(x), self._conditioned().select(chosen)
-        mean, covariance = predict(posterior, x, self._strategy().memo)
+        x, memo = self._with_output_axis(x), self._strategy().memo
+        mean, covariance = predict(self._conditioned(memo).select(chosen), x, memo)
         prior = self.mean_module(x).expand(*mean.shape[:-2], *self._outputs, -1)[..., chosen, :]
 
         def variance() -> Tensor:
