@@ -234,6 +234,18 @@ class Cells:
         )
         return covariance * same_cell * _along_batch(self._intensity, covariance)
 
+    def anchor_rows(self, at: Location, through_states: Tensor) -> Tensor:
+        """What `compiled.variance.covariances` needs to know of points (A, K): (A, rows, K).
+
+        Args:
+            through_states: (A, n q, K) the covariance of z₁..z_q at the nodes with f at the points.
+        """
+        scalars = torch.stack([at.x, ((at.half + 1) >> 1).to(at.x), at.direction, at.distance])
+        vectors = at.own_covariance, at.far_covariance, at.far, self._reflect(at.near)
+        # The extra nodes of zeros close the unbounded cells.
+        closed = torch.nn.functional.pad(through_states, (0, 0, self.order, self.order))
+        return torch.cat([torch.cat([scalars, *vectors]).transpose(0, 1), closed], 1)
+
     def _ordered_bridge(self, first: Location, second: Location) -> Tensor:
         """The bridge covariance / σ², valid where `first` is the nearer to an end of their cell."""
         ahead = first.direction[..., None] * (second.x[..., None, :] - first.x[..., None])
@@ -257,7 +269,7 @@ def _along_batch(values: Tensor, like: Tensor) -> Tensor:
 class Packer:
     """Lays matrices out in the one flat array, `numbers`, that compiled code reads.
 
-    Each batch starts on a cache line, since a vector that straddles two takes twice as long to read.
+    Each batch starts on a cache line, since a vector that straddles two is read at half the speed.
     """
 
     def __init__(self) -> None:

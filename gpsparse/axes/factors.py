@@ -373,7 +373,10 @@ class AxisFactors:
         for key, level in self.fine.items():
             fine.setdefault(level.templates, []).append((self._stage(*key), level.index))
         return [
-            *((self.first_stages[axes], *rest) for axes, *rest in self._distinct_groups()),
+            *(
+                (self.first_stages[a], group, copies)
+                for a, group, copies in self._distinct_groups()
+            ),
             *(([s for s, _ in own], batch, [i for _, i in own]) for batch, own in fine.items()),
         ]
 
@@ -430,6 +433,24 @@ class AxisFactors:
                 len(blocks[0]),
             )
         return pivots, covariances
+
+    def anchor_table(self, sites: Sites) -> tuple[Tensor, NDArray[np.int64]]:
+        """For K points, all the rows of `CovarianceTables.anchors`, (rows, K), and its `starts`."""
+        parts: list[Tensor] = []
+        starts, row = np.zeros((self._layout.dim + len(self.fine), 2), dtype=np.int64), 0
+
+        def append(stages: Any, column: int, batch: Tensor) -> None:
+            nonlocal row
+            starts[stages, column] = row + batch.shape[1] * np.arange(len(batch))
+            parts.append(batch.flatten(0, 1))
+            row += len(parts[-1])
+
+        for members, group, basis in zip(self._members, self.groups, sites.bases):
+            append(self.first_stages[members], 0, cast(MarkovAxes, group).anchor_rows(basis))
+            append(self.first_stages[members], 1, basis.values.mT)
+        for key, level in self.fine.items():
+            append([self._stage(*key)], 0, level.anchor_rows(sites.fine[key])[None])
+        return torch.cat(parts), starts
 
 
 def _dehierarchizer(group: AxisGroup, index: int) -> Tensor:

@@ -162,6 +162,11 @@ class MarkovAxes(AxisGroup):
         bridge = self.cells.bridge_covariance(left.location, right.location)
         return through_states @ second.mT + bridge
 
+    def anchor_rows(self, at: Basis) -> Tensor:
+        """`Cells.anchor_rows` of points (A, K)."""
+        weights = self.cells.weights_on_all_nodes(at.location)[..., 1:].flatten(-2)
+        return self.cells.anchor_rows(at.location, self.chain.state_covariance @ weights.mT)
+
     def integrals(self) -> tuple[Tensor, Tensor]:
         weights, bridge = self.cells.integrate(-0.5, 0.5)
         unknown = weights[..., 1:].flatten(1)
@@ -445,14 +450,23 @@ class FineLevel:
                 total = total.index_put((batch, row, column), values, accumulate=True)
         return total
 
+    def _state_covariance_times(self, weights: Tensor) -> Tensor:
+        """The covariance of z₁..z_q at all nodes, times `weights`, (n q, C)."""
+        if not self._order:
+            return weights
+        return Stretched(self._state_covariance[0], self._order, self._order, self._extra) @ weights
+
+    def anchor_rows(self, at: Location) -> Tensor:
+        """`Cells.anchor_rows` of K points, (rows, K)."""
+        weights = self._cells.weights_on_all_nodes(at)[0, ..., 1:].flatten(1).T
+        return self._cells.anchor_rows(at, self._state_covariance_times(weights)[None])[0]
+
     def integrals(self) -> tuple[Tensor, Tensor]:
         """∫φ over [-1/2, 1/2] for the new nodes, and the posterior variance of ∫f."""
         weights, variance = self._cells.integrate(-0.5 / self.spacing, 0.5 / self.spacing)
         means = self._basis_states.transpose() @ weights.reshape(-1, 1)
-        if self._order:
-            unknown = weights[..., 1:].reshape(-1, 1)
-            states = Stretched(self._state_covariance[0], self._order, self._order, self._extra)
-            variance = variance + (unknown * (states @ unknown)).sum()
+        unknown = weights[..., 1:].reshape(-1, 1)
+        variance = variance + (unknown * self._state_covariance_times(unknown)).sum()
         return means[:, 0] * self.spacing, variance[0] * self.spacing**2
 
 

@@ -61,13 +61,14 @@ STATE = 5
 # The rows of the table `work`. Those that other modules read are:
 #     CELL: the index of the point's cell.
 #     SIDE: ±1 / unit, negative where the nearest node is on the right and time is reversed.
-#     ROW: the first row of Φ(δ), for the distance δ from the nearest node.
-#     OWN_COV, FAR_COV, FAR: `own_covariance`, `far_covariance` and `far` of `axes.cells.Location`.
+#     DISTANCE, ROW: the distance δ from the nearest node, and the first row of Φ(δ).
+#     OWN_COV, FAR_COV, NEAR, FAR: the fields of `axes.cells.Location` with these names.
+#     REFLECTED: room for the reflection of NEAR or FAR.
 #     WEIGHTS: the weights of the cell's left state, followed by those of its right state.
 # The rows from FAR_COV on are repeated SLOPES rows further down, for their derivatives in x.
-_POINT, CELL, _GAP, SIDE = range(4)
-_TERMS, _ONWARD, _ACROSS, _REFLECTED, _MOMENTS = (4 + STATE * i for i in range(5))
-FAR_COV, FAR, OWN_COV, ROW, _NEAR, WEIGHTS = (_MOMENTS + STATE * i for i in range(2, 8))
+_POINT, CELL, _GAP, SIDE, DISTANCE = range(5)
+_TERMS, _ONWARD, _ACROSS, REFLECTED, _MOMENTS = (5 + STATE * i for i in range(5))
+FAR_COV, FAR, OWN_COV, ROW, NEAR, WEIGHTS = (_MOMENTS + STATE * i for i in range(2, 8))
 SLOPES = 7 * STATE
 WORK_ROWS = FAR_COV + 2 * SLOPES
 
@@ -142,6 +143,7 @@ def locate(stage: Any, numbers: Floats, point: Lanes, slopes: bool, scratch: Scr
     distance = if_less(stage.resolution, distance, distance, 0.0)
     remaining = at_least(gap - distance, 0.0)
     distance = at_most(distance, FORGETTING_DISTANCE / rate)
+    store(work, DISTANCE, distance)
     near_decay, far_decay = decay(distance * rate), decay(remaining * rate) * bounded
     # The first rows of Φ from the point onward to the far node, and across the whole cell, go in
     # _ONWARD and _ACROSS. Both are zero in an unbounded cell.
@@ -250,11 +252,11 @@ def _weigh(stage: Any, numbers: Floats, shift: int, scratch: Scratch) -> None:
     `shift` is 0 for f(x), and `SLOPES` for its derivative.
     """
     work, size = scratch.work, stage.order + 1
-    far_cov, far, near, weights = FAR_COV + shift, FAR + shift, _NEAR + shift, WEIGHTS + shift
+    far_cov, far, near, weights = FAR_COV + shift, FAR + shift, NEAR + shift, WEIGHTS + shift
     for k in range(size):
         store(work, far_cov + k, dot(work, _ONWARD, OWN_COV + shift + k, size - k, 1))
     if stage.gap:
-        _multiply(numbers, stage.precision, size, work, far_cov, far)
+        multiply(numbers, stage.precision, size, work, far_cov, far)
     else:
         precisions = Matrices(stage.precision, size * size, size, stage.size + 1)
         combine(numbers, precisions, far_cov, size, work[far : far + size], scratch)
@@ -262,9 +264,9 @@ def _weigh(stage: Any, numbers: Floats, shift: int, scratch: Scratch) -> None:
         store(work, near + k, load(work, ROW + shift + k) - dot(work, _ACROSS, far + k, k + 1, -1))
     # Where time is reversed, the far node is the left one.
     for side, (ahead, behind) in enumerate(((near, far), (far, near))):
-        _multiply(numbers, stage.reflection, size, work, behind, _REFLECTED)
+        multiply(numbers, stage.reflection, size, work, behind, REFLECTED)
         for k in range(size):
-            pair = load(work, _REFLECTED + k), load(work, ahead + k)
+            pair = load(work, REFLECTED + k), load(work, ahead + k)
             store(work, weights + side * size + k, if_less(load(work, SIDE), 0.0, *pair))
 
 
@@ -359,7 +361,7 @@ def dot(work: Floats, first: int, second: int, count: int, step: int) -> Lanes:
 
 
 @helper
-def _multiply(numbers: Floats, matrix: int, size: int, work: Floats, rows: int, out: int) -> None:
+def multiply(numbers: Floats, matrix: int, size: int, work: Floats, rows: int, out: int) -> None:
     """work[out + j] = Σₖ work[rows + k] matrix[k, j]."""
     for j in range(size):
         total = full(0.0, work)

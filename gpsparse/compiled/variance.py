@@ -2,8 +2,11 @@
 
 Δⱼ(m) is the variance that level m removes along axis j, and I is the index set. For `LANES` points
 at a time, `_increments` evaluates one axis's Δⱼ, as `AxisFactors.variance_increments` does.
-`recurse` folds them into the sum over one layer of the index set's decision diagram, as
-`core.sweeps.excluded_sum` does. For the gradient, `descend` walks the diagram the other way.
+`_recurse` folds them into the sum over one layer of the index set's decision diagram, as
+`core.sweeps.excluded_sum` does. For the gradient, `_descend` walks the diagram the other way.
+
+`covariances`, at the end, is the same sum for the covariance of x with K fixed points, the
+*anchors*. It takes one x at a time, and its lanes hold anchors.
 """
 
 from typing import Any, NamedTuple
@@ -13,9 +16,13 @@ from numpy.typing import NDArray
 
 from gpsparse.compiled.cells import (
     CELL,
+    DISTANCE,
     FAR,
     FAR_COV,
+    FORGETTING_DISTANCE,
+    NEAR,
     OWN_COV,
+    REFLECTED,
     ROW,
     SIDE,
     SLOPES,
@@ -30,6 +37,7 @@ from gpsparse.compiled.cells import (
     dot,
     interpolate,
     locate,
+    multiply,
     read_axis,
     write_lanes,
 )
@@ -38,11 +46,15 @@ from gpsparse.compiled.lanes import (
     Lanes,
     at_least,
     at_most,
+    decay,
     fma,
     full,
     helper,
+    if_less,
     kernel,
+    largest,
     load,
+    magnitude,
     new_table,
     store,
 )
@@ -152,9 +164,9 @@ def _sum_block(
             _increments(tables, j, point, memory.basis, own, scratch)
             for level in range(size if column > 0 else 0):
                 write_lanes(own, level, values[first:, column + level])
-            recurse(axis, tables.children, own, later, sums)
+            _recurse(axis, tables.children, own, later, sums)
             if with_slopes:
-                recurse(axis, tables.children, own[size:], later, memory.slopes[axis.sums :])
+                _recurse(axis, tables.children, own[size:], later, memory.slopes[axis.sums :])
             if j == 0:
                 write_lanes(sums, 1, values[first:, 0])
 
@@ -165,7 +177,7 @@ def _differentiate(tables: VarianceTables, box: Floats, gradients: Floats, memor
     most, levels = tables.most_vertices, tables.axis_sizes.shape[1] + 1
     for j in range(len(tables.axes)):
         increments = memory.increments[2 * levels * j :]
-        slope = descend(
+        slope = _descend(
             tables.axes[j], j, tables.children, increments, memory.slopes, memory.sums[: 2 * most]
         )
         store(memory.basis, 0, slope / box[1, j])
@@ -197,20 +209,32 @@ def _increments(
                 interpolate(stage, numbers, axis.states, axis.stride, i * SLOPES, rows, scratch)
         _remainder(tables, index, out, level + 1, slope, scratch)
     for i in range(1 + (slope > 0)):
+        _by_level(tables, j, basis, basis[i * size :], 1.0 + i, out[i * slope :])
+
+
+@helper
+def _by_level(
+    tables: VarianceTables, j: int, left: Floats, right: Floats, factor: float, out: Floats
+) -> None:
+    """Complete the increments in `out`, whose rows after the dense levels' hold what is left.
+
+    A dense level's is Σ factor Dₖ left[k] right[k] over its nodes, and a fine level's is the
+    difference between what is left before and after it.
+    """
+    axis, node = tables.axes[j], 0
+    for level in range(axis.dense_top + 2):
         # A short axis may have been factorised in a batch with more nodes than it has. What those
         # nodes would explain belongs to the variance that is left.
-        node, first = 0, i * slope
-        for level in range(axis.dense_top + 2):
-            is_dense = level <= axis.dense_top
-            total = full(0.0, out) if is_dense else load(out, first + level)
-            end = tables.axis_sizes[j, level] if is_dense else size
-            for k in range(node, end):
-                weighted = load(basis, k) * ((1 + i) * numbers[axis.pivots + k])
-                total = fma(weighted, load(basis, i * size + k), total)
-            store(out, first + level, total)
-            node = end
-        for row in range(first + axis.dense_top + 1, first + axis.top + 1):
-            store(out, row, load(out, row) - load(out, row + 1))
+        is_dense = level <= axis.dense_top
+        total = full(0.0, out) if is_dense else load(out, level)
+        end = tables.axis_sizes[j, level] if is_dense else tables.stages[axis.stage].size
+        for k in range(node, end):
+            weighted = load(right, k) * (factor * tables.numbers[axis.pivots + k])
+            total = fma(weighted, load(left, k), total)
+        store(out, level, total)
+        node = end
+    for row in range(axis.dense_top + 1, axis.top + 1):
+        store(out, row, load(out, row) - load(out, row + 1))
 
 
 @helper
@@ -249,7 +273,7 @@ def _remainder(
 
 
 @helper
-def recurse(axis: Any, children: Diagram, increments: Floats, later: Floats, sums: Floats) -> None:
+def _recurse(axis: Any, children: Diagram, increments: Floats, later: Floats, sums: Floats) -> None:
     """For each vertex v of an axis, sums[v] = Σₘ Δ(m) later[child of v at level m]."""
     for vertex in range(axis.count):
         own, total = children[axis.children + vertex * (axis.top + 2) :], full(0.0, sums)
@@ -259,13 +283,13 @@ def recurse(axis: Any, children: Diagram, increments: Floats, later: Floats, sum
 
 
 @helper
-def descend(
+def _descend(
     axis: Any, j: int, children: Diagram, increments: Floats, slopes: Floats, pair: Floats
 ) -> Lanes:
-    """The sum's slope along axis j, by the transpose of `recurse`. Call it for j = 0, 1, ...
+    """The sum's slope along axis j, by the transpose of `_recurse`. Call it for j = 0, 1, ...
 
     Args:
-        slopes: For the vertices of all axes, `recurse` of the increments' slopes.
+        slopes: For the vertices of all axes, `_recurse` of the increments' slopes.
         pair: Its two halves take turns to hold the weight with which each vertex is reached.
     """
     most, total = len(pair) // 2, full(0.0, pair)
@@ -281,3 +305,139 @@ def descend(
                 onward, own[level], fma(load(increments, level), weight, load(onward, own[level]))
             )
     return total
+
+
+class CovarianceTables(NamedTuple):
+    """All that `covariances` reads.
+
+    Attributes:
+        anchors: (batches, rows, LANES), a table for each `LANES` of the K anchors.
+        starts: (stages, 2) where each stage's `Cells.anchor_rows` start in those tables, and where
+            its basis functions do if it is dense.
+    """
+
+    anchors: Floats
+    starts: Integers
+    variance: VarianceTables
+
+
+# The rows with which a stage's part of the anchors' table begins. See `Cells.anchor_rows`.
+_POSITION, _ANCHOR_CELL, _DIRECTION, _ANCHOR_DISTANCE, _VECTORS = range(5)
+
+
+@kernel
+def covariances(
+    x: Floats,
+    box: Floats,
+    values: Floats,
+    gradients: Floats,
+    anchors: Floats,
+    starts: Integers,
+    *parts: Any,
+) -> None:
+    """Fill `values`, (M, K), and `gradients`, (M, K, d) or (M, K, 0), for points (M, d).
+
+    The last arguments are the `CovarianceTables`, flattened.
+    """
+    tables, dim, batches = VarianceTables(*parts), gradients.shape[2], len(anchors)
+    levels, most = tables.axis_sizes.shape[1] + 1, tables.most_vertices
+    memory = _Memory(
+        np.empty(2 * tables.most_nodes),
+        new_table(2 * levels * max(dim, 1) * batches, (LANES,)),
+        new_table((tables.axes[dim - 1].sums + most) * batches if dim else 0, (LANES,)),
+        new_table(2 * most * batches, (LANES,)),
+    )
+    scratch = Scratch(np.empty(WORK_ROWS), np.empty(1, np.int64))
+    for i in range(len(x)):
+        _sum_pairs(tables, x[i], box, values[i], gradients[i], anchors, starts, memory, scratch)
+
+
+@helper
+def _sum_pairs(
+    tables: VarianceTables,
+    x: Floats,
+    box: Floats,
+    values: Floats,
+    gradients: Floats,
+    anchors: Floats,
+    starts: Integers,
+    memory: _Memory,
+    scratch: Scratch,
+) -> None:
+    """`covariances` for one point. Each batch of anchors has an equal part of the `memory`."""
+    most, levels, numbers = tables.most_vertices, tables.axis_sizes.shape[1] + 1, tables.numbers
+    batches, dim, work = len(anchors), gradients.shape[1], scratch.work
+    increment_rows, slope_rows = len(memory.increments) // batches, len(memory.slopes) // batches
+    for j in range(len(x) - 1, -1, -1):
+        axis, point = tables.axes[j], (x[j] - box[0, j]) / box[1, j]
+        nodes, size, own = tables.stages[axis.stage].size, axis.top + 2, 2 * levels * j * (dim > 0)
+        for level in range(axis.dense_top, axis.top + 1):
+            index = axis.stage + level - axis.dense_top
+            stage = tables.stages[index]
+            locate(stage, numbers, point, dim > 0, scratch)
+            for i in range(1 + (dim > 0)):
+                shift = i * SLOPES
+                if level == axis.dense_top:
+                    basis = memory.basis[i * nodes : (i + 1) * nodes]
+                    interpolate(stage, numbers, axis.states, axis.stride, shift, basis, scratch)
+                multiply(numbers, stage.reflection, stage.order + 1, work, NEAR + shift, REFLECTED)
+                for b in range(batches):
+                    rest = _pair_remainder(
+                        stage, point, anchors[b, starts[index, 0] :], shift, work
+                    )
+                    store(memory.increments, b * increment_rows + own + i * size + level + 1, rest)
+        for b in range(batches):
+            pair, basis_at_anchors = (
+                memory.sums[2 * most * b :],
+                anchors[b, starts[axis.stage, 1] :],
+            )
+            sums, later = pair[most * (j % 2) :], pair[most * (1 - j % 2) :]
+            if j == len(x) - 1:
+                store(later, 0, 1.0)
+                store(later, 1, 0.0)
+            for i in range(1 + (dim > 0)):
+                increments = memory.increments[b * increment_rows + own + i * size :]
+                _by_level(tables, j, basis_at_anchors, memory.basis[i * nodes :], 1.0, increments)
+                out = memory.slopes[b * slope_rows + axis.sums :] if i else sums
+                _recurse(axis, tables.children, increments, later, out)
+    for b in range(batches):
+        pair, slopes = memory.sums[2 * most * b :][: 2 * most], memory.slopes[b * slope_rows :]
+        write_lanes(pair, 1, values[b * LANES :])
+        for j in range(dim):
+            increments = memory.increments[b * increment_rows + 2 * levels * j :]
+            slope = _descend(tables.axes[j], j, tables.children, increments, slopes, pair)
+            store(increments, 0, slope / box[1, j])
+            write_lanes(increments, 0, gradients[b * LANES :, j])
+
+
+@helper
+def _pair_remainder(stage: Any, point: float, anchors: Floats, shift: int, work: Floats) -> Lanes:
+    """The covariance of the point last located with each anchor, given a stage's nodes.
+
+    With `shift`, its slope. REFLECTED must hold the reflection of NEAR. This mirrors
+    `MarkovAxes.covariance`, and `Cells.bridge_covariance` for the anchors in the point's cell.
+    """
+    order, size, cell, total = stage.order, stage.order + 1, work[CELL], full(0.0, anchors)
+    for k in range(2 * order):
+        weight = work[WEIGHTS + shift + k + 1 + (k >= order)]
+        total = fma(load(anchors, _VECTORS + 4 * size + int(cell) * order + k), weight, total)
+    shares_cell = if_less(magnitude(load(anchors, _ANCHOR_CELL) - cell), 0.5, 1.0, 0.0)
+    if largest(shares_cell) == 0:
+        return total
+
+    # The bridge is worked out from each of the two points, and the one nearer to a node counts.
+    direction, rate = load(anchors, _DIRECTION), stage.rate
+    apart = magnitude(load(anchors, _POSITION) - point / stage.unit)
+    apart, opposed = at_most(apart, FORGETTING_DISTANCE / rate), direction * work[SIDE]
+    term, earlier = decay(apart * rate), full(0.0, anchors)
+    from_point, from_anchor = full(0.0, anchors), full(0.0, anchors)
+    for k in range(size):
+        far = load(anchors, _VECTORS + 2 * size + k)
+        far = if_less(opposed, 0.0, load(anchors, _VECTORS + 3 * size + k), far)
+        from_point += term * work[OWN_COV + shift + k] - far * work[FAR_COV + shift + k]
+        far = if_less(opposed, 0.0, work[REFLECTED + k], work[FAR + shift + k])
+        row = fma(term, -rate, earlier) * (direction / stage.unit) if shift else term
+        from_anchor += row * load(anchors, _VECTORS + k) - far * load(anchors, _VECTORS + size + k)
+        term, earlier = term * (apart * (1 / (k + 1))), term
+    bridge = if_less(load(anchors, _ANCHOR_DISTANCE), work[DISTANCE], from_anchor, from_point)
+    return total + if_less(0.5, shares_cell, bridge * stage.intensity, 0.0)

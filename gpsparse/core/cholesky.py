@@ -16,12 +16,19 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from gpsparse._checks import MAX_DENSE_ENTRIES
 from gpsparse._torch import can_read, exp, in_threads, lazy
 from gpsparse.axes.cells import Packer
 from gpsparse.axes.factors import AxisFactor, AxisFactors, Sites
-from gpsparse.compiled.lanes import LANES
+from gpsparse.compiled.lanes import LANES, new_table
 from gpsparse.compiled.mean import MeanTables, means
-from gpsparse.compiled.variance import AXIS, VarianceTables, variances
+from gpsparse.compiled.variance import (
+    AXIS,
+    CovarianceTables,
+    VarianceTables,
+    covariances,
+    variances,
+)
 from gpsparse.core.sweeps import DenseSweeps, excluded_sum, plan_for, sweep, sweep_along
 from gpsparse.grids.index_set import IndexSet, Integers, hash_weights, ragged_arange
 from gpsparse.grids.layout import Layout
@@ -33,6 +40,8 @@ Floats = NDArray[np.float64]
 # The costs, in multiply-adds, of locating a point at one stage and of evaluating one function
 # there.
 _STAGE_COST, _COLUMN_COST = 400, 16
+# The most rows that `AxisFactors.anchor_table` has for each node, with the copies that build it.
+_ROWS_PER_NODE = 32
 
 
 class GridFactor:
@@ -200,6 +209,23 @@ class GridFactor:
         """The noise-free posterior covariance of points (B, M₁) and (B, M₂): (B, M₁, M₂)."""
         return excluded_sum(self.index_set, self.axes.covariance_increments(left, right))
 
+    def compiled_covariance(self, anchors: Tensor) -> "CompiledFunction | None":
+        """The covariance of x with each of K points (K, d), if compiled code can serve.
+
+        It costs O(K) times a variance. Its tables hold O(K) numbers for each node of each axis.
+        """
+        count, nodes = len(anchors), sum(map(len, self.layout.nodes))
+        if not self.axes.can_compile or _ROWS_PER_NODE * nodes * count > MAX_DENSE_ENTRIES:
+            return None
+        repeats = np.arange(count + -count % LANES).clip(max=count - 1)
+        rows, starts = self.axes.anchor_table(self.axes.locate(anchors[repeats]))
+        batches = new_table(len(rows) * len(repeats) // LANES, (LANES,)).reshape(
+            -1, len(rows), LANES
+        )
+        batches[:] = rows.unflatten(1, (-1, LANES)).transpose(0, 1).numpy()
+        tables = CovarianceTables(batches, starts, self._variance_tables)
+        return CompiledFunction(self.layout.inputs, tables, count)
+
     @cached_property
     def pair_memory(self) -> int:
         """Working memory of `covariance` per pair of points, in numbers."""
@@ -214,22 +240,20 @@ def axis_factor(rule: Rule, top: int, nu: float, relative_lengthscale: float) ->
 
 
 class CompiledFunction:
-    """Evaluates means or variances in numba, at fixed hyperparameters. Calling it needs no torch.
+    """Evaluates means, variances or covariances in numba, at fixed hyperparameters, without torch.
 
     Args:
-        tables: `MeanTables` for the C functions of an interpolant, or `VarianceTables`.
+        tables: `MeanTables` for the C functions of an interpolant, `VarianceTables`, or
+            `CovarianceTables` for C anchors.
         outputs: C, the number of columns in the result.
     """
 
-    def __init__(self, inputs: Inputs, tables: MeanTables | VarianceTables, outputs: int) -> None:
+    def __init__(
+        self, inputs: Inputs, tables: MeanTables | VarianceTables | CovarianceTables, outputs: int
+    ) -> None:
         self._inputs, self._tables, self.outputs = inputs, tables, outputs
         self._affine = np.stack([(inputs.lower + inputs.upper) / 2, inputs.width])
-        if isinstance(tables, MeanTables):
-            columns, terms = tables.rows, tables.surpluses.size
-        else:
-            columns = tables.stages["size"][tables.axes["stage"]].sum()
-            terms = len(tables.children)
-        self._cost = float(_STAGE_COST * len(tables.stages) + _COLUMN_COST * columns + terms)
+        self._cost = _cost(tables)
 
     def __call__(
         self, x: Floats, with_gradients: bool = False, alone: bool = False
@@ -253,6 +277,8 @@ class CompiledFunction:
             arrays = x[rows], self._affine, values[rows], gradients[rows]
             if isinstance(self._tables, MeanTables):
                 means(*arrays, () if alone else (LANES,), *self._tables)
+            elif isinstance(self._tables, CovarianceTables):
+                covariances(*arrays, *self._tables[:2], *self._tables.variance)
             else:
                 variances(*arrays, *self._tables)
 
@@ -269,6 +295,17 @@ class CompiledFunction:
         if torch.is_grad_enabled() and x.requires_grad:
             return _WithGradient.apply(x, self, in_torch)
         return torch.from_numpy(self(x.numpy(force=True))[0])
+
+
+def _cost(tables: MeanTables | VarianceTables | CovarianceTables) -> float:
+    """Of one point, in multiply-adds."""
+    if isinstance(tables, CovarianceTables):
+        return len(tables.anchors) * LANES * _cost(tables.variance)
+    if isinstance(tables, MeanTables):
+        columns, terms = tables.rows, tables.surpluses.size
+    else:
+        columns, terms = tables.stages["size"][tables.axes["stage"]].sum(), len(tables.children)
+    return float(_STAGE_COST * len(tables.stages) + _COLUMN_COST * columns + terms)
 
 
 class _WithGradient(torch.autograd.Function):

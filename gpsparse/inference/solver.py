@@ -531,6 +531,33 @@ class ExtraSolver(Solver):
             grid_mean.memory + self.point_memory,
         )
 
+    def as_expansion(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean as φ(x)ᵀs + c(x)ᵀw: the surpluses s, (N, C), and the weights w, (k, C).
+
+        c is the noise-free covariance, given the design, of x with the points of `conditioning`.
+        """
+        on_grid, factor = values[: self._size], self._on_grid.factor
+        weights = self._whiten_transposed(
+            self._whitened_errors(values, self._on_grid.mean(on_grid))
+        )
+        surpluses = self._on_grid.surpluses(on_grid)
+        if isinstance(self._on_grid, ExactSolver):
+            return surpluses, weights
+        # The extra values also inform the surpluses that failed runs or noise left uncertain, by
+        # Cov(s | y) b for b = Σ wₖ φ(xₖ). That is the gradient of ½‖`covariance_root`(b)‖².
+        size = max(WORKING_NUMBERS // self._size, 1)
+        functionals = torch.zeros_like(surpluses)
+        for points, own in zip(self._points.split(size), weights.split(size)):
+            functionals += factor.basis(factor.axes.locate(points)) @ own
+        with torch.enable_grad():
+            root = self._on_grid.covariance_root(functionals.requires_grad_())
+            return surpluses + torch.autograd.grad(root, functionals, root)[0], weights
+
+    @property
+    def conditioning(self) -> tuple[Tensor, Tensor]:
+        """The extra points that count, (k, d), and the Cholesky factor of their covariance."""
+        return self._points, self._cholesky
+
     def _explained(self, x: Tensor) -> Tensor:
         """The covariance of points (..., d) with each whitened extra value, (..., k)."""
         white = self._whiten(self._cross(self._points, x.flatten(0, -2)))

@@ -10,12 +10,13 @@ import itertools
 import math
 import os
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 import torch
 from gpytorch.means import ConstantMean, LinearMean, Mean, ZeroMean
 from numpy.typing import ArrayLike, NDArray
@@ -28,6 +29,7 @@ from gpsparse.compiled.lanes import source_digest
 from gpsparse.core.cholesky import CompiledFunction, axis_factor
 from gpsparse.core.interpolant import WORKING_NUMBERS, Interpolant
 from gpsparse.grids.rules import Rule
+from gpsparse.inference.noisy import IterativeNoisySolver
 from gpsparse.inference.posterior import Posterior
 from gpsparse.inference.problems import (
     Memo,
@@ -39,7 +41,7 @@ from gpsparse.inference.problems import (
     posterior_mean,
     posterior_variance,
 )
-from gpsparse.inference.solver import GridSolver
+from gpsparse.inference.solver import ExtraSolver, GridSolver, Solver
 
 Floats = NDArray[np.float64]
 
@@ -53,7 +55,7 @@ class Predictor:
     add a first dimension, and several outputs a last one, before the gradient's d.
 
     Calls run in compiled code, without torch, except for variances with noise, and for everything
-    with extra points or a ν that is not a half-integer.
+    with a ν that is not a half-integer.
     """
 
     def __init__(self, posterior: Posterior, prior_mean: Mean) -> None:
@@ -135,20 +137,106 @@ def _in_torch(function: Callable[..., Any], *arguments: Any) -> Any:
     return start_thread(call)()
 
 
+def _chunks(count: int, numbers: int) -> list[slice]:
+    """Slices of `count` points, each of which needs so many numbers of working memory."""
+    size = max(WORKING_NUMBERS // max(numbers, 1), 1)
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+class _Mean(NamedTuple):
+    """One problem's C means: an interpolant, plus k extra points' `covariance` times `weights`."""
+
+    interpolant: CompiledFunction
+    covariance: CompiledFunction | None
+    weights: Floats
+
+    def __call__(self, x: Floats, gradients: bool) -> Floats:
+        """(n, C), or the gradients, (n, C, d)."""
+        interpolant, covariance, weights = self
+        if covariance is not None and len(x) > 1:
+            chunks = _chunks(len(x), len(weights) * (1 + x.shape[1] * gradients))
+            if len(chunks) > 1:
+                return np.concatenate([self(x[rows], gradients) for rows in chunks])
+        total = interpolant(x, gradients, len(x) == 1)[gradients]
+        if covariance is None:
+            return total
+        terms = covariance(x, gradients)[gradients]
+        return total + (weights.T @ terms if gradients else terms.dot(weights))
+
+
+class _Extra(NamedTuple):
+    """What k extra points take from the variance: ‖L⁻¹ (c(x) + Σ h(x) h(points)ᵀ)‖².
+
+    Attributes:
+        covariance, cholesky: c, which is noise-free, and L, (k, k).
+        effects: h(points)ᵀ, (any, k), for each of the `_Variance`'s effects h.
+    """
+
+    covariance: CompiledFunction
+    cholesky: Floats
+    effects: list[Floats]
+
+
+class _Variance(NamedTuple):
+    """One problem's variance: `noise_free` + Σ ‖h‖² over the `effects` h, less any `extra`."""
+
+    noise_free: CompiledFunction
+    effects: Sequence[CompiledFunction]
+    extra: _Extra | None
+
+    def __call__(self, x: Floats) -> Floats:
+        """(n,)."""
+        total, extra = self.noise_free(x)[0][:, 0], self.extra
+        numbers = sum(h.outputs for h in self.effects) + (len(extra.cholesky) if extra else 0)
+        for rows in _chunks(len(x), numbers) if numbers else ():
+            effects = [effect(x[rows])[0] for effect in self.effects]
+            total[rows] += sum(np.square(effect).sum(1) for effect in effects)
+            if extra:
+                cross = sum(map(np.matmul, effects, extra.effects), extra.covariance(x[rows])[0])
+                white = scipy.linalg.blas.dtrsm(1.0, extra.cholesky, cross.T, lower=True)
+                total[rows] = np.maximum(total[rows] - np.square(white).sum(0), 0)
+        return total
+
+
+def _compiled_parts(solver: Solver, values: Tensor | None) -> tuple[_Mean | None, _Variance | None]:
+    """A solver's mean for values (n, C), and its variance, where compiled code can serve."""
+    on_grid, factor, mean, variance = solver.on_grid, solver.on_grid.factor, None, None
+    covariance, extra = None, None
+    if not factor.axes.can_compile:
+        return None, None
+    parts = on_grid.compiled_variance()
+    if isinstance(solver, ExtraSolver) and len(solver.conditioning[0]):
+        points, cholesky = solver.conditioning
+        covariance = factor.compiled_covariance(points)
+        if covariance is None or isinstance(on_grid, IterativeNoisySolver):
+            return None, None
+        effects = [effect(points.numpy())[0].T for effect in parts[1:]]
+        extra = _Extra(covariance, np.asfortranarray(cholesky.numpy()), effects)
+    if parts:
+        variance = _Variance(parts[0], parts[1:], extra)
+    if values is not None:
+        if isinstance(solver, ExtraSolver):
+            surpluses, weights = solver.as_expansion(values)
+        else:
+            surpluses, weights = on_grid.surpluses(values), values[:0]
+        if interpolant := Interpolant(factor, surpluses).compiled:
+            mean = _Mean(interpolant, covariance, weights.numpy())
+    return mean, variance
+
+
 class _Compiled(NamedTuple):
     """The compiled functions of each distinct problem. Results are (n, C) or (n, C, d).
 
     Attributes:
-        means, variances: One per problem, or empty if they need torch. Each of `variances` is a
-            `Solver.compiled_variance`.
+        means, variances: One per problem, or empty if they need torch.
         order: (C,) where each output is among the means' columns.
         problems: (C,) each output's problem.
         constants, slopes: The prior mean's offset, (1, C), and slopes, (d, C) or None.
         scales: (C,) the output scales.
     """
 
-    means: list[CompiledFunction]
-    variances: list[tuple[CompiledFunction, ...]]
+    means: list[_Mean]
+    variances: list[_Variance]
     order: NDArray[np.int64]
     problems: NDArray[np.int64]
     constants: Floats
@@ -157,8 +245,8 @@ class _Compiled(NamedTuple):
 
     def _joined(self, x: Floats, gradients: bool) -> Floats:
         if len(self.means) == 1:
-            return self.means[0](x, gradients, len(x) == 1)[gradients]
-        parts = [mean(x, gradients, len(x) == 1)[gradients] for mean in self.means]
+            return self.means[0](x, gradients)
+        parts = [mean(x, gradients) for mean in self.means]
         return np.concatenate(parts, axis=1)[:, self.order]
 
     def mean(self, x: Floats) -> Floats:
@@ -170,14 +258,7 @@ class _Compiled(NamedTuple):
         return gradients if self.slopes is None else gradients + self.slopes.T
 
     def variance(self, x: Floats) -> Floats:
-        totals = np.empty((len(x), len(self.variances)))
-        for total, (noise_free, *effects) in zip(totals.T, self.variances):
-            total[:] = noise_free(x)[0][:, 0]
-            for effect in effects:
-                size = max(WORKING_NUMBERS // effect.outputs, 1)
-                for rows in (slice(start, start + size) for start in range(0, len(x), size)):
-                    total[rows] += np.square(effect(x[rows])[0]).sum(1)
-        return totals[:, self.problems] * self.scales
+        return np.array([variance(x) for variance in self.variances])[self.problems].T * self.scales
 
 
 class _InTorch:
@@ -232,21 +313,20 @@ class _InTorch:
         prior, problems, count = self._prior_mean, self._problems, len(self._scales)
         labels = flat(problems.labels, (count,))
         may_compile = type(prior) in (ZeroMean, ConstantMean, LinearMean)
-        may_compile &= problems.batch.extra.numel() == 0
-        means, variances = [], []
+        means: list[Any] = []
+        variances: list[Any] = []
         for label, outputs in groups(labels):
-            solver = problems.constant_solver(label)
-            variances.append(solver.compiled_variance())
-            if may_compile and solver.on_grid.factor.axes.can_compile:
-                surpluses = solver.on_grid.surpluses(torch.from_numpy(self._residuals[outputs].T))
-                means.append(Interpolant(solver.on_grid.factor, surpluses).compiled)
+            values = torch.from_numpy(self._residuals[outputs].T) if may_compile else None
+            mean, variance = _compiled_parts(problems.constant_solver(label), values)
+            means.append(mean)
+            variances.append(variance)
         constants, slopes = np.zeros((1, count)), None
         if may_compile:
             constants = self._prior(torch.zeros(1, self._layout.dim).double()).numpy().copy()
         if isinstance(prior, LinearMean):
             slopes = prior.weights[..., 0].expand(count, -1).T.numpy().copy()
         return _Compiled(
-            [mean for mean in means if mean],
+            means if all(means) else [],
             variances if all(variances) else [],
             np.argsort(np.argsort(labels, kind="stable")),
             np.unique(labels, return_inverse=True)[1],

@@ -10,10 +10,12 @@ from oracle import dense_kernel
 
 from gpsparse.axes.levels import (
     AccuracyLost,
+    Bisection,
     CholeskyAxes,
     FineLevel,
     MarkovAxes,
     Stretched,
+    Templates,
     bisects_evenly,
 )
 from gpsparse.grids.rules import NAMED_RULES
@@ -103,7 +105,9 @@ def test_plain_cholesky_names_the_axis_that_loses_its_accuracy(lengthscale):
 def test_a_fine_level(rule, top, nu):
     nodes, old = NAMED_RULES[rule].nodes(top), NAMED_RULES[rule].size(top - 1)
     lengthscale, zero = 4 / len(nodes), torch.zeros(1, dtype=torch.float64)
-    level = FineLevel(nodes, old, int(nu), zero + math.log(math.sqrt(2 * nu) / lengthscale), zero)
+    bisection = Bisection.of(nodes, old)
+    rates = torch.tensor([1, math.sqrt(2 * nu) / lengthscale * bisection.spacing], dtype=zero.dtype)
+    level = FineLevel(bisection, Templates(int(nu), bisection.starts_new, rates.log()), 1, zero)
     dense = DenseAxis(nodes, nu, lengthscale)
     close(level.log_pivots, dense.log_pivots[old:], atol=1e-11)
 
@@ -129,6 +133,7 @@ def test_a_fine_level(rule, top, nu):
     close(variance, expected[1], atol=1e-14)
 
 
+@pytest.mark.usefixtures("either_path")
 @pytest.mark.parametrize("extra", [1, 32, 45])
 @pytest.mark.parametrize("period", [(1, 2), (3, 1)])
 def test_a_stretched_template_is_the_longer_banded_matrix(period, extra):

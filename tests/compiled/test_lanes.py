@@ -154,11 +154,13 @@ for grid, nu in [
     (factor.whiten(y).sum() + factor.colour_transposed(y).sum()).backward()
     factor = GridFactor(grid.layout, nu, lengthscale)
     mean = Interpolant(factor, y).compiled
+    covariance = factor.compiled_covariance(2 * torch.rand(33, grid.dim, dtype=torch.float64) - 1)
     for count in (0, 1, 32, 45):
         x = np.random.default_rng(0).choice(wild, (count, grid.dim))
         factor.increments(torch.from_numpy(x))
         for gradients in (False, True):
             mean(x, gradients), mean(x, gradients, True), factor.compiled_variance(x, gradients)
+            covariance(x, gradients)
 
 mean._tables = mean._tables._replace(numbers=np.zeros(0))
 with pytest.raises(IndexError):

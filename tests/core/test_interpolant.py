@@ -159,3 +159,43 @@ def test_the_gradient_at_a_node_survives_a_first_basis_function_that_is_mere_rou
     (expected,) = grad(dense_twin(model, x)[0].sum(), x)
     for create_graph in (False, True):
         close(grad(model(x).mean.sum(), x, create_graph=create_graph)[0], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("grid", "nu"),
+    [
+        (SparseGrid(3, 9, weights=(1, 2, 99)), [0.5, 4.5, 2.5]),
+        (SparseGrid(2, 8, rule="boundary", weights=(1, 3)), [1.5, 3.5]),
+        (SparseGrid(4, 5, rule="leja", penalties=(0, 0, 2, 3)), [2.5] * 4),
+    ],
+)
+def test_compiled_covariances_equal_those_of_torch(grid, nu):
+    factor = GridFactor(grid.layout, nu, torch.full((grid.dim,), 0.4, dtype=torch.float64))
+    anchors = 1.2 * torch.rand(40, grid.dim, dtype=torch.float64) - 0.6
+    # Points beside the anchors share even the finest cells with them.
+    x = torch.cat([anchors[:20] + 3e-4 * torch.randn(20, grid.dim), -anchors[:5]]).requires_grad_()
+    expected = factor.covariance(factor.axes.locate(x[None]), factor.axes.locate(anchors[None]))[0]
+    weights = torch.randn_like(expected)
+    (slopes,) = torch.autograd.grad(expected, x, weights)
+    compiled, expected = factor.compiled_covariance(anchors), expected.detach()
+    values, gradients = map(torch.from_numpy, compiled(x.detach().numpy(), with_gradients=True))
+    close(values, expected, atol=1e-10 * float(expected.abs().max()))
+    close((weights[..., None] * gradients).sum(1), slopes, atol=1e-8 * float(slopes.abs().max()))
+    assert (compiled(x.detach().numpy())[0] == values.numpy()).all()
+
+
+def test_axes_with_equal_lengthscales_are_factorised_once():
+    grid = SparseGrid(4, 8, lower=[0, 0, 1e6, 0], upper=[1, 4, 1e6 + 1, 1], weights=(1, 1, 1, 1.1))
+    lengthscale = torch.tensor([0.5, 2, 0.5, 0.7], dtype=torch.float64)
+    shared = GridFactor(grid.layout, [1.5] * 4, lengthscale)
+    apart = GridFactor(grid.layout, [1.5] * 4, lengthscale.clone().requires_grad_())
+    assert [len(each.axes.groups[0].distinct.log_pivots) for each in (shared, apart)] == [2, 4]
+    assert [len(each.axes.fine[0, 8].templates.log_rate) for each in (shared, apart)] == [3, 7]
+
+    y, x = wave(grid, grid.points)[:, None], random_points(grid, 50)
+    for results in (
+        lambda factor: Interpolant(factor, factor.hierarchize(y))(x),
+        lambda factor: factor.variance(factor.axes.locate(x)),
+        lambda factor: factor.log_pivots,
+    ):
+        close(results(shared), results(apart).detach(), rtol=1e-8)

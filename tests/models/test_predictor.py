@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from unittest.mock import Mock
 
 import gpytorch
 import numpy as np
@@ -10,8 +11,10 @@ import scipy.optimize
 import torch
 from helpers import random_points, shortened, wave
 from numpy.testing import assert_allclose, assert_array_equal
+from oracle import PreciseGP
 
 from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel
+from gpsparse.models import predictor as predictor_module
 
 GRID = SparseGrid(3, 3, lower=[-3, 100, 0.05], upper=[5, 5e4, 0.15])
 Y = wave(GRID, GRID.points)
@@ -142,3 +145,42 @@ def test_refuses_a_batch_of_models():
     batch = SparseGridGP(GRID, Y).eval().get_fantasy_model(random_points(GRID, 2, 1), Y[:2, None])
     with pytest.raises(ValueError, match=r"one model; got a batch of shape \(2,\)"):
         batch.predictor()
+
+
+def forbid_torch(monkeypatch):
+    monkeypatch.setattr(predictor_module, "_in_torch", Mock(side_effect=AssertionError("torch")))
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if "extra" in name])
+def test_extra_points_need_no_torch(name, monkeypatch):
+    p, x = MODELS[name]().predictor(), random_points(GRID, 9).numpy()
+    methods = [p, p.gradient] + [p.variance] * ("noise" not in name)
+    expected = [method(x) for method in methods]
+    forbid_torch(monkeypatch)
+    monkeypatch.setattr(predictor_module, "WORKING_NUMBERS", 20)
+    for method, values in zip(methods, expected):
+        assert_allclose(method(x), values, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("grid", "nu", "lengthscale", "count"),
+    [
+        (SparseGrid(3, 2, penalties=(0, 1, 5)), 2.5, [0.3, 0.3, 2.0], 35),
+        (SparseGrid(2, 4, rule="leja"), [0.5, 4.5], [0.01, 0.7], 35),
+        # The variance is 1e-20 of the prior's, so k(x, x′) less the design's part would be noise.
+        (SparseGrid(2, 3), [2.5, 3.5], [2.0**11, 2.0**8], 3),
+    ],
+)
+def test_extra_points_against_high_precision(grid, nu, lengthscale, count, monkeypatch):
+    added, x = random_points(grid, count, margin=0.1), random_points(grid, 6, margin=0.2)
+    # One point shares a coordinate with an extra point, and another with a node.
+    x[0, 1], x[1, 1] = added[0, 1], 0
+    runs = torch.cat([grid.points, added])
+    y = wave(grid, runs)
+    model = SparseGridGP(grid, y[: len(grid)], nu=nu).eval()
+    model.covar_module.base_kernel.lengthscale = lengthscale
+    p = model.get_fantasy_model(added, y[len(grid) :]).predictor()
+    forbid_torch(monkeypatch)
+    mean, covariance = PreciseGP(runs, y, nu, lengthscale).predict(x)
+    assert_allclose(p(x.numpy()), mean, rtol=0, atol=1e-9)
+    assert_allclose(p.variance(x.numpy()), covariance.diagonal(), rtol=1e-6)
