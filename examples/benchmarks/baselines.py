@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse as sparse
+from scipy.linalg import solve_banded
 from scipy.sparse.linalg import spsolve
 
 from gpsparse import emulate
@@ -45,6 +46,21 @@ def angle(steps, p):
     return theta
 
 
+def outflow(cells, p):
+    """The concentration that leaves a tubular reactor with a hot spot, by upwind finite volumes."""
+    (peclet, damkohler, order, place, heat), width = p, 1 / cells
+    centres, mixing = (np.arange(cells) + 0.5) * width, 1 / (peclet * width)
+    rates = width * damkohler * np.exp(heat * np.exp(-(((centres - place) / 0.15) ** 2)))
+    bands = np.outer([-mixing, 1 + 2 * mixing, -1 - mixing], np.ones(cells))
+    bands[1, [0, -1]] -= mixing
+    inflow, c = np.eye(1, cells)[0], np.ones(cells)
+    for _ in range(12):  # Newton's method.
+        slopes = rates * order * c ** (order - 1)
+        jacobian = bands + np.outer([0, 1, 0], slopes)
+        c = solve_banded((1, 1), jacobian, inflow + slopes * c - rates * c**order)
+    return c[-1]
+
+
 def compare(name, method, coarse, fine, cheaper, lower, upper):
     run = partial(emulate, lower=lower, upper=upper, method=method, batch_size=None, progress=False)
     half = BUDGET // 2
@@ -55,20 +71,21 @@ def compare(name, method, coarse, fine, cheaper, lower, upper):
         run(fine, max_points=BUDGET, baseline=useless),
     ]
     x = np.random.default_rng(0).uniform(lower, upper, (500, len(lower)))
-    truth, cells = np.array([fine(point) for point in x]), []
+    truth, errors, cells = np.array([fine(point) for point in x]), [], []
     for prediction in (model.predict(x) for model in models):
         low, high = prediction.quantile([0.025, 0.975]).numpy()
-        error = np.linalg.norm(prediction.mean.numpy() - truth) / np.linalg.norm(truth)
-        cells.append(f"{error:.1e} ({np.mean((low <= truth) & (truth <= high)):.0%})")
+        errors.append(np.linalg.norm(prediction.mean.numpy() - truth) / np.linalg.norm(truth))
+        cells.append(f"{errors[-1]:.1e} ({np.mean((low <= truth) & (truth <= high)):.0%})")
+    cells.insert(2, f"{errors[1] / errors[0]:.3f}")
     print("|", " | ".join([name, method, *cells]), "|", flush=True)
 
 
 if __name__ == "__main__":
-    print(
-        "| Solver | Method | Alone | Equal cost | The coarse solver itself | A useless baseline |"
-    )
+    print("| Solver | Method | Alone | Equal cost | Ratio | The coarse solver itself | Useless |")
     pendulums = partial(angle, 200), partial(angle, 4000)
     plates = partial(mean_temperature, 8), partial(mean_temperature, 32)
+    reactors = partial(outflow, 20), partial(outflow, 400)
     for method in ("grid", "auto"):
         compare("pendulum", method, *pendulums, 20, [0.5, 1, 0.1], [2, 2, 0.6])
         compare("heated plate", method, *plates, 16, [-1] * 6, [1] * 6)
+        compare("reactor", method, *reactors, 20, [5, 0.5, 1, 0.2, 0], [50, 3, 2, 0.8, 1.5])

@@ -109,9 +109,9 @@ class Planner:
         """A design that begins with the last model's. The same one ends the campaign."""
         return grown(model.grid, self._posterior, self._tuner.probe, self._room)
 
-    def remarks(self, model: SparseGridGP) -> list[str]:
-        """What the user should be warned of about the final model."""
-        remarks, levels = [], np.atleast_1d(model.history.noise if model.history else 0)
+    def remarks(self, model: SparseGridGP, noise: float | list[float]) -> list[str]:
+        """What the user should be warned of about the final model, and the noise that it found."""
+        remarks, levels = [], np.atleast_1d(noise)
         if levels.any():
             size = f"of standard deviation about {levels.max():.2g}"
             if len(levels) > 1:

@@ -334,7 +334,7 @@ class Rounds:
         model: Any = self._fitted
         if not isinstance(model, SparseGridGP):
             return []
-        layout, messages = model.grid.layout, self._planner.remarks(model)
+        layout, messages = model.grid.layout, self._planner.remarks(model, self._history.noise)
         if unvaried := unvaried_inputs(model):
             needed = 1 + sum(rule.count(min(1, rule.max_level)) for rule in layout.rules)
             messages.append(
@@ -457,7 +457,7 @@ class Rounds:
         return np.array([self.runs[row].y or absent for row in current.rows], dtype=np.float64)
 
     def _data(self, current: _Round) -> tuple[Floats, Floats]:
-        """What is fitted: the points (n, d), and their values less any baseline."""
+        """What is fitted: the points (n, d), and what any baseline leaves of their values."""
         x, y = current.points, self._values(current)
         return x, self._differences(x, y, self.checkpoint.outputs) if self._differences else y
 
@@ -474,7 +474,7 @@ class Rounds:
         if self._differences:
             y = self._values(current)[: len(fitted.runs[1])]
             self._model = self._differences.corrected(fitted, y)
-        return fitted.history
+        return self._model.history
 
     def _fit(self, current: _Round) -> None:
         """Add a round to the history. The model is then a sparse grid's, or else left for later."""

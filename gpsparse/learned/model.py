@@ -80,11 +80,9 @@ def fit_runs(
     differences = Differences(baseline, space)
     left = differences(points, values, labels)
     correction = LearnedGP(x, left, inputs, labels, seed, progress=progress)
-    model, ratio = (
-        differences.corrected(correction, values),
-        differences.error_ratio(points, values, labels),
-    )
-    model.history = replace(correction.history, errors=[ratio * correction.history.errors[-1]])
+    model: Any = differences.corrected(correction, values)
+    error = differences.error_ratio(points, values, labels) * correction.history.errors[-1]
+    model.history = replace(model.history, errors=[error])
     return model
 
 

@@ -6,7 +6,8 @@ import pytest
 import torch
 from helpers import close
 
-from gpsparse import Campaign, emulate, fit_runs, load
+from gpsparse import Campaign, Inputs, emulate, fit_runs, load
+from gpsparse.learned.baseline import Differences
 
 BOX = {"lower": [0, 0], "upper": [1, 2]}
 X = torch.rand(400, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
@@ -62,6 +63,59 @@ def test_the_bars_paths_and_predictor_hold_both_levels(chained):
     close(torch.tensor(predictor(X[0].numpy())), whole.mean[0], rtol=1e-10)
     slopes = torch.autograd.grad(whole.mean.sum(), x)[0]
     close(torch.tensor(predictor.gradient(X[:20].numpy())), slopes, rtol=1e-7)
+
+
+def shares(x):
+    """Two outputs of a coarse model, and a fine one: off by a share, and by an amount."""
+    base = torch.stack([-(coarse(x) + x[:, 1]).exp(), coarse(x) + 3], 1)
+    return base, torch.stack([base[:, 0] * (1 + x[:, 0] / 4), base[:, 1] + x[:, 0]], 1)
+
+
+def test_an_output_that_is_off_by_a_share_is_multiplied(tmp_path):
+    rough = run(lambda x: shares(x)[0], 100, nu=2.5)
+    model = run(lambda x: shares(x)[1], 36, baseline=rough, nu=2.5)
+    assert model.multiplied.tolist() == [True, False] and "product for 'y0'" in repr(model)
+    x = X[:20].clone().requires_grad_()
+    whole, base, rest = (each.predict(x) for each in (model, rough, model.correction))
+    b, r = base.mean[:, 0], rest.mean[:, 0]
+    close(whole.mean, torch.stack([b * r, base.mean[:, 1] + rest.mean[:, 1]], 1), rtol=1e-13)
+    variance = b**2 * rest.variance[:, 0] + r**2 * base.variance[:, 0]
+    close(model.predict(x, outputs=0).variance, variance, rtol=1e-12)
+    close(whole.quantile(0.1), whole.mean - 1.2815515655446 * whole.stddev, atol=1e-10)
+    ratios = model.sample_paths(200, seed=0)(X[:20]).std(0) / whole.stddev
+    assert ((ratios.median(0).values - 1).abs() < 0.25).all()
+
+    predictor, points = model.predictor(), X[:20].numpy()
+    close(torch.tensor(predictor(points[0])), whole.mean[0], rtol=1e-10)
+    close(torch.tensor(predictor.variance(points)), whole.variance, rtol=1e-6)
+    slopes = torch.autograd.grad(whole.mean[:, 0].sum(), x)[0]
+    close(torch.tensor(predictor.gradient(points))[:, 0], slopes, rtol=1e-7)
+    at_runs = rough.predict(model.runs[0]).mean[:, 0]
+    residuals = (each.cross_validation()[0][:, 0] for each in (model, model.correction))
+    close(next(residuals), at_runs * next(residuals), rtol=1e-9)
+    model.save(tmp_path / "model.pt")
+    close(load(tmp_path / "model.pt").predict(X).mean, model.predict(X).mean, rtol=1e-10)
+
+
+def test_a_product_gives_its_noise_in_the_outputs_units():
+    def base(x):
+        return 1000 * shares(x)[0][:, 0]
+
+    scatter = 0.01 * torch.randn(80, generator=torch.Generator().manual_seed(1)).double()
+    model = fit_runs(X[:80], base(X[:80]) * (1 + X[:80, 0] / 4 + scatter), baseline=base)
+    noise = (base(X[:80]) * scatter).square().mean().sqrt()
+    assert model.multiplied and 0.6 < model.history.noise / noise < 1.6
+
+
+def test_a_baseline_that_reaches_zero_is_no_longer_divided_by():
+    x = X[:21].numpy().copy()
+    x[-1, 0] = 0
+    differences = Differences(
+        lambda x: x[:, 0] * (2 + coarse(x)), Inputs({"a": (0, 1), "b": (0, 2)})
+    )
+    y = differences.values(x, None) * (1 + x[:, 1:])
+    close(torch.tensor(differences(x[:20], y[:20], None)), 1 + x[:20, 1:], rtol=1e-12)
+    assert torch.tensor(differences(x, y, None)).isfinite().all()
 
 
 def test_a_third_level_is_saved_whole(chained, tmp_path):
