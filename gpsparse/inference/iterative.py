@@ -2,7 +2,7 @@
 
 `conjugate_gradients` is the iteration. A `Preconditioned` is a system for it to solve, with a
 preconditioner P: `Hierarchical` suits small noise, and `LowRank` large noise. `best_preconditioned`
-chooses between them.
+chooses between them. `ManyVariances` is an iteration of its own, for variances at many points.
 
 linear_operator's own routine stops on the mean residual of all columns, treats absolute values
 below 1e-10 as zero and only warns on failure, none of which suits noise variances of 1e-10.
@@ -10,21 +10,28 @@ below 1e-10 as zero and only warns on failure, none of which suits noise varianc
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 import torch
 from torch import Tensor
 
-from gpsparse.core.cholesky import GridFactor
-from gpsparse.core.sweeps import SLAB_ENTRIES
+from gpsparse._torch import can_read, in_threads
+from gpsparse.axes.factors import MAX_DENSE_NODES
+from gpsparse.compiled.lanes import LANES, fma, full, kernel, load, store
+from gpsparse.core.cholesky import Floats, GridFactor
+from gpsparse.grids.index_set import Integers
 
 # A solve that has not converged after this many iterations is taken to have failed.
 MAX_ITERATIONS = 20_000
 # Forming the low-rank preconditioner costs two sweeps per column.
 _MAX_RANK = 2048
+# Many variances repay a higher rank. Beyond this one, its dense solves outweigh the sweeps.
+_MAX_RANK_FOR_MANY = 5120
+# The relative error of such a variance is proven to be below this, rounding aside.
+_VARIANCE_TOLERANCE = 1e-9
 # Once noise dominates the surpluses, the hierarchical preconditioner is slower than its log det P
 # suggests. It is then chosen only if its log det P per point is lower by this much.
 _HIERARCHICAL_MARGIN = 3
@@ -92,6 +99,112 @@ def conjugate_gradients(
 def noisy_product(factor: GridFactor, noise: Tensor, values: Tensor) -> Tensor:
     """(K + Σ)v, for the diagonal of Σ as (N, 1)."""
     return factor.multiply(values) + noise * values
+
+
+@kernel
+def _sweep_table(
+    table: Floats,
+    rows: Integers,
+    shapes: Integers,
+    matrix: Floats,
+    is_upper: bool,
+    start: float,
+    stop: float,
+    fibre: Floats,
+) -> None:
+    """Multiply one axis's fibres of a table, (N, LANES), by a triangular matrix, in place.
+
+    Args:
+        rows, shapes: Those of the axis's `Fibres`.
+        start, stop: Which share of the fibres of each length to take, between 0 and 1.
+        fibre: Working memory, (longest, LANES).
+    """
+    offset = 0
+    for shape in range(len(shapes)):
+        length, count = shapes[shape, 0], shapes[shape, 1]
+        for first in range(offset + int(start * count), offset + int(stop * count)):
+            for i in range(length):
+                store(fibre, i, load(table, rows[first + i * count]))
+            for i in range(length):
+                product = full(0.0, table)
+                for j in range(i if is_upper else 0, length if is_upper else i + 1):
+                    product = fma(load(fibre, j), matrix[i, j], product)
+                store(table, rows[first + i * count], product)
+        offset += length * count
+
+
+class Regression:
+    """The precision of the whitened surpluses given the data, I + BᵀB with B = Σ^-½ H D^½.
+
+    Products take *tables* of `LANES` columns, and overwrite them. A row is then a few SIMD
+    registers, which makes a column's sweep several times cheaper than it is in `GridFactor`.
+
+    Args:
+        noise: (N, 1) the diagonal of Σ, all positive.
+
+    Attributes:
+        roots: (N, 1) D^½.
+    """
+
+    def __init__(self, factor: GridFactor, noise: Tensor) -> None:
+        self._factor, self._precisions = factor, 1 / noise
+        self.roots = (factor.log_pivots / 2).exp()
+        self._longest = max(map(len, factor.layout.nodes))
+        self._is_compiled = can_read(noise, self.roots) and self._longest <= MAX_DENSE_NODES
+        self._axes = []
+        for axis, rows, shapes in factor.index_set.fibres if self._is_compiled else ():
+            identity = torch.eye(len(factor.layout.nodes[axis])).to(noise)
+            lower = factor.axes.factors[axis].dehierarchize(identity).numpy(force=True)
+            self._axes.append((rows.numpy(), np.array(shapes), (lower.copy(), lower.T.copy())))
+
+    def table(self) -> Tensor:
+        """Zeros, (N, LANES)."""
+        return self.roots.new_zeros(len(self.roots), LANES)
+
+    def _sweep(self, table: Tensor, transposed: bool) -> Tensor:
+        if not self._is_compiled:
+            factor = self._factor
+            sweep = factor.dehierarchize_transposed if transposed else factor.dehierarchize
+            return table.copy_(sweep(table))
+
+        def task(arguments: tuple[Any, ...], part: slice) -> None:
+            start, stop, _ = part.indices(LANES)
+            fibre = np.empty((self._longest, LANES))
+            _sweep_table(table.numpy(), *arguments, start / LANES, stop / LANES, fibre)
+
+        for rows, shapes, matrices in self._axes:
+            arguments = rows, shapes, matrices[transposed], transposed
+            in_threads(partial(task, arguments), LANES, float(shapes[:, 0] ** 2 @ shapes[:, 1]))
+        return table
+
+    def data_term(self, table: Tensor) -> Tensor:
+        """HᵀΣ⁻¹H times a table."""
+        return self._sweep(self._sweep(table, False).mul_(self._precisions), True)
+
+    def squared_norms(self) -> Tensor:
+        """Those of the columns of B, (N,), to about a tenth, from fixed random vectors."""
+        generator, table, squares = torch.Generator().manual_seed(0), self.table(), []
+        for _ in range(4):
+            signs = 2 * torch.randint(2, table.shape, generator=generator, dtype=torch.int8) - 1
+            table.copy_(signs).mul_(self._precisions.sqrt())
+            squares.append(self._sweep(table, True).square_().mean(1))
+        return torch.stack(squares).mean(0) * self.roots[:, 0] ** 2
+
+    def cholesky(self, rows: Tensor) -> Tensor:
+        """The factor of the precision's block on r `rows`. It costs 2r sweeps, and O(r³)."""
+        table, roots = self.table(), self.roots[rows]
+        block = roots.new_empty(len(rows), len(rows))
+        for own, chosen in zip(block.split(LANES), rows.split(LANES)):
+            table.zero_()[chosen, torch.arange(len(chosen))] = self.roots[chosen, 0]
+            own.copy_((roots * self.data_term(table)[rows, : len(chosen)]).T)
+        block.diagonal().add_(1)
+        return torch.linalg.cholesky(block)
+
+
+def _solve_with(cholesky: Tensor, values: Tensor) -> Tensor:
+    """As `torch.cholesky_solve`, which would copy the factor."""
+    half = torch.linalg.solve_triangular(cholesky, values, upper=False)
+    return torch.linalg.solve_triangular(cholesky.T, half, upper=True)
 
 
 class Preconditioned(ABC):
@@ -196,7 +309,7 @@ class LowRank(Preconditioned):
         super().__init__(factor, noise)
         pivots = factor.log_pivots.exp()
         squared_norms, order = (pivots * self._column_norms())[:, 0].sort(descending=True)
-        rank = int((squared_norms > noise.mean()).sum().clamp(1, _MAX_RANK))
+        rank = int((squared_norms > noise.median()).sum().clamp(1, _MAX_RANK))
         self._columns, self._roots = order[:rank], pivots[order[:rank]].sqrt()
         self._diagonal = noise + squared_norms[rank:].sum() / len(noise)
         self._passes = 1 + int(squared_norms[0] > 1e11 * self._diagonal.min())
@@ -208,10 +321,7 @@ class LowRank(Preconditioned):
 
     def factorise(self) -> None:
         """Form I + UᵀΛ⁻¹U, at the cost of two sweeps per column of U."""
-        identity = torch.eye(len(self._columns)).to(self._noise)
-        slabs = identity.split(max(SLAB_ENTRIES // len(self._noise), 1), dim=1)
-        gram = torch.cat([self._project(self._expand(slab) / self._diagonal) for slab in slabs], 1)
-        self._cholesky = torch.linalg.cholesky(identity + gram)
+        self._cholesky = Regression(self._factor, self._diagonal).cholesky(self._columns)
         self.logdet = self._diagonal.log().sum() + 2 * self._cholesky.diagonal().log().sum()
 
     def _expand(self, weights: Tensor) -> Tensor:
@@ -230,9 +340,7 @@ class LowRank(Preconditioned):
         # When UUᵀ dwarfs Λ, Woodbury's subtraction cancels, and a second pass restores the digits.
         weights: Tensor | float = 0.0
         for _ in range(self._passes):
-            step = self._project(values / self._diagonal) - weights
-            step = torch.linalg.solve_triangular(self._cholesky, step, upper=False)
-            step = torch.linalg.solve_triangular(self._cholesky.T, step, upper=True)
+            step = _solve_with(self._cholesky, self._project(values / self._diagonal) - weights)
             values, weights = values - self._expand(step), weights + step
         return values / self._diagonal
 
@@ -253,3 +361,67 @@ def best_preconditioned(factor: GridFactor, noise: Tensor) -> Preconditioned:
         return hierarchical
     low_rank.factorise()
     return low_rank
+
+
+class ManyVariances:
+    """The variance that noise adds at a point, bᵀ(I + BᵀB)⁻¹b, for b = D^½ φ and `Regression`'s B.
+
+    The surpluses with the largest columns of B are *coarse*, and are eliminated by a dense Cholesky
+    factor. Conjugate gradients run on the Schur complement S of the rest. Each step adds a positive
+    term to the variance. No eigenvalue of S is below 1, so the sum of the terms still to come is at
+    most ‖r‖⁴ / ‖p‖², for the residual r and the direction p (Gauss-Radau quadrature).
+    """
+
+    def __init__(self, factor: GridFactor, noise: Tensor) -> None:
+        self._regression = Regression(factor, noise)
+        norms, order = self._regression.squared_norms().sort(descending=True)
+        self._coarse = order[: int((norms > 0.5).sum().clamp(1, _MAX_RANK_FOR_MANY))]
+        self._cholesky = self._regression.cholesky(self._coarse)
+        self._coarse_roots = self._regression.roots[self._coarse]
+        self._fine_roots = self._regression.roots.index_fill(0, self._coarse, 0)
+
+    def _eliminate(self, coarse: Tensor, out: Tensor) -> Tensor:
+        """Solve for the coarse surpluses, and write the data term of that solution to `out`."""
+        solution = _solve_with(self._cholesky, coarse)
+        out.zero_()[self._coarse] = self._coarse_roots * solution
+        self._regression.data_term(out)
+        return solution
+
+    def __call__(self, basis: Tensor, noise_free: Tensor) -> Tensor:
+        """The whole variances, (M,), from the basis (N, M) and the noise-free variances (M,).
+
+        M is at most `LANES`.
+        """
+        count = basis.shape[1]
+        residual, product, spare = (self._regression.table() for _ in range(3))
+        residual[:, :count] = basis
+        coarse = self._coarse_roots * residual[self._coarse]
+        solution = self._eliminate(coarse, out=spare)
+        mismatch = coarse - solution - self._coarse_roots * spare[self._coarse]
+        # This form is stationary at the solution, and so squares the error of the dense factor.
+        variances = (solution * (coarse + mismatch)).sum(0)
+        variances[:count] += noise_free
+
+        def dot(left: Tensor, right: Tensor) -> Tensor:
+            return torch.mul(left, right, out=spare).sum(0)
+
+        direction = residual.sub_(spare).mul_(self._fine_roots).clone()
+        bound = energy = dot(residual, residual)
+        for _ in range(MAX_ITERATIONS):
+            if not (active := bound > _VARIANCE_TOLERANCE * variances).any():
+                return variances[:count]
+            self._regression.data_term(torch.mul(direction, self._fine_roots, out=product))
+            self._eliminate(self._coarse_roots * product[self._coarse], out=spare)
+            torch.addcmul(direction, product.sub_(spare), self._fine_roots, out=product)
+            step = torch.where(active, energy / dot(direction, product), 0)
+            variances += step * energy
+            residual.addcmul_(product, -step)
+            previous, energy = energy, dot(residual, residual)
+            torch.addcmul(residual, direction, (energy / previous).where(active, 0), out=direction)
+            # ‖p‖² / ‖r‖⁴ is the sum of 1 / ‖r‖² over the steps so far.
+            bound = torch.where(active, 1 / (1 / bound + 1 / energy), 0)
+        raise NotConverged(
+            f"Conjugate gradients did not converge: a variance needs a relative error below "
+            f"{_VARIANCE_TOLERANCE:g}, and may have {(bound / variances)[active].max():.2g} after "
+            f"{MAX_ITERATIONS:,} iterations. Use shorter lengthscales or a larger noise."
+        )

@@ -12,6 +12,7 @@ The last two derive everything from solves with A, in their base class `NoisySol
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -20,11 +21,16 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from gpsparse._torch import is_watched
 from gpsparse.axes.factors import AxisFactor
+from gpsparse.compiled.lanes import LANES
 from gpsparse.core.cholesky import GridFactor
+from gpsparse.core.interpolant import WORKING_NUMBERS
 from gpsparse.core.sweeps import SLAB_ENTRIES
 from gpsparse.grids.index_set import IndexSet, Integers
 from gpsparse.inference.iterative import (
+    LowRank,
+    ManyVariances,
     NotConverged,
     Preconditioned,
     best_preconditioned,
@@ -37,6 +43,11 @@ DENSE_LIMIT = 4096
 # The number of random probes that estimate log det A. Each costs a solve, and this many leave an
 # error of the order of 0.01 per observation in the log likelihood and its gradient.
 _PROBES = 8
+# From this many points on, `ManyVariances` repays its set-up; and from this many, its unused lanes.
+_MANY_POINTS, _FEW_POINTS = 16, 4
+# Values far less noisy than the rest cost it steps and digits, so it needs a mean precision of at
+# most this many times the median.
+_MOST_UNEVEN = 30
 
 # Limits for `RegressionSolver`. Up to this many points, `DenseNoisySolver` is as quick.
 _FEWEST_POINTS = 600
@@ -133,6 +144,7 @@ class IterativeNoisySolver(NoisySolver):
     ) -> None:
         super().__init__(factor, noise)
         self._nu, self._parameters = nu, (lengthscale, self._noise)
+        self._has_graph = lengthscale.requires_grad or noise.requires_grad
         # The factor builds its parts on first use, which must happen where autograd sees it.
         self.factor.multiply(self._noise)
 
@@ -140,6 +152,32 @@ class IterativeNoisySolver(NoisySolver):
     def _system(self) -> Preconditioned:
         with torch.no_grad():
             return best_preconditioned(self.factor, self._noise)
+
+    @cached_property
+    def _many_variances(self) -> ManyVariances | None:
+        """None if the noise is too small or too uneven for it, or if the solver has a graph."""
+        is_even = (self._noise.median() / self._noise).mean() <= _MOST_UNEVEN
+        if is_even and isinstance(self._system, LowRank) and not self._has_graph:
+            with torch.no_grad(), suppress(torch.linalg.LinAlgError):
+                return ManyVariances(self.factor, self._noise)
+        return None
+
+    @property
+    def variance_memory(self) -> int:
+        # Fewer points than this would leave lanes unused, and take as much memory.
+        fills_lanes = WORKING_NUMBERS // LANES
+        return self.point_memory if self._has_graph else min(self.point_memory, fills_lanes)
+
+    def variance(self, x: Tensor) -> Tensor:
+        is_constant = not (is_watched(x) or (torch.is_grad_enabled() and x.requires_grad))
+        least = _FEW_POINTS if "_many_variances" in vars(self) else _MANY_POINTS
+        if is_constant and len(x) >= least and (many := self._many_variances):
+            located = map(self.factor.axes.locate, x.split(LANES))
+            return torch.cat(
+                [many(self.factor.basis(at), self.factor.variance(at)) for at in located]
+            )
+        chunks = x.split(max(WORKING_NUMBERS // self.point_memory, 1))
+        return torch.cat([NoisySolver.variance(self, chunk) for chunk in chunks])
 
     def converges_within(self, iterations: int) -> bool:
         """Whether a solve with a random right-hand side takes no more iterations than this."""
@@ -159,7 +197,17 @@ class IterativeNoisySolver(NoisySolver):
         return system.leave(solution)
 
     def _solve_sorted(self, values: Tensor, tolerance: float = 1e-9) -> Tensor:
-        return self._with_derivatives(self._iterate(values, tolerance), values)
+        return self._with_derivatives(self._iterate(values, tolerance * self._evenness), values)
+
+    @cached_property
+    def _evenness(self) -> float:
+        """A factor on tolerances, which is 1 if all values are equally noisy.
+
+        Very noisy values would else dominate a right-hand side's norm, or hide in a residual's.
+        """
+        noise = self._noise.detach()[self._noise > 0]
+        lower_decile = noise.kthvalue(len(noise) // 10 + 1).values
+        return float((lower_decile / noise.mean()).sqrt().clamp(1e-12, 1))
 
     def _with_derivatives(self, solution: Tensor, values: Tensor | None) -> Tensor:
         """A solution of Ax = `values` that autograd can follow. None stands for constant values."""

@@ -21,7 +21,7 @@ from helpers import (
 )
 from oracle import PreciseGP
 
-from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, analysis, fit
+from gpsparse import SparseGrid, SparseGridGP, SparseGridKernel, _torch, analysis, fit
 from gpsparse.inference import iterative as conjugate_gradients
 from gpsparse.inference import noisy
 
@@ -88,6 +88,45 @@ def test_conjugate_gradients_match_high_precision(variance, fixed, iterative, fa
     close(model(x).variance, covariance.diag(), rtol=1e-6)
     close(model(x).covariance_matrix, covariance, atol=1e-6 * covariance.max().item())
     assert iterative
+
+
+@pytest.mark.parametrize(
+    ("some", "rest", "served"),
+    [(1e-4, 1e-4, True), (1e10, 1e-2, True), (1e-14, 1e-2, False)],
+)
+def test_many_variances_match_high_precision(some, rest, served, iterative, monkeypatch):
+    monkeypatch.setattr(conjugate_gradients, "_MAX_RANK_FOR_MANY", 12)
+    grid = SparseGrid(3, 3)
+    noise = torch.full((len(grid),), rest, dtype=torch.float64)
+    noise[::9] = some
+    with gpytorch.settings.min_fixed_noise(double_value=0):
+        likelihood = FixedNoiseGaussianLikelihood(noise)
+    y, x = wave(grid, grid.points), random_points(grid, 37)
+    model, checked = SparseGridGP(grid, y, likelihood=likelihood).eval(), [0, 1, 31, 32, 36]
+    x[0] = grid.points[7]
+    precise = PreciseGP(grid.points, y, *hyperparameters(model)[:2], noise=noise)
+    (mean, covariance), posterior = precise.predict(x[checked]), model(x)
+    close(posterior.mean[checked], mean, atol=1e-8)
+    iterative.clear()
+    close(posterior.variance[checked], covariance.diag(), rtol=1e-9)
+    assert bool(iterative) != served
+    close(model(x[1:2]).variance, covariance[1, 1:2], rtol=1e-8)
+
+
+@pytest.mark.parametrize("longest", [0, 2049], ids=["torch", "compiled"])
+def test_many_variances_on_a_long_axis_have_gradients_too(longest, iterative, monkeypatch):
+    monkeypatch.setattr(conjugate_gradients, "MAX_DENSE_NODES", longest)
+    monkeypatch.setattr(_torch, "_THREAD_COST", 1e3)
+    grid = SparseGrid(2, 7, weights=[1, 3])
+    model = SparseGridGP(grid, wave(grid, grid.points), likelihood=gaussian(1e-3)).eval()
+    x = random_points(grid, 20).requires_grad_()
+    expected, posterior = dense_twin(model, x, model.likelihood.noise)[1].diag(), model(x)
+    iterative.clear()
+    close(variance := posterior.variance, expected, rtol=1e-8)
+    assert not iterative
+    inputs = [x, model.covar_module.base_kernel.raw_lengthscale]
+    for pair in zip(*(torch.autograd.grad(each.sum(), inputs) for each in (variance, expected))):
+        close(*pair, atol=1e-5 * pair[1].abs().max().item())
 
 
 @under_either_settings
