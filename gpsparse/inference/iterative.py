@@ -2,7 +2,8 @@
 
 `conjugate_gradients` is the iteration. A `Preconditioned` is a system for it to solve, with a
 preconditioner P: `Hierarchical` suits small noise, and `LowRank` large noise. `best_preconditioned`
-chooses between them. `ManyVariances` is an iteration of its own, for variances at many points.
+chooses between them. `ManyVariances` is an iteration of its own, for variances at many points. It
+and `LowRank` multiply many columns at once through `Regression`.
 
 linear_operator's own routine stops on the mean residual of all columns, treats absolute values
 below 1e-10 as zero and only warns on failure, none of which suits noise variances of 1e-10.
@@ -201,12 +202,6 @@ class Regression:
         return torch.linalg.cholesky(block)
 
 
-def _solve_with(cholesky: Tensor, values: Tensor) -> Tensor:
-    """As `torch.cholesky_solve`, which would copy the factor."""
-    half = torch.linalg.solve_triangular(cholesky, values, upper=False)
-    return torch.linalg.solve_triangular(cholesky.T, half, upper=True)
-
-
 class Preconditioned(ABC):
     """The system T (K + Σ) Tᵀ, for a change of variables T, and an approximation P to it.
 
@@ -340,7 +335,9 @@ class LowRank(Preconditioned):
         # When UUᵀ dwarfs Λ, Woodbury's subtraction cancels, and a second pass restores the digits.
         weights: Tensor | float = 0.0
         for _ in range(self._passes):
-            step = _solve_with(self._cholesky, self._project(values / self._diagonal) - weights)
+            step = self._project(values / self._diagonal) - weights
+            step = torch.linalg.solve_triangular(self._cholesky, step, upper=False)
+            step = torch.linalg.solve_triangular(self._cholesky.T, step, upper=True)
             values, weights = values - self._expand(step), weights + step
         return values / self._diagonal
 
@@ -363,6 +360,31 @@ def best_preconditioned(factor: GridFactor, noise: Tensor) -> Preconditioned:
     return low_rank
 
 
+@kernel
+def _substitute(table: Floats, factors: Floats, is_upper: bool) -> None:
+    """Solve with the lower or the upper triangle of `factors`, (r, r), in a table (r, LANES).
+
+    Four rows share each pass over the solved ones. BLAS is slow for so few columns.
+    """
+    size = len(table)
+    for done in range(0, size, 4):
+        count = min(4, size - done)
+        first = size - done - count if is_upper else done
+        last = first + count - 1
+        rows = first, min(first + 1, last), min(first + 2, last), last
+        a = b = c = d = full(0.0, table)
+        for j in range(last + 1 if is_upper else 0, size if is_upper else first):
+            solved = load(table, j)
+            a, b = fma(solved, factors[rows[0], j], a), fma(solved, factors[rows[1], j], b)
+            c, d = fma(solved, factors[rows[2], j], c), fma(solved, factors[rows[3], j], d)
+        for step in range(count):
+            i = last - step if is_upper else first + step
+            known = a if i == rows[0] else b if i == rows[1] else c if i == rows[2] else d
+            for j in range(i + 1 if is_upper else first, last + 1 if is_upper else i):
+                known = fma(load(table, j), factors[i, j], known)
+            store(table, i, (load(table, i) - known) / factors[i, i])
+
+
 class ManyVariances:
     """The variance that noise adds at a point, bᵀ(I + BᵀB)⁻¹b, for b = D^½ φ and `Regression`'s B.
 
@@ -376,13 +398,24 @@ class ManyVariances:
         self._regression = Regression(factor, noise)
         norms, order = self._regression.squared_norms().sort(descending=True)
         self._coarse = order[: int((norms > 0.5).sum().clamp(1, _MAX_RANK_FOR_MANY))]
-        self._cholesky = self._regression.cholesky(self._coarse)
+        # The Cholesky factor in the lower triangle, and its transpose in the upper.
+        upper = self._regression.cholesky(self._coarse).T
+        self._factors = upper.triu(1).T.add(upper).contiguous()
         self._coarse_roots = self._regression.roots[self._coarse]
         self._fine_roots = self._regression.roots.index_fill(0, self._coarse, 0)
 
+    def _solve(self, coarse: Tensor) -> Tensor:
+        """Solve with the coarse block, for a table (r, LANES)."""
+        if not can_read(coarse):
+            return torch.cholesky_solve(coarse, self._factors.tril())
+        solution = coarse.clone()
+        for is_upper in (False, True):
+            _substitute(solution.numpy(), self._factors.numpy(), is_upper)
+        return solution
+
     def _eliminate(self, coarse: Tensor, out: Tensor) -> Tensor:
         """Solve for the coarse surpluses, and write the data term of that solution to `out`."""
-        solution = _solve_with(self._cholesky, coarse)
+        solution = self._solve(coarse)
         out.zero_()[self._coarse] = self._coarse_roots * solution
         self._regression.data_term(out)
         return solution

@@ -95,7 +95,7 @@ def test_conjugate_gradients_match_high_precision(variance, fixed, iterative, fa
     [(1e-4, 1e-4, True), (1e10, 1e-2, True), (1e-14, 1e-2, False)],
 )
 def test_many_variances_match_high_precision(some, rest, served, iterative, monkeypatch):
-    monkeypatch.setattr(conjugate_gradients, "_MAX_RANK_FOR_MANY", 12)
+    monkeypatch.setattr(conjugate_gradients, "_MAX_RANK_FOR_MANY", 14)
     grid = SparseGrid(3, 3)
     noise = torch.full((len(grid),), rest, dtype=torch.float64)
     noise[::9] = some
@@ -113,9 +113,9 @@ def test_many_variances_match_high_precision(some, rest, served, iterative, monk
     close(model(x[1:2]).variance, covariance[1, 1:2], rtol=1e-8)
 
 
-@pytest.mark.parametrize("longest", [0, 2049], ids=["torch", "compiled"])
-def test_many_variances_on_a_long_axis_have_gradients_too(longest, iterative, monkeypatch):
-    monkeypatch.setattr(conjugate_gradients, "MAX_DENSE_NODES", longest)
+@pytest.mark.parametrize("compiled", [False, True])
+def test_many_variances_on_a_long_axis_have_gradients_too(compiled, iterative, monkeypatch):
+    monkeypatch.setattr(conjugate_gradients, "can_read", lambda *_: compiled)
     monkeypatch.setattr(_torch, "_THREAD_COST", 1e3)
     grid = SparseGrid(2, 7, weights=[1, 3])
     model = SparseGridGP(grid, wave(grid, grid.points), likelihood=gaussian(1e-3)).eval()
