@@ -61,6 +61,15 @@ def test_a_flagged_lengthscale_is_a_cross_without_a_bar(ax):
     assert [round(segment[0, 0]) for segment in ax.collections[0].get_segments()] == [0, 2]
 
 
+def test_expected_error_matches_nu_by_label(ax):
+    options = {"inputs": {"a": (0, 1), "b": (0, 1)}, "max_points": 20, "ax": ax}
+    plot.expected_error([1, 4], [0.5, 2.5], **options)
+    count = len(ax.lines)
+    plot.expected_error([1, 4], {"b": 2.5, "a": 0.5}, **options)
+    values = [list(line.get_ydata()) for line in ax.lines]
+    assert count > 1 and values[:count] == values[count:]
+
+
 def test_expected_error(ax):
     lengthscales, nu, box = [2, 8, 40], [1.5, 2.5, 2.5], {"lower": 0, "upper": 2}
     plot.expected_error(lengthscales, nu, max_points=400, tol=0.03, scale=3, ax=ax, **box)

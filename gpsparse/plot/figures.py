@@ -566,7 +566,8 @@ def expected_error(
         scale = math.sqrt(posterior.scale.detach().flatten().expand(len(outputs))[output])
     budgets = np.unique(np.geomspace(1, positive_integer(max_points, "max_points"), 25).round())
     scale = float(positive_per_axis(scale, 1, "scale")[0])
-    layout = design_for(lengthscales, nu, max_points=1, **inputs).layout
+    layout = design_for(lengthscales, 2.5, max_points=1, **inputs).layout
+    nu = layout.inputs.in_order(nu, "nu")
     reductions, width = checked_reductions(layout, lengthscales, nu), layout.inputs.width
     # The paper's weights need a finite ν.
     finite = np.nan_to_num(per_axis(nu, layout.dim, "nu", finite=False), posinf=4.5)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 
-from gpsparse import Inputs, SparseGrid, SparseGridGP, load
+from gpsparse import Campaign, Inputs, SparseGrid, SparseGridGP, load
 from gpsparse.inputs.labels import by_label, labels_of
 
 INPUTS = Inputs({"Load": (0, 9), "span": (0, 9)})
@@ -119,3 +119,10 @@ def test_arguments_with_a_value_for_each_input_are_matched_too():
     assert grid.levels.amax(0).tolist() == [3, 1]
     ends = {"lower": pd.Series({"a": 0, "b": 1}), "upper": pd.Series({"b": 9, "a": 2})}
     assert SparseGrid(2, 0, **ends).bounds.tolist() == [[0, 1], [2, 9]]
+
+
+def test_labels_on_the_candidates_for_nu_are_not_passed_over():
+    with pytest.warns(UserWarning, match="labels are ignored"):
+        Campaign(inputs=INPUTS, nu=pd.Series({"span": 1.5, "load": 2.5}))
+    with pytest.raises(ValueError, match="`nu` needs"):
+        Campaign(inputs=INPUTS, nu={"span": 1.5, "load": 2.5})
