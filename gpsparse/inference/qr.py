@@ -25,7 +25,7 @@ _WELL_CONDITIONED = 1e9
 # What a front costs besides its arithmetic, in flops: for the calls, and for moving each entry.
 _FRONT_COST, _ENTRY_COST = 8e6, 100
 # A front's remaining rows are reduced to a triangle once they are this many times its columns.
-_TALL = 1.5
+_TALL = 4
 
 
 class DenseQR:
@@ -93,7 +93,8 @@ class _Front:
     def cost(self) -> float:
         rows, columns, steps = self.height, len(self.pivots) + len(self.later), self.reflections
         flops = steps * (4 * rows * columns - 2 * steps * (rows + columns) + 4 / 3 * steps**2)
-        return flops + _ENTRY_COST * rows * columns + _FRONT_COST
+        # Choosing the rows takes an LU factorisation of the same columns.
+        return flops + steps**2 * rows + _ENTRY_COST * rows * columns + _FRONT_COST
 
     def joined(self, child: "_Front") -> "_Front":
         """The one front that does the work of both."""
@@ -135,7 +136,7 @@ class SparseQR:
 
         triangle, positions = np.zeros((count, count)), sequence.argsort()
         places = np.zeros(count, dtype=np.int64)
-        passed: dict[int, tuple[Integers, Tensor]] = {}
+        passed: dict[int, tuple[Integers, NDArray[np.float64]]] = {}
         self._steps: list[_Step] = []
         for name, front in fronts.items():
             pivots, columns = len(front.pivots), np.append(front.pivots, front.later)
@@ -145,12 +146,12 @@ class SparseQR:
             dense[own.row, places[own.col]] = own.data
             for child in front.children:
                 more, block = passed.pop(child)
-                dense[len(rows) : len(rows) + len(more), places[fronts[child].later]] = block
+                dense.T[places[fronts[child].later], len(rows) : len(rows) + len(more)] = block.T
                 rows = np.append(rows, more)
             chosen, reflectors, scales, reduced = _reflected(dense, front.reflections)
             rows, kept = rows[chosen], slice(pivots, pivots + front.passed)
             triangle[np.ix_(positions[front.pivots], positions[columns])] = reduced[:pivots]
-            passed[name] = rows[kept], reduced[kept, pivots:]
+            passed[name] = rows[kept], reduced[kept, pivots:].numpy()
             self._steps.append(_Step(torch.from_numpy(rows), reflectors, scales, pivots))
         self.r = torch.from_numpy(triangle)
         self._pivot_rows = torch.cat([step.rows[: step.pivots] for step in self._steps])
@@ -216,14 +217,15 @@ def _fronts(matrix: scipy.sparse.csr_array, leads: Integers) -> dict[int, _Front
 def _reflected(front: NDArray[np.float64], count: int) -> tuple[Integers, Tensor, Tensor, Tensor]:
     """Make the first `count` columns triangular.
 
-    Returns the order of the rows, the two results of `torch.geqrf`, and the reflected matrix.
+    Returns the order of the rows, the two results of `torch.geqrf`, and the reflected matrix,
+    which overwrites `front`. Below the triangle, its first columns mean nothing.
     """
-    matrix, rows = torch.from_numpy(front), list(range(len(front)))
+    matrix, order = torch.from_numpy(front), np.arange(len(front))
     for row, other in enumerate(torch.linalg.lu_factor_ex(matrix[:, :count]).pivots.tolist()):
-        rows[row], rows[other - 1] = rows[other - 1], rows[row]
-    order = np.array(rows)
-    matrix = torch.from_numpy(front.T.take(order, axis=1).T)
+        order[row], order[other - 1] = order[other - 1], order[row]
+    moved = np.flatnonzero(order != np.arange(len(front)))
+    front[moved] = front[order[moved]]
     reflectors, scales = torch.geqrf(matrix[:, :count])
-    matrix[:, :count] = reflectors.triu()
+    matrix[:count, :count] = reflectors[:count].triu()
     matrix[:, count:] = torch.ormqr(reflectors, scales, matrix[:, count:], transpose=True)
     return order, reflectors, scales, matrix
