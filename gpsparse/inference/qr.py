@@ -26,6 +26,8 @@ _WELL_CONDITIONED = 1e9
 _FRONT_COST, _ENTRY_COST = 8e6, 100
 # A front's remaining rows are reduced to a triangle once they are this many times its columns.
 _TALL = 4
+# Columns that meet more than this share of the others simply go last, as ordering them is slow.
+_CROWDED = 0.25
 
 
 class DenseQR:
@@ -182,11 +184,16 @@ def _minimum_degree_order(matrix: scipy.sparse.csr_array) -> Integers:
     bits, by_column = np.packbits(is_nonzero.toarray(), axis=1), is_nonzero.tocsc()
     rows_of_columns = np.split(by_column.indices, by_column.indptr[1:-1])
     shared = np.array([np.bitwise_or.reduce(bits[rows]) for rows in rows_of_columns])
-    gram = scipy.sparse.csc_array(np.unpackbits(shared, axis=1, count=count))
-    gram = gram + count * scipy.sparse.eye_array(count, format="csc")
+    degrees = np.bitwise_count(shared).sum(1)
+    order = degrees.argsort(kind="stable")
+    few, crowded = np.split(order, [max(np.count_nonzero(degrees <= _CROWDED * count), 1)])
+    few = np.sort(few)
+    gram = scipy.sparse.csc_array(np.unpackbits(shared[few], axis=1).take(few, axis=1))
+    gram = gram + count * scipy.sparse.eye_array(len(few), format="csc")
     # Dropping every entry leaves SuperLU nothing to do but to choose the order.
     options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-    return scipy.sparse.linalg.spilu(gram, drop_tol=1, fill_factor=1, **options).perm_c.argsort()
+    places = scipy.sparse.linalg.spilu(gram, drop_tol=1, fill_factor=1, **options).perm_c
+    return np.append(few[places.argsort()], crowded)
 
 
 def _fronts(matrix: scipy.sparse.csr_array, leads: Integers) -> dict[int, _Front]:
