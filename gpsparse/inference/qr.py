@@ -186,7 +186,7 @@ def _minimum_degree_order(matrix: scipy.sparse.csr_array) -> Integers:
     shared = np.array([np.bitwise_or.reduce(bits[rows]) for rows in rows_of_columns])
     degrees = np.bitwise_count(shared).sum(1)
     order = degrees.argsort(kind="stable")
-    few, crowded = np.split(order, [max(np.count_nonzero(degrees <= _CROWDED * count), 1)])
+    few, crowded = np.split(order, [max(int((degrees <= _CROWDED * count).sum()), 1)])
     few = np.sort(few)
     gram = scipy.sparse.csc_array(np.unpackbits(shared[few], axis=1).take(few, axis=1))
     gram = gram + count * scipy.sparse.eye_array(len(few), format="csc")
