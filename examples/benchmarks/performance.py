@@ -20,7 +20,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 
-from gpsparse import NoiselessLikelihood, SparseGrid, SparseGridGP, SparseGridKernel, emulate
+from gpsparse import NoiselessLikelihood, SparseGrid, SparseGridGP, SparseGridKernel, emulate, fit
 
 try:
     import Tasmanian
@@ -302,6 +302,19 @@ def whole_job(dim, level, penalties=None, step=True):
     return *design, shown(build), likelihood, shown(predict)
 
 
+def largest_fit(dim, level):
+    start = time.perf_counter()
+    grid = SparseGrid(dim, level, size_limit=4e7)
+    model = SparseGridGP(grid, f(grid.points))
+    built = time.perf_counter()
+    assert fit(model).converged
+    fitted, x = time.perf_counter(), random(10_000, dim)
+    means = with_variances(model, x)
+    times = np.diff([start, built, fitted, time.perf_counter()])
+    error = (means - f(x)).square().mean().sqrt()
+    return str(dim), str(level), f"{len(grid):,}", *map(shown, times), f"{error:.1e}"
+
+
 def many_points(count, autograd):
     grid = SparseGrid(8, 4)
     model = SparseGridGP(grid, f(grid.points)).eval()
@@ -380,6 +393,11 @@ def scale():
     in_fresh_processes(many_points, counts, "Means and variances", "Autograd", "Time")
 
 
+def largest():
+    work = "Grid and y", "`fit`", "10,000 means and variances", "Error"
+    in_fresh_processes(largest_fit, [(10, 9)], "d", "Level", "N", *work)
+
+
 def noise():
     variances = [(1e-1,), (1e-4,), (1e-7,), (1e-10,)]
     in_fresh_processes(noisy, variances, "Noise variance", "N", "Means", "Each variance")
@@ -414,8 +432,8 @@ def plot(path="time_against_n.png"):
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (speed, dense, calls, scale, noise, plot)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts)
+    parser.add_argument("--only", choices=[*parts, "largest"], help="`largest` needs 12 GB")
     chosen = parser.parse_args().only
     torch.manual_seed(0)
     for name in [chosen] if chosen else parts:
-        parts[name]()
+        parts.get(name, largest)()

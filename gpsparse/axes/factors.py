@@ -128,6 +128,21 @@ class AxisFactors:
                 factors[axis] = AxisFactor(hierarchizer, inverse, log_pivots, fine)
         return [factors[axis] for axis in range(len(tops))]
 
+    @lazy
+    def fine_parts(self) -> "dict[int, AxisFactor]":
+        """For each axis with fine levels, its factor with the identity in place of the dense block.
+
+        H⁻¹ is that, followed by the dense block alone. Both are triangular, so each can be swept.
+        """
+        levels: dict[int, list[FineLevel]] = {}
+        for (axis, _), level in self.fine.items():
+            levels.setdefault(axis, []).append(level)
+        zero = self._log_lengthscale.new_zeros(1)
+        return {
+            axis: AxisFactor(None, lambda: None, zero.expand(fine[0].old), fine)
+            for axis, fine in levels.items()
+        }
+
     def _check_lengthscales(self) -> None:
         """Keep (λ / width)^ν and its inverse well inside the range of float64."""
         exponent = self._log_lengthscale.detach().cpu().numpy() / math.log(2)
@@ -464,7 +479,7 @@ class AxisFactor:
     at some level, and applies the leading block of that size.
 
     Args:
-        hierarchizer: The dense block of H⁻¹.
+        hierarchizer: The dense block of H⁻¹, or None for the identity.
         dehierarchizer: Computes the dense block of H on demand, as the likelihood never needs it.
         log_pivots: log D for the dense levels.
         fine: The fine levels.
@@ -472,48 +487,55 @@ class AxisFactor:
 
     def __init__(
         self,
-        hierarchizer: Tensor,
-        dehierarchizer: Callable[[], Tensor],
+        hierarchizer: Tensor | None,
+        dehierarchizer: Callable[[], Tensor | None],
         log_pivots: Tensor,
         fine: list[FineLevel],
     ) -> None:
         self._hierarchizer, self._dehierarchizer, self.fine = hierarchizer, dehierarchizer, fine
         self.dense_size = fine[0].old if fine else len(log_pivots)
-        if fine:
-            fine_parts = [level.log_pivots for level in fine]
-            log_pivots = torch.cat([log_pivots[: self.dense_size], *fine_parts])
-        self.log_pivots = log_pivots
+        self._dense_log_pivots = log_pivots
 
-    def _split(self, matrix: Tensor, x: Tensor) -> tuple[Tensor, list[FineLevel]]:
-        size = min(len(x), self.dense_size)
-        return matrix[:size, :size], [level for level in self.fine if level.size <= len(x)]
+    @lazy
+    def log_pivots(self) -> Tensor:
+        """log D."""
+        dense = self._dense_log_pivots[: self.dense_size]
+        return torch.cat([dense, *(level.log_pivots for level in self.fine)])
+
+    def _dense(
+        self, matrix: Tensor | None, x: Tensor, squared: bool = False, transposed: bool = False
+    ) -> Tensor:
+        """A dense block times the rows of x that belong to the dense levels."""
+        x = x[: self.dense_size]
+        if matrix is None:
+            return x
+        block = matrix[: len(x), : len(x)]
+        block = block.square() if squared else block
+        return (block.T if transposed else block) @ x
+
+    def _levels(self, x: Tensor) -> list[FineLevel]:
+        return [level for level in self.fine if level.size <= x.shape[0]]
 
     def hierarchize(self, x: Tensor, squared: bool = False) -> Tensor:
         """H⁻¹x, optionally with every entry of H⁻¹ squared."""
-        dense, fine = self._split(self._hierarchizer, x)
-        dense = dense.square() if squared else dense
-        if not fine:
-            return dense @ x
-        fine_parts = []
-        for level in fine:
+        parts = [self._dense(self._hierarchizer, x, squared)]
+        for level in self._levels(x):
             rows = level.hierarchizer.square() if squared else level.hierarchizer
-            fine_parts.append(rows @ x.index_select(0, level.by_position))
-        return torch.cat([dense @ x[: len(dense)], *fine_parts])
+            parts.append(rows @ x.index_select(0, level.by_position))
+        return torch.cat(parts) if len(parts) > 1 else parts[0]
 
     def dehierarchize(self, x: Tensor) -> Tensor:
         """Hx."""
-        dense, fine = self._split(self._dehierarchizer(), x)
-        values = dense @ x[: len(dense)]
-        for level in fine:
+        values = self._dense(self._dehierarchizer(), x)
+        for level in self._levels(x):
             mixed = torch.cat([values, x[level.old : level.size]])
             values = torch.cat([values, level.dehierarchizer @ mixed[level.by_position]])
         return values
 
     def hierarchize_transposed(self, x: Tensor, squared: bool = False) -> Tensor:
         """H⁻ᵀx, optionally with every entry of H⁻¹ squared."""
-        dense, fine = self._split(self._hierarchizer, x)
-        result = (dense.square() if squared else dense).T @ x[: len(dense)]
-        for level in fine:
+        result = self._dense(self._hierarchizer, x, squared, transposed=True)
+        for level in self._levels(x):
             rows = level.hierarchizer.square() if squared else level.hierarchizer
             result = torch.nn.functional.pad(result, (0, 0, 0, level.size - level.old))
             result = _add_transposed(result, level, rows, x[level.old : level.size])
@@ -521,14 +543,14 @@ class AxisFactor:
 
     def dehierarchize_transposed(self, x: Tensor) -> Tensor:
         """Hᵀx."""
-        dense, fine = self._split(self._dehierarchizer(), x)
         fine_parts = []
-        for level in reversed(fine):
+        for level in reversed(self._levels(x)):
             old = torch.nn.functional.pad(x[: level.old], (0, 0, 0, level.size - level.old))
             mixed = _add_transposed(old, level, level.dehierarchizer, x[level.old :])
             x = mixed[: level.old]
             fine_parts.append(mixed[level.old :])
-        return torch.cat([dense.T @ x, *reversed(fine_parts)]) if fine_parts else dense.T @ x
+        dense = self._dense(self._dehierarchizer(), x, transposed=True)
+        return torch.cat([dense, *reversed(fine_parts)]) if fine_parts else dense
 
 
 def _add_transposed(total: Tensor, level: FineLevel, rows: Stretched, x: Tensor) -> Tensor:

@@ -16,7 +16,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpsparse.compiled.cells import SERIES_LIMIT, Floats, Integers, series_start
-from gpsparse.compiled.lanes import LANES, adjacent, fma, full, helper, kernel, load, store, total
+from gpsparse.compiled.lanes import (
+    LANES,
+    adjacent,
+    fma,
+    full,
+    helper,
+    kernel,
+    load,
+    new_table,
+    store,
+    total,
+)
 
 Complexes = NDArray[np.complex128]
 
@@ -253,7 +264,8 @@ def sweep_axis(
     Args:
         rows, shapes: Those of the axis's `Fibres`. `shapes`, (S, 2), holds each length of fibre and
             how many fibres have it.
-        matrix: T, of which a fibre uses the leading lower triangle.
+        matrix: T, of which a fibre uses the leading lower triangle. Any further rows of a fibre
+            are left as they are.
         saved: Empty, or a table that receives every tile before it is multiplied.
         gradient: Empty, unless this is a backward pass. `saved` is then read instead of written,
             and the derivative in T is added here.
@@ -261,9 +273,9 @@ def sweep_axis(
     """
     offset, done = 0, 0
     for shape in range(len(shapes)):
-        length, count = shapes[shape, 0], shapes[shape, 1]
+        length, count = min(shapes[shape, 0], len(matrix)), shapes[shape, 1]
         own, out = rows[offset : offset + length * count], work[length : 2 * length]
-        offset += length * count
+        offset += shapes[shape, 0] * count
         fibre, column = 0, start
         for first in range(0, count * (stop - start), LANES):
             lanes = min(LANES, count * (stop - start) - first)
@@ -286,7 +298,7 @@ def sweep_axis(
 
 def sweep_memory(longest: int) -> tuple[Floats, Integers]:
     """The last two arguments of `sweep_axis`, for fibres up to this length."""
-    return np.empty((2 * longest, LANES)), np.empty((LANES, 2), np.int64)
+    return new_table(2 * longest, (LANES,)), np.empty((LANES, 2), np.int64)
 
 
 @helper
@@ -330,21 +342,22 @@ def _accumulate(left: Floats, right: Floats, gradient: Floats) -> None:
 def add_along_axis(
     per_row: Floats, rows: Integers, shapes: Integers, per_node: Floats, transposed: bool
 ) -> None:
-    """Add to each entry of `per_row`, (N,), the entry of `per_node` for that row's node.
+    """Add to each entry of `per_row`, (N,), the entry of `per_node` for that row's node, if any.
 
     If `transposed`, add to each node's entry the entries of all its rows instead.
     """
     offset = 0
     for shape in range(len(shapes)):
-        for node in range(shapes[shape, 0]):
+        count = shapes[shape, 1]
+        for node in range(min(shapes[shape, 0], len(per_node))):
             number = per_node[node]
-            for row in rows[offset : offset + shapes[shape, 1]]:
+            for row in rows[offset + node * count :][:count]:
                 if transposed:
                     number += per_row[row]
                 else:
                     per_row[row] += number
             per_node[node] = number
-            offset += shapes[shape, 1]
+        offset += shapes[shape, 0] * count
 
 
 @kernel

@@ -29,7 +29,7 @@ from gpsparse.compiled.variance import (
     covariances,
     variances,
 )
-from gpsparse.core.sweeps import DenseSweeps, excluded_sum, plan_for, sweep, sweep_along
+from gpsparse.core.sweeps import DenseSweeps, FineSweeps, excluded_sum, plan_for, sweep
 from gpsparse.grids.index_set import IndexSet, Integers, hash_weights, ragged_arange
 from gpsparse.grids.layout import Layout
 from gpsparse.grids.rules import Rule
@@ -59,27 +59,23 @@ class GridFactor:
     def __init__(self, layout: Layout, nu: Sequence[float], lengthscale: Tensor) -> None:
         self.layout, self.index_set = layout, layout.index_set
         self.axes = AxisFactors(layout, nu, lengthscale)
-        self._is_dense = self.axes.dense_tops == layout.tops
 
     @cached_property
     def _dense(self) -> DenseSweeps:
-        """The sweeps along the axes that have no fine levels."""
-        return plan_for(DenseSweeps, self.index_set, self._is_dense, self.axes.places)
+        return plan_for(DenseSweeps, self.index_set, self.axes.dense_tops, self.axes.places)
 
-    def _along_fine_axes(
-        self, values: Tensor, apply: Callable[[AxisFactor, Tensor], Tensor]
-    ) -> Tensor:
-        """Sweep along the axes that have fine levels, which `_dense` leaves out."""
+    def _fine(self, values: Tensor, apply: Callable[[AxisFactor, Tensor], Tensor]) -> Tensor:
+        """Sweep with the axes' `fine_parts`, which `_dense` leaves out."""
         if not self.axes.fine:
             return values
-        along = [fibres for fibres in self.index_set.fibres if not self._is_dense[fibres.axis]]
-        return sweep_along(along, values, lambda j, x: apply(self.axes.factors[j], x))
+        sweeps = plan_for(FineSweeps, self.index_set, self.axes.dense_tops)
+        return sweeps(values, lambda j, x: apply(self.axes.fine_parts[j], x))
 
     @lazy
     def log_pivots(self) -> Tensor:
         """log D, (N, 1): the log variance of each point given the points before it."""
         total = self._dense.add([group.log_pivots for group in self.axes.groups])
-        return self._along_fine_axes(total, lambda axis, x: x + axis.log_pivots[: len(x), None])
+        return self._fine(total, lambda axis, x: x + axis.log_pivots[: len(x), None])
 
     def _hierarchizers(self, squared: bool) -> list[Tensor]:
         return [g.hierarchizer.square() if squared else g.hierarchizer for g in self.axes.groups]
@@ -89,25 +85,23 @@ class GridFactor:
 
     def hierarchize(self, values: Tensor, squared: bool = False) -> Tensor:
         """H⁻¹y, the surpluses; optionally with every entry of H⁻¹ squared."""
-        values = self._dense.multiply(values, self._hierarchizers(squared), transposed=False)
-        return self._along_fine_axes(values, lambda axis, x: axis.hierarchize(x, squared))
+        values = self._fine(values, lambda axis, x: axis.hierarchize(x, squared))
+        return self._dense.multiply(values, self._hierarchizers(squared), transposed=False)
 
     def dehierarchize(self, surpluses: Tensor) -> Tensor:
         """Hs."""
         values = self._dense.multiply(surpluses, self._dehierarchizers(), transposed=False)
-        return self._along_fine_axes(values, AxisFactor.dehierarchize)
+        return self._fine(values, AxisFactor.dehierarchize)
 
     def hierarchize_transposed(self, values: Tensor, squared: bool = False) -> Tensor:
         """H⁻ᵀv, optionally with every entry of H⁻¹ squared."""
         values = self._dense.multiply(values, self._hierarchizers(squared), transposed=True)
-        return self._along_fine_axes(
-            values, lambda axis, x: axis.hierarchize_transposed(x, squared)
-        )
+        return self._fine(values, lambda axis, x: axis.hierarchize_transposed(x, squared))
 
     def dehierarchize_transposed(self, values: Tensor) -> Tensor:
         """Hᵀv."""
-        values = self._dense.multiply(values, self._dehierarchizers(), transposed=True)
-        return self._along_fine_axes(values, AxisFactor.dehierarchize_transposed)
+        values = self._fine(values, AxisFactor.dehierarchize_transposed)
+        return self._dense.multiply(values, self._dehierarchizers(), transposed=True)
 
     def scale(self, values: Tensor, power: float) -> Tensor:
         """D^power v. A zero stays zero even where D^power would overflow."""

@@ -2,7 +2,8 @@
 
 A *fibre* is a set of the design's rows that differ only along one axis, and a *sweep* transforms
 every fibre of each axis in turn. `sweep` does that in torch, for any transformation. `DenseSweeps`
-does it in compiled code, with derivatives, for dense triangular matrices.
+does it in compiled code, with derivatives, for dense triangular matrices, and `FineSweeps` does the
+rest on axes that are too long for those.
 
 `excluded_sum` sums a product over the multi-indices that the index set lacks, which is how every
 posterior variance is found. `plan_for` caches whatever depends only on an index set.
@@ -20,8 +21,8 @@ from torch import Tensor
 
 from gpsparse._torch import can_read, in_threads
 from gpsparse.compiled.chain import NO_TABLE, add_along_axis, sweep_axis, sweep_memory
-from gpsparse.compiled.lanes import LANES
-from gpsparse.grids.index_set import Fibres, IndexSet
+from gpsparse.compiled.lanes import LANES, new_table
+from gpsparse.grids.index_set import Fibres, IndexSet, Integers
 
 T = TypeVar("T")
 
@@ -89,22 +90,26 @@ def _sweep(
 class DenseSweeps:
     """Sweeps with dense matrices, which come in the batches in which the axes were factorised.
 
+    A matrix covers its axis's dense levels, and is the identity on any fine ones.
+
     Args:
-        chosen: (d,) which axes to sweep.
+        dense_tops: (d,) the last dense level of each axis.
         places: (d, 2) each axis's batch, and its position in that batch.
     """
 
-    def __init__(
-        self, index_set: IndexSet, chosen: NDArray[np.bool_], places: NDArray[np.int64]
-    ) -> None:
-        along = [fibres for fibres in index_set.fibres if chosen[fibres.axis]]
-        self._size, self._along, self._places = index_set.size, along, places.tolist()
-        shapes = [shape for fibres in along for shape in fibres.shapes]
+    def __init__(self, index_set: IndexSet, dense_tops: Integers, places: Integers) -> None:
+        self._size, self._along, self._places = index_set.size, index_set.fibres, places.tolist()
+        sizes = index_set.axis_sizes[np.arange(index_set.dim), dense_tops].tolist()
+        self._swept = [
+            [(min(length, sizes[axis]), count) for length, count in shapes]
+            for axis, _, shapes in self._along
+        ]
+        shapes = [shape for own in self._swept for shape in own]
         self._longest = max((length for length, _ in shapes), default=0)
         self._cost = sum(length * count * (_MOVE_COST + length / 2) for length, count in shapes)
 
     @cached_property
-    def _axes(self) -> list[tuple[int, int, NDArray[np.int64], NDArray[np.int64]]]:
+    def _axes(self) -> list[tuple[int, int, Integers, Integers]]:
         """Per axis: its batch and position, and its fibres' rows and shapes."""
         return [
             (self._places[axis][0], self._places[axis][1], rows.numpy(), np.array(shapes))
@@ -127,14 +132,16 @@ class DenseSweeps:
 
         def apply(axis: int, x: Tensor) -> Tensor:
             batch, position = self._places[axis]
-            return members[batch][position][: len(x), : len(x)] @ x
+            matrix = members[batch][position][: len(x), : len(x)]
+            dense = matrix @ x[: len(matrix)]
+            return dense if len(dense) == len(x) else torch.cat([dense, x[len(dense) :]])
 
         return sweep_along(self._along, values, apply)
 
     def tapes(self, columns: int) -> list[Floats]:
         """Empty tapes: for each axis, room to record its input in a sweep of so many columns."""
-        sizes = (shapes[:, 0] @ -(-shapes[:, 1] * columns // LANES) for *_, shapes in self._axes)
-        return [np.empty((size, LANES)) for size in sizes]
+        sizes = (sum(n * -(-count * columns // LANES) for n, count in own) for own in self._swept)
+        return [new_table(size, (LANES,)) for size in sizes]
 
     def run(
         self,
@@ -180,8 +187,14 @@ class DenseSweeps:
         return sweep_along(self._along, zeros, self._adder(per_node))
 
     def _adder(self, per_node: Sequence[Tensor]) -> Any:
-        members, places = [batch.unbind() for batch in per_node], self._places
-        return lambda j, x: x + members[places[j][0]][places[j][1]][: len(x), None]
+        members = [batch.unbind() for batch in per_node]
+
+        def add(axis: int, x: Tensor) -> Tensor:
+            batch, position = self._places[axis]
+            own = members[batch][position][: len(x)]
+            return x + torch.nn.functional.pad(own, (0, len(x) - len(own)))[:, None]
+
+        return add
 
     def run_add(self, per_node: Sequence[Floats], per_row: Floats | None = None) -> Floats:
         """`add` in compiled code. Given `per_row`, add the transposed map of it to `per_node`."""
@@ -203,6 +216,36 @@ class DenseSweeps:
             start = zeros[0].new_zeros(self._size, 1)
             total = sweep_along(self._along, start, self._adder(zeros))
         return _pull_back(total, zeros, per_row)
+
+
+class FineSweeps:
+    """Sweeps along the fibres that reach fine levels, which may hold few of the design's rows.
+
+    Args:
+        dense_tops: (d,) the last dense level of each axis.
+    """
+
+    def __init__(self, index_set: IndexSet, dense_tops: Integers) -> None:
+        along, is_used = [], np.zeros(index_set.size, dtype=np.bool_)
+        for axis, rows, shapes in index_set.fibres:
+            dense_size = index_set.axis_sizes[axis, dense_tops[axis]]
+            if long := [(length, count) for length, count in shapes if length > dense_size]:
+                # Fibres are sorted by length.
+                own = rows.numpy()[-sum(length * count for length, count in long) :]
+                along.append((axis, own, long))
+                is_used[own] = True
+        places = is_used.cumsum() - 1
+        self._rows = torch.from_numpy(np.flatnonzero(is_used))
+        self._along = [
+            Fibres(axis, torch.from_numpy(places[own]), long) for axis, own, long in along
+        ]
+
+    def __call__(self, values: Tensor, apply: Callable[[int, Tensor], Tensor]) -> Tensor:
+        """`sweep_in_slabs`, for an `apply` that is the identity on every dense level."""
+        rows, flat = self._rows.to(values.device), values.squeeze(1)
+        used = flat.index_select(0, rows).view(len(rows), values.shape[1])
+        swept = sweep_along(self._along, used, apply).squeeze(1)
+        return flat.index_copy(0, rows, swept).view(values.shape)
 
 
 class _Product(torch.autograd.Function):

@@ -241,15 +241,17 @@ class Objective:
         posterior, spread = posterior_of(self.model), self.outputs.spread
         columns = posterior.residuals[..., None] / spread[..., None, None]
         if self._mean is not None:
-            columns = torch.cat([columns, torch.ones_like(columns)], -1)
+            columns = torch.nn.functional.pad(columns, (0, 1), value=1)
         (errors, *others), amplification = posterior.innovations(
             columns, self.log_rounding is not None
         )
         log_variances, shares, logdet = (part[..., 0] for part in others)
+        scale = posterior.scale
+        del posterior, columns  # On the largest designs, each vector takes hundreds of megabytes.
         if self.rows is not None:
             errors, shares = errors * self.rows, shares * self.rows[:, 0]
             logdet = (shares * log_variances).sum(-1, keepdim=True)
-        current = (posterior.scale[..., 0] / spread[..., None] ** 2).log()
+        current = (scale[..., 0] / spread[..., None] ** 2).log()
         floor = None
         if self.log_rounding is not None:
             floor = amplification[..., 0].log() + self.log_rounding[..., None]
@@ -260,13 +262,15 @@ class Objective:
 
         def whitened(log_totals: Tensor) -> tuple[Tensor, Tensor]:
             weights = (-0.5 * log_totals).clamp_max(300).exp()
-            white, shift = errors[..., 0] * weights, torch.zeros_like(current)
             if self._mean is None:
-                return white, shift
-            constant = errors[..., 1] * weights
-            best = (white * constant).sum(-1) / constant.square().sum(-1)
-            shift = best.detach().clamp(*(end - self._mean.get() for end in self._mean.bounds()))
-            return white - shift[..., None] * constant, shift[..., None]
+                return errors[..., 0] * weights, torch.zeros_like(current)
+            values, ones = errors.unbind(-1)
+            with torch.no_grad():
+                constant = ones * weights
+                best = (values * weights * constant).sum(-1) / constant.square().sum(-1)
+                del constant
+            shift = best.clamp(*(end - self._mean.get() for end in self._mean.bounds()))[..., None]
+            return torch.addcmul(values, shift, ones, value=-1) * weights, shift
 
         log_scale = current
         if self._scale is not None:
@@ -285,6 +289,7 @@ class Objective:
                     )
                     step = (observed / expected).log() * (expected / information).clamp_max(2)
                     best, previous = (best + step).clamp(*ends), best
+                    del log_totals, signal
                     if not (best - previous).abs().max() > 1e-6:
                         break
                 self._last_log_scale = best if best.isfinite().all() else None
@@ -292,10 +297,13 @@ class Objective:
 
         log_totals = totals(log_scale)
         white, shift = whitened(log_totals)
-        terms = white.square() + shares * (log_totals - log_variances + math.log(2 * math.pi))
+        terms = white.square().sum(-1)
+        del white
+        added = log_scale if floor is None else log_totals - log_variances
+        terms = terms + (shares * (added + math.log(2 * math.pi))).sum(-1)
         varies = self.outputs.varies
         return Profile(
-            torch.where(varies, -(terms.sum(-1) + logdet[..., 0]) / 2, 0),
+            torch.where(varies, -(terms + logdet[..., 0]) / 2, 0),
             shift[..., 0],
             (torch.where(varies[..., None], log_scale, 0) - current)[..., 0],
             log_scale[..., 0],

@@ -25,7 +25,7 @@ from gpsparse.grids.rules import Rule
 
 Integers = NDArray[np.int64]
 
-#: The most points in a design, unless its `size_limit` says otherwise. Fitting takes 0.6 kB each.
+#: The most points in a design, unless its `size_limit` says otherwise. Fitting takes 0.35 kB each.
 SIZE_LIMIT = 20_000_000
 # The coordinates of a design may number this many times its limit of points: 8 GB by default.
 _COORDINATES_PER_POINT = 50

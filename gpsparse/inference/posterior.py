@@ -185,7 +185,7 @@ class Posterior:
 
         def parts(solver: Solver, columns: Tensor) -> tuple[Tensor, ...]:
             errors, log_variances, shares, logdet = solver.innovations(columns)
-            amplification = torch.ones_like(shares)
+            amplification = shares.new_ones(1, 1).expand_as(shares)
             if with_amplification and isinstance(solver, GridSolver):
                 amplification = solver.factor.hierarchize(amplification, squared=True)
             return errors, log_variances, shares, logdet.view(1, 1), amplification
