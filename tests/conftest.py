@@ -15,6 +15,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_configure():
+    from gpsparse.compiled.lanes import stop_postponing
+
+    stop_postponing()
+
+
 def _import_botorch():
     """Importing BoTorch changes GPyTorch's global settings. Undo that, and return the changes."""
     classes = [*vars(gpytorch.settings).values(), *vars(linear_operator.settings).values()]

@@ -15,6 +15,7 @@ import contextlib
 import hashlib
 import math
 import operator
+import os
 import pickle
 from collections.abc import Callable
 from pathlib import Path
@@ -41,6 +42,10 @@ _INDEX = ir.IntType(64)
 
 Lanes = Any
 
+# An `Allowance` in multiply-adds, and what each call takes from it beside its own.
+_ALLOWANCE, _CALL_COST = 1e9, 5e7
+_may_postpone = True
+
 
 def source_digest(folder: Path) -> str:
     """A hash of the Python files below a folder, and of the options that they are compiled with."""
@@ -59,10 +64,18 @@ class _CheckedCache(FunctionCache):
     """
 
     def _path(self, signature: Any, codegen: Any) -> Path:
+        key = hashlib.sha256(repr(self._index_key(signature, codegen)).encode()).hexdigest()[:16]
+        return Path(self.cache_path, f"{self._stem()}.{key}.nbc")
+
+    def _stem(self) -> str:
         # Numba's key covers the function alone, and would miss a change in a helper's file.
-        key = repr((_DIGEST, numba.__version__, self._index_key(signature, codegen)))
-        name = f"{self._impl.filename_base}.{hashlib.sha256(key.encode()).hexdigest()[:16]}.nbc"
-        return Path(self.cache_path, name)
+        return f"{self._impl.filename_base}.{_DIGEST}.{numba.__version__}"
+
+    def holds_code(self) -> bool:
+        """Whether this version of the function has been stored, for any signature."""
+        with contextlib.suppress(OSError):
+            return any(name.startswith(self._stem()) for name in os.listdir(self.cache_path))
+        return False
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
@@ -90,6 +103,35 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     with contextlib.suppress(RuntimeError):
         compiled._cache = _CheckedCache(function)  # noqa: SLF001
     return compiled
+
+
+class Allowance:
+    """How much work slower code may still do in place of a kernel that has yet to be compiled.
+
+    Compiling takes seconds, which a script that predicts once would never get back. It is needed
+    only once for an installation, though, so the allowance is small: well under a second's work.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self._kernel, self._left = function, _ALLOWANCE
+
+    def covers(self, cost: float) -> bool:
+        """Whether to do without the kernel for one more call, of so many multiply-adds."""
+        self._left -= cost + _CALL_COST
+        if self._left > 0 and _may_postpone:
+            cache = self._kernel._cache  # noqa: SLF001
+            if not (
+                self._kernel.signatures or (isinstance(cache, _CheckedCache) and cache.holds_code())
+            ):
+                return True
+        self._left = 0
+        return False
+
+
+def stop_postponing() -> None:
+    """End every `Allowance`, so that results do not depend on the cache even in their last bits."""
+    global _may_postpone
+    _may_postpone = False
 
 
 #: For what kernels call. A helper cannot allocate, and so counts no references to its arrays.

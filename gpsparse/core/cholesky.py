@@ -20,7 +20,7 @@ from gpsparse._checks import MAX_DENSE_ENTRIES
 from gpsparse._torch import can_read, exp, in_threads, lazy
 from gpsparse.axes.cells import Packer
 from gpsparse.axes.factors import AxisFactor, AxisFactors, Sites
-from gpsparse.compiled.lanes import LANES, new_table
+from gpsparse.compiled.lanes import LANES, Allowance, new_table
 from gpsparse.compiled.mean import MeanTables, means
 from gpsparse.compiled.variance import (
     AXIS,
@@ -42,6 +42,11 @@ Floats = NDArray[np.float64]
 _STAGE_COST, _COLUMN_COST = 400, 16
 # The most rows that `AxisFactors.anchor_table` has for each node, with the copies that build it.
 _ROWS_PER_NODE = 32
+
+_ALLOWANCES = {MeanTables: Allowance(means), VarianceTables: Allowance(variances)}
+# Preparing torch's evaluation costs about as much as this many points. It then takes points in
+# chunks of this cost, which bounds their memory.
+_SET_UP_POINTS, _CHUNK_COST = 1000, 4e7
 
 
 class GridFactor:
@@ -284,10 +289,14 @@ class CompiledFunction:
     def of_tensor(self, x: Tensor, in_torch: Callable[[Tensor], Tensor]) -> Tensor:
         """The values at a tensor of points, (M, C), with a compiled first derivative.
 
-        `in_torch` must be the same function in torch. It serves derivatives beyond the first.
+        `in_torch` must be the same function in torch. It serves derivatives beyond the first, and
+        the first few calls if the kernel has never been compiled.
         """
         if torch.is_grad_enabled() and x.requires_grad:
             return _WithGradient.apply(x, self, in_torch)
+        if _ALLOWANCES[type(self._tables)].covers((x.shape[0] + _SET_UP_POINTS) * self._cost):
+            size = int(_CHUNK_COST / self._cost) + 1
+            return torch.cat([in_torch(chunk) for chunk in x.split(size)])
         return torch.from_numpy(self(x.numpy(force=True))[0])
 
 
