@@ -14,6 +14,8 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
 
 import gpytorch
 import matplotlib.pyplot as plt
@@ -123,17 +125,26 @@ def tasmanian(dim, level, repeats):
     )
 
 
+def with_unequal_lengthscales(grid, y, nu=2.5):
+    """As after `fit`. By default, axes have equal lengthscales and so share one factor."""
+    model = SparseGridGP(grid, y, nu=nu).eval()
+    model.covar_module.base_kernel.lengthscale = 2 ** (grid.penalties + 0.2 * random(1, grid.dim))
+    return model
+
+
 def against_tasmanian(dim, level, nu):
     grid, label = SparseGrid(dim, level), f"d = {dim}, level {level}"
     y = f(grid.points)
     model = SparseGridGP(grid, y, nu=nu).eval()
 
     first = predicting(lambda x: SparseGridGP(grid, y, nu=nu).eval()(x).mean, 1, dim)
+    unequal = predicting(lambda x: with_unequal_lengthscales(grid, y, nu)(x).mean, 1, dim)
     means = predicting(lambda x: model(x).mean, 10_000, dim)
     if Tasmanian:
         loading, evaluating = tasmanian(dim, level, 2 if dim > 2 else 5)
         row(f"10,000 means, {label} (N = {len(grid):,})", means, "Tasmanian", evaluating)
         row(f"New model and first prediction, {label}", first, "Tasmanian", loading)
+        row("The same, with unequal lengthscales", unequal, "Tasmanian", loading)
     if dim > 2:
         side = math.isqrt(len(grid))
         a, b = random(10_000, side), random(side, side)
@@ -212,9 +223,11 @@ def against_itself():
 
         model = fresh()[0]
         first = best(with_variances, fresh, lambda mean, _, x: accurate(mean, x), repeats=3)
-        return first, predicting(lambda x: with_variances(model, x), 10_000, dim)
+        models = model, with_unequal_lengthscales(grid, y)
+        return first, *(predicting(partial(with_variances, each), 10_000, dim) for each in models)
 
-    for call, ours, narrow in zip(("first call", "later calls"), wide(1000, 10), wide(8, 11)):
+    cases = "first call", "later calls", "later calls with unequal lengthscales"
+    for call, ours, narrow in zip(cases, wide(1000, 10), wide(8, 11)):
         row(f"10,000 means with variances, d = 1,000, {call}", ours, "the same at d = 8", narrow)
 
 
@@ -243,11 +256,17 @@ def one_point():
         grid.loadNeededPoints(f(torch.from_numpy(grid.getNeededPoints()))[:, None].numpy())
         against = "Tasmanian's `evaluate`"
         theirs = each(grid.evaluate, lambda values, x: accurate(np.array(values), x))
-    through_torch = predicting(lambda x: model(x).mean, 1, 8, repeats=50)
-    row("`p(x)`", each(p, accurate), against, theirs or through_torch)
+    through_torch = predicting(lambda x: model(x).mean, 1, 8, repeats=500)
+    plain = each(p, accurate)
+    row("`p(x)`", plain, against, theirs or through_torch)
     row("`p.gradient(x)`", each(p.gradient), against, theirs or through_torch)
     row("`p.variance(x)`", each(p.variance), against, theirs or through_torch)
-    row("`model(x).mean`", through_torch, against, theirs or through_torch)
+    row("`model(x).mean`", through_torch, "`p(x)`", plain)
+    added = random(50, 8)
+    q = model.get_fantasy_model(added, f(added)).predictor()
+    row("`p(x)` with 50 extra points", each(q, accurate), "with none", plain)
+    row("`p.gradient(x)` with them", each(q.gradient), "with none", each(p.gradient))
+    row("`p.variance(x)` with them", each(q.variance), "with none", each(p.variance))
 
 
 def beside_a_busy_core():
@@ -270,20 +289,34 @@ import time, torch
 from gpsparse import SparseGrid, SparseGridGP, fit
 grid = SparseGrid(4, 3)
 model, x = SparseGridGP(grid, grid.points.sum(1).sin()), torch.zeros(1, 4)
-for call in ("fit(model)", "model(x).mean", "model(x).variance", "model.predictor()(x)"):
+many = torch.zeros(10**6, 4)
+later = "model(many).mean", "model(many).variance", "model.predictor()(x)"
+for call in ("fit(model)", "model(x).variance", *later):
     start = time.perf_counter()
     eval(call)
     print(call, time.perf_counter() - start)
 """
 
 
-def compiling():
-    heading("First call, in this order", "Empty cache", "Later processes")
+def twice_from_an_empty_cache(*arguments):
+    """The output of a Python command, and its time, for a first run and for a later one."""
     with tempfile.TemporaryDirectory() as cache:
-        command = [sys.executable, "-c", FIRST_CALLS]
         environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        outputs = [subprocess.check_output(command, env=environment, text=True) for _ in range(2)]
-    for cold, warm in zip(*(output.splitlines() for output in outputs)):
+        for _ in range(2):
+            start = time.perf_counter()
+            output = subprocess.check_output(
+                [sys.executable, *arguments], env=environment, text=True
+            )
+            yield output, time.perf_counter() - start
+
+
+def compiling():
+    heading("Work", "Empty cache", "Later processes")
+    quickstart = Path(__file__).parents[1] / "quickstart.py"
+    runs = [[seconds for _, seconds in twice_from_an_empty_cache(quickstart)] for _ in range(3)]
+    print("| The quickstart, as a whole process |", " | ".join(map(shown, np.min(runs, 0))), "|")
+    outputs = (output.splitlines() for output, _ in twice_from_an_empty_cache("-c", FIRST_CALLS))
+    for cold, warm in zip(*outputs):
         times = (shown(float(line.split()[1])) for line in (cold, warm))
         print(f"| `{cold.split()[0]}` |", " | ".join(times), "|")
 

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.special
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -22,7 +23,7 @@ from torch import Tensor
 from gpsparse._torch import is_watched
 from gpsparse.axes import matern
 from gpsparse.axes.matern import cell_rule
-from gpsparse.compiled.cells import FORGETTING_DISTANCE, STAGE
+from gpsparse.compiled.cells import FORGETTING_DISTANCE, STAGE, Floats
 from gpsparse.compiled.lanes import SEGMENT, new_table
 
 
@@ -68,9 +69,7 @@ class Cells:
         resolution: (A,) a point this close to a node counts as on it.
     """
 
-    def __init__(
-        self, nodes: NDArray[np.float64], order: int, log_rate: Tensor, resolution: Tensor
-    ) -> None:
+    def __init__(self, nodes: Floats, order: int, log_rate: Tensor, resolution: Tensor) -> None:
         self.order = order
         self.nodes = log_rate.new_tensor(nodes)
         self._rate, self._resolution = log_rate.exp(), resolution
@@ -108,6 +107,54 @@ class Cells:
         stages["precision"] = packer.add(self._precision.numpy().transpose(2, 3, 0, 1)[:, kinds])
         stages["reflection"] = packer.add(self._reflection)
         return stages
+
+    def series(self, terms: int) -> tuple[Floats, Floats]:
+        """`locate` on each half-cell, as power series in δ. Their coefficients come last.
+
+        Returns:
+            The weights of the cell's left and right states, (A, 2n, 2 (q + 1), terms), and the
+            variance of the bridge, (A, 2n, terms).
+        """
+        order, size, rate = self.order, self.order + 1, self._rate.numpy()[:, None, None]
+        powers, gaps = np.arange(terms), self._gaps.numpy()[:, None]
+        inverse_factorials = 1 / scipy.special.factorial(powers)
+
+        def exponential(multiple: float) -> Floats:
+            return (multiple * rate) ** powers * inverse_factorials
+
+        def shifted(series: Floats, by: int) -> Floats:
+            return np.concatenate([np.zeros_like(series[..., :by]), series[..., : terms - by]], -1)
+
+        # Each entry of these lists is (A, kinds, terms), or broadcasts to that.
+        row = [shifted(exponential(-1), k) * inverse_factorials[k] for k in range(size)]
+        own = [
+            shifted(exponential(-2) / (powers + 2 * order - k + 1), 2 * order - k + 1)
+            * (inverse_factorials[order - k] * inverse_factorials[order])
+            for k in range(size)
+        ]
+        across = [np.exp(-rate * gaps) * gaps**k * inverse_factorials[k] for k in range(size)]
+        onward = [exponential(1) * across[0]]
+        for k in range(1, size):
+            onward.append((gaps * onward[-1] - shifted(onward[-1], 1)) / k)
+        far_covariance = np.stack(
+            [
+                series_dot(np.stack(onward[: size - k], 2), np.stack(own[k:], 2))
+                for k in range(size)
+            ],
+            2,
+        )
+        far = self._precision.numpy().transpose(2, 3, 0, 1) @ far_covariance
+        near = np.stack(
+            [row[k] - sum(across[m] * far[:, :, k - m] for m in range(k + 1)) for k in range(size)],
+            2,
+        )
+        bridge = (own[0] - series_dot(far_covariance, far)) * self._intensity.numpy()[:, None, None]
+
+        kinds, reflection = self._kinds.numpy(), self._reflection.numpy().mT[:, None]
+        weights = np.concatenate([near, far], 2)[:, kinds]
+        # Left of a node, time is reversed, and the far state is the left one.
+        weights[:, ::2] = np.concatenate([reflection @ far, reflection @ near], 2)[:, kinds[::2]]
+        return weights, bridge[:, kinds]
 
     def _transition_row(self, rate: Tensor, distance: Tensor) -> Tensor:
         """The first row of Φ(distance), (q + 1, ...)."""
@@ -261,6 +308,15 @@ class Cells:
         return prior - explained
 
 
+def series_dot(left: Floats, right: Floats) -> Floats:
+    """Σᵢ leftᵢ rightᵢ for vectors of power series, (..., any, terms): (..., terms)."""
+    terms, outer = left.shape[-1], left.mT @ right
+    total = np.zeros(outer.shape[:-1])
+    for k in range(terms):
+        total[..., k:] += outer[..., k, : terms - k]
+    return total
+
+
 def _along_batch(values: Tensor, like: Tensor) -> Tensor:
     """Shape (A,) values so that they broadcast along the first dimension of `like`."""
     return values.view(-1, *[1] * (like.ndim - 1))
@@ -273,28 +329,32 @@ class Packer:
     """
 
     def __init__(self) -> None:
-        self._parts: list[tuple[int, tuple[int, ...], NDArray[np.float64]]] = []
+        self._parts: list[tuple[int, tuple[int, ...], Floats]] = []
         self._size = 0
 
-    def add(self, batch: Tensor | NDArray[np.float64]) -> NDArray[np.int64]:
+    def add(self, batch: Tensor | Floats) -> NDArray[np.int64]:
         """Append A arrays (A, ...), and return their offsets, (A,)."""
         array = batch.detach().numpy() if isinstance(batch, Tensor) else batch
         return self._append(array.reshape(len(array), 1, array[0].size), 0, array[0].size)
 
     def add_states(self, states: Tensor, order: int) -> tuple[NDArray[np.int64], int]:
         """Append the matrices (A, rows, C) that `interpolate` reads. Gives offsets and a stride."""
-        columns = states.shape[2]
-        stride = columns if columns <= SEGMENT // 2 else columns + -columns % SEGMENT
-        return self._append(states.numpy(force=True), order + 1, stride), stride
+        return self.add_matrices(states.numpy(force=True), margin=order + 1)
 
-    def _append(self, batch: NDArray[np.float64], margin: int, stride: int) -> NDArray[np.int64]:
+    def add_matrices(self, batch: Floats, margin: int = 0) -> tuple[NDArray[np.int64], int]:
+        """Append matrices (A, rows, C) whose rows are read as `segments`. Gives the same."""
+        columns = batch.shape[2]
+        stride = columns if columns <= SEGMENT // 2 else columns + -columns % SEGMENT
+        return self._append(batch, margin, stride), stride
+
+    def _append(self, batch: Floats, margin: int, stride: int) -> NDArray[np.int64]:
         """Each matrix gets `margin` rows of zeros above and below, and rows `stride` long."""
         start, shape = self._size, (len(batch), batch.shape[1] + 2 * margin, stride)
         self._parts.append((start, shape, batch))
         self._size += math.prod(shape) + -math.prod(shape) % SEGMENT
         return start + shape[1] * stride * np.arange(len(batch))
 
-    def numbers(self) -> NDArray[np.float64]:
+    def numbers(self) -> Floats:
         """The flat array. It ends in spare zeros, because a vector load may overrun a matrix."""
         numbers = new_table(self._size + SEGMENT, ())
         numbers[:] = 0

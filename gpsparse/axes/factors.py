@@ -37,7 +37,7 @@ from gpsparse.axes.levels import (
     template_size,
 )
 from gpsparse.axes.matern import MARKOV_SMOOTHNESS
-from gpsparse.compiled.cells import STAGE
+from gpsparse.compiled.cells import SERIES, STAGE
 from gpsparse.grids.layout import Layout
 from gpsparse.grids.rules import Rule
 
@@ -48,6 +48,8 @@ _ALWAYS_DENSE_NODES = 129
 # Short axes are padded to join a batch of longer ones, if that adds no more nodes than this.
 # Another batch would cost about as much.
 _MAX_PADDING = 256
+# With this many axes, those with few nodes take most of a variance's time, and are worth expanding.
+_MANY_AXES, _MOST_SERIES_NODES = 32, 33
 # A basis function this much smaller than the largest at the same point is only rounding error.
 _ROUNDING = 2.0**-56
 
@@ -448,6 +450,15 @@ class AxisFactors:
                 len(blocks[0]),
             )
         return pivots, covariances
+
+    def increment_series(self, packer: Packer) -> NDArray[Any]:
+        """The `SERIES` of each axis's variance increments, (d,), where they repay their set-up."""
+        records = np.zeros(self._layout.dim, SERIES)
+        for members, group, copies in self._distinct_groups():
+            sizes = self._sizes[members[0], : self._layout.tops[members[0]] + 1]
+            if self._layout.dim >= _MANY_AXES and sizes[-1] <= _MOST_SERIES_NODES:
+                records[members] = group.increment_series(sizes, packer)[copies]
+        return records
 
     def anchor_table(self, sites: Sites) -> tuple[Tensor, NDArray[np.int64]]:
         """For K points, all the rows of `CovarianceTables.anchors`, (rows, K), and its `starts`."""

@@ -23,9 +23,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsparse._torch import can_read, lazy
-from gpsparse.axes.cells import Cells, Location
+from gpsparse.axes.cells import Cells, Location, Packer, series_dot
 from gpsparse.axes.chain import Chain
 from gpsparse.axes.matern import cell_rule, matern
+from gpsparse.compiled.cells import SERIES
 from gpsparse.compiled.chain import stretched
 from gpsparse.compiled.lanes import LANES
 
@@ -34,6 +35,8 @@ from gpsparse.compiled.lanes import LANES
 _MAX_ERROR_GROWTH = 1e4
 # The largest relative error that rounding may cause in a pivot.
 _PIVOT_TOLERANCE = 1e-6
+# A power series is worked out to 4q plus this many terms, and cut where they fall below rounding.
+_SPARE_TERMS, _NEGLIGIBLE = 16, 2.0**-56
 
 # `Stretched` multiplies this many periods of the interior at once, as one matrix product.
 _PERIODS_PER_BLOCK = 32
@@ -161,6 +164,41 @@ class MarkovAxes(AxisGroup):
         through_states = torch.einsum("abmi,aij->abmj", first, self.chain.state_covariance)
         bridge = self.cells.bridge_covariance(left.location, right.location)
         return through_states @ second.mT + bridge
+
+    def increment_series(self, sizes: NDArray[np.int64], packer: Packer) -> NDArray[Any]:
+        """The variance increments as `SERIES` records, (A,), for levels of these sizes.
+
+        On a half-cell, each is a polynomial of degree 4q + 2 but for terms in powers of cδ. An axis
+        gets a series if those fall below rounding soon, anywhere in the box. Cost O(A n²).
+        """
+        order, nodes = self._order, np.sort(self._nodes)
+        edges = np.concatenate([[-0.5], (nodes[1:] + nodes[:-1]) / 2, [0.5]])
+        widths = np.abs(np.column_stack([edges[:-1], edges[1:]]) - nodes[:, None]).ravel()
+        records, powers = np.zeros(len(self._log_rate), SERIES), np.arange(4 * order + _SPARE_TERMS)
+        if float(self._log_rate.min()) + math.log(widths.max()) > 0:
+            return records
+        weights, bridge = self.cells.series(len(powers))
+        cells = (np.arange(2 * len(nodes)) + 1) // 2
+        states = np.pad(self.basis_states.numpy(), ((0, 0), (order + 1, order + 1), (0, 0)))
+        basis = states[:, (order + 1) * cells[:, None] + np.arange(2 * order + 2)].mT @ weights
+        scaled = basis * np.exp(self.log_pivots.numpy())[:, None, :, None]
+        levels = map(slice, [0, *sizes[:-1]], sizes)
+        increments = [series_dot(basis[:, :, level], scaled[:, :, level]) for level in levels]
+        unknown = np.delete(weights, [0, order + 1], axis=2)
+        left = bridge + series_dot(unknown, self.chain.cell_covariances()[:, cells] @ unknown)
+        series = np.stack([*increments, left], -1)
+
+        at_edges = np.abs(series) * (widths[:, None] ** powers)[..., None]
+        matters = at_edges > _NEGLIGIBLE * at_edges.sum(2, keepdims=True)
+        counts = (matters.any((1, 3)) * (powers + 1)).max(1)
+        converged = (counts <= len(powers) - 2) & np.isfinite(at_edges).all((1, 2, 3))
+        if converged.any():
+            terms, reach = counts[converged].max(), widths.max()
+            kept = (series * matters * reach ** powers[:, None])[converged, :, :terms]
+            offsets, stride = packer.add_matrices(kept.reshape(len(kept), -1, len(sizes) + 1))
+            records[converged] = reach, 0, terms, stride, len(sizes) + 1
+            records["offset"][converged] = offsets
+        return records
 
     def anchor_rows(self, at: Basis) -> Tensor:
         """`Cells.anchor_rows` of points (A, K)."""

@@ -5,9 +5,9 @@ of its fine levels. Its n nodes bound n + 1 cells, of which the outer two are un
 matrix lies in one flat array, `numbers`, and a `STAGE` record holds the offsets of its own.
 
 `locate` finds each point's cell and the weights of the states at the cell's ends, and `interpolate`
-applies those weights. `correlate` replaces both on an axis with a single node. Helpers cannot
-allocate, so they pass their results to each other in named rows of a table, `work`. The symbols are
-those of `axes.matern`.
+applies those weights. `correlate` replaces both on an axis with a single node, and `power_series`
+on short axes with long lengthscales. Helpers cannot allocate, so they pass their results to each
+other in named rows of a table, `work`. The symbols are those of `axes.matern`.
 """
 
 from typing import Any, NamedTuple
@@ -54,6 +54,12 @@ STAGE = np.dtype(
         ("precision", "i8"),  # The offset of Q(gap)⁻¹ for each cell, or once if evenly spaced.
         ("reflection", "i8"),  # The offset of `axes.matern.reflection`, (q + 1, q + 1).
     ]
+)
+
+#: Functions of one stage as power series in t = δ / reach, for δ the distance to the nearest node.
+#: From `offset` on, each half-cell has a matrix (terms, stride) with a column for each function.
+SERIES = np.dtype(
+    [("reach", "f8"), *((name, "i8") for name in ("offset", "terms", "stride", "columns"))]
 )
 
 #: The largest size of a state, q + 1.
@@ -126,14 +132,7 @@ def locate(stage: Any, numbers: Floats, point: Lanes, slopes: bool, scratch: Scr
     With `slopes`, also find their weights in E f′(x). This mirrors `axes.cells.Cells.locate`.
     """
     work, order, rate, size = scratch.work, stage.order, stage.rate, stage.order + 1
-    if stage.unit != 1:
-        point = point / stage.unit
-    if stage.gap:
-        origin, gap = numbers[stage.nodes], full(stage.gap, work)
-        node = rounded(at_most(at_least((point - origin) * (1 / stage.gap), 0.0), stage.size - 1.0))
-        offset = point - (node * stage.gap + origin)
-    else:
-        node, offset, gap = _search(numbers[stage.nodes : stage.nodes + stage.size], point, work)
+    node, offset, gap = _position(stage, numbers, point, work)
     cell = if_less(offset, 0.0, node, node + 1.0)
     store(work, CELL, cell)
     store(work, SIDE, if_less(offset, 0.0, -1 / stage.unit, 1 / stage.unit))
@@ -221,6 +220,56 @@ def correlate(stage: Any, numbers: Floats, point: Lanes, extras: bool, work: Flo
 
 
 @helper
+def power_series(
+    stage: Any, numbers: Floats, series: Any, point: Lanes, out: Floats, scratch: Scratch
+) -> bool:
+    """Evaluate len(out) functions from their `SERIES`, unless some point is beyond its reach."""
+    work, starts = scratch
+    node, offset, _ = _position(stage, numbers, point, work)
+    distance = if_less(stage.resolution, magnitude(offset), magnitude(offset), 0.0)
+    if not largest(distance) <= series.reach:
+        return False
+    t, stride, top = distance * (1 / series.reach), series.stride, series.terms - 1
+    if stage.size == 1:  # The two half-cells are mirror images.
+        for j in range(len(out)):
+            total = full(0.0, work)
+            for k in range(top, -1, -1):
+                total = fma(total, t, numbers[np.uint64(series.offset + k * stride + j)])
+            store(out, j, total)
+        return True
+    half = fma(node, 2.0, if_less(offset, 0.0, 0.0, 1.0))
+    store_integers(starts, fma(half, float(series.terms * stride), float(series.offset)))
+    store(work, _POINT, t)
+    for lane in range(0, LANES, SEGMENT):
+        middle = lane + SEGMENT // 2
+        t_low, t_high = (
+            repeated(work, _POINT * LANES + lane),
+            repeated(work, _POINT * LANES + middle),
+        )
+        for column in range(0, len(out), SEGMENT):
+            low, high = full(0.0, work), full(0.0, work)
+            for k in range(top, -1, -1):
+                low = fma(low, t_low, segments(numbers, starts, lane, k * stride + column))
+                high = fma(high, t_high, segments(numbers, starts, middle, k * stride + column))
+            store_transposed(out, column, lane, low, high)
+    return True
+
+
+@helper
+def _position(
+    stage: Any, numbers: Floats, point: Lanes, work: Floats
+) -> tuple[Lanes, Lanes, Lanes]:
+    """The nearest node, the point's offset from it, and the gap that the point is in."""
+    if stage.unit != 1:
+        point = point / stage.unit
+    if not stage.gap:
+        return _search(numbers[stage.nodes : stage.nodes + stage.size], point, work)
+    origin = numbers[stage.nodes]
+    node = rounded(at_most(at_least((point - origin) * (1 / stage.gap), 0.0), stage.size - 1.0))
+    return node, point - (node * stage.gap + origin), full(stage.gap, work)
+
+
+@helper
 def _search(nodes: Floats, point: Lanes, work: Floats) -> tuple[Lanes, Lanes, Lanes]:
     """`_nearest`, lane by lane."""
     if work.ndim == 1:
@@ -233,7 +282,7 @@ def _search(nodes: Floats, point: Lanes, work: Floats) -> tuple[Lanes, Lanes, La
 
 @helper
 def _nearest(nodes: Floats, point: float) -> tuple[float, float, float]:
-    """The nearest node, the point's offset from it, and the gap that the point is in."""
+    """`_position` for one point, by bisection."""
     below, count = 0, len(nodes)
     while count > 1:
         half = count >> 1

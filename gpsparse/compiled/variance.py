@@ -38,6 +38,7 @@ from gpsparse.compiled.cells import (
     interpolate,
     locate,
     multiply,
+    power_series,
     read_axis,
     write_lanes,
 )
@@ -85,6 +86,7 @@ class VarianceTables(NamedTuple):
     Attributes:
         stages, numbers: The `STAGE` records, and the flat array that they point into.
         axes: (d,) `AXIS` records.
+        series: (d,) the `SERIES` of each axis's Δⱼ, with no terms if it has none.
         covariances: (stages, 2) the offset and number of a stage's (2q, 2q) matrices. Each is the
             covariance of z₁..z_q at the two ends of a cell. If there are fewer matrices than cells,
             the middle one stands for all the interior cells.
@@ -96,6 +98,7 @@ class VarianceTables(NamedTuple):
     stages: NDArray[Any]
     numbers: Floats
     axes: NDArray[Any]
+    series: NDArray[Any]
     covariances: Integers
     axis_sizes: Integers
     children: Diagram
@@ -154,6 +157,8 @@ def _sum_block(
         start, size = 2 * levels * j * with_slopes, axis.top + 2
         own = memory.increments[start : start + size * (1 + with_slopes)]
         column -= size
+        stage, series = tables.stages[axis.stage], tables.series[j]
+        has_series, summed = series.terms > 0 and not with_slopes, memory.basis[: series.columns]
         for first in range(0, len(x), LANES):
             pair = memory.sums[2 * most * (first // LANES) :]
             sums, later = pair[most * (j % 2) :], pair[most * (1 - j % 2) :]
@@ -161,7 +166,14 @@ def _sum_block(
                 store(later, 0, 1.0)
                 store(later, 1, 0.0)
             point = (read_axis(x, first, j, scratch.work) - box[0, j]) / box[1, j]
-            _increments(tables, j, point, memory.basis, own, scratch)
+            if has_series and power_series(stage, tables.numbers, series, point, summed, scratch):
+                # The series has the levels of the longest axis in the batch. See `_by_level`.
+                for level in range(size):
+                    store(own, level, load(summed, level))
+                for level in range(size, len(summed)):
+                    store(own, size - 1, load(own, size - 1) + load(summed, level))
+            else:
+                _increments(tables, j, point, memory.basis, own, scratch)
             for level in range(size if column > 0 else 0):
                 write_lanes(own, level, values[first:, column + level])
             _recurse(axis, tables.children, own, later, sums)

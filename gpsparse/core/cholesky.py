@@ -201,8 +201,8 @@ class GridFactor:
             axes[name] = np.cumsum(counts) - counts
         children = np.concatenate([table.numpy().ravel() for table in index_set.diagram])
         diagram = children.astype(np.uint32), int(sizes.max()), int(axes["count"].max())
-        parts = stages, packer.numbers(), axes, covariances, index_set.axis_sizes, *diagram
-        return VarianceTables(*parts)
+        parts = axes, self.axes.increment_series(packer), covariances, index_set.axis_sizes
+        return VarianceTables(stages, packer.numbers(), *parts, *diagram)
 
     def covariance(self, left: Sites, right: Sites) -> Tensor:
         """The noise-free posterior covariance of points (B, M₁) and (B, M₂): (B, M₁, M₂)."""

@@ -88,7 +88,7 @@ def test_the_integral_of_an_ornstein_uhlenbeck_process(rate):
 
 def test_packed_matrices_lie_at_their_offsets_between_margins():
     packer, first, second = Packer(), np.ones((2, 3)), np.arange(1.0, 13).reshape(2, 3, 2)
-    offsets = packer.add(first), packer.add_states(torch.from_numpy(second), order=0)[0]
+    offsets = packer.add(first), packer.add_matrices(second, margin=1)[0]
     numbers = packer.numbers()
     for start, matrix in zip(offsets[0], first):
         assert numbers[start : start + 3].tolist() == matrix.tolist()

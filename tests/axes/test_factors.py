@@ -11,8 +11,9 @@ from oracle import PreciseGP, mp, rounded
 
 from gpsparse import SparseGrid
 from gpsparse.axes import factors
+from gpsparse.axes.cells import Packer
 from gpsparse.axes.factors import AxisFactors
-from gpsparse.core.cholesky import axis_factor
+from gpsparse.core.cholesky import GridFactor, axis_factor
 from gpsparse.grids.layout import Layout
 from gpsparse.grids.rules import NAMED_RULES
 
@@ -149,3 +150,30 @@ def test_axes_that_share_a_batch_keep_their_own_results():
 def test_an_axis_that_float64_cannot_factorise_is_refused(top, nu, exponent, message):
     with pytest.raises(NotPSDError, match=message):
         axis_factor(NAMED_RULES["uniform"], top, nu, 2.0**exponent)
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, 4.5])
+@pytest.mark.parametrize(("rule", "top"), [("uniform", 3), ("boundary", 2), ("leja", 9)])
+def test_power_series_give_the_variance_increments_of_long_axes(rule, top, nu, monkeypatch):
+    monkeypatch.setattr(factors, "_MANY_AXES", 1)
+    tops, exponents = [top, top, 1, 0, top], [5, 40, 9, 7, -3]
+    levels = [m * row for own, row in zip(tops, np.eye(5)) for m in range(1, own + 1)]
+    layout = SparseGrid.from_levels([np.zeros(5), *levels], rule=rule).layout
+    factor = GridFactor(layout, [nu] * 5, 2 ** torch.tensor(exponents, dtype=torch.float64))
+    terms = factor.axes.increment_series(Packer())["terms"]
+    assert (terms > 0).tolist() == [True, True, True, True, False]
+
+    inside = torch.tensor([-0.5, -0.31, 1e-9, 0.07, 0.25 - 1e-7, 0.44, 0.5], dtype=torch.float64)
+    # Outside the box, the series are out of reach.
+    for x in (inside, 1.5 * inside):
+        for axis, increments in enumerate(factor.increments(x[:, None].repeat(1, 5))):
+            oracle = oracle_for(rule, tops[axis], nu, exponents[axis], bits=900)
+            white = oracle.whiten(oracle.kernel(oracle.x, x[:, None].numpy())) ** 2
+            sizes = layout.index_set.axis_sizes[axis, : tops[axis]]
+            parts = [part.sum(0) for part in np.split(white, sizes)]
+            expected = rounded([*parts, 1 - white.sum(0)])
+            at_node = expected[-1].abs() < 1e-200
+            # A level may remove nothing, so errors are also allowed to scale with what is left.
+            errors = (increments - expected).abs() / (expected + expected[-1])
+            assert errors[:, ~at_node].max() < 1e-9
+            assert (increments[-1, at_node] == 0).all()

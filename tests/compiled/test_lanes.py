@@ -14,12 +14,16 @@ from unittest.mock import Mock
 import numba
 import pytest
 import torch
-from helpers import random_points, wave
+from helpers import close, random_points, wave
 from numpy.testing import assert_array_equal
 
 import gpsparse
-from gpsparse import SparseGrid, SparseGridGP
+from gpsparse import Campaign, SparseGrid, SparseGridGP
+from gpsparse.compiled import lanes
 from gpsparse.compiled.lanes import kernel
+from gpsparse.compiled.mean import MeanTables
+from gpsparse.compiled.variance import VarianceTables
+from gpsparse.core import cholesky
 from gpsparse.models import predictor
 
 GRID = SparseGrid(4, 5)
@@ -110,6 +114,42 @@ def test_code_is_compiled_on_first_use_and_cached_where_it_can_be(tmp_path):
     assert [compiles(home) for home in ("nowhere", "home", "home")] == [True, True, False]
 
 
+def test_torch_serves_a_few_small_calls_until_a_kernel_is_compiled(model, monkeypatch):
+    def predict(x):
+        posterior = model(x)
+        return posterior.mean.detach(), posterior.variance.detach()
+
+    x = random_points(GRID, 3000)
+    expected = predict(x)
+    for name, tables in (("means", MeanTables), ("variances", VarianceTables)):
+        uncompiled = Mock(signatures=[], side_effect=LookupError(f"compiling {name}"))
+        monkeypatch.setattr(cholesky, name, uncompiled)
+        monkeypatch.setitem(vars(cholesky)["_ALLOWANCES"], tables, lanes.Allowance(uncompiled))
+    monkeypatch.setattr(lanes, "_may_postpone", True)
+    mean, variance = predict(x)
+    close(mean, expected[0], atol=1e-12)
+    close(variance, expected[1], rtol=1e-9)
+    with pytest.raises(LookupError, match="compiling means"):
+        for _ in range(20):
+            predict(x[:1])
+
+
+def test_an_allowance_ends_with_much_work_stored_code_or_a_campaign(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "used"))
+    monkeypatch.setattr(lanes, "_may_postpone", True)
+
+    def covers(cost):
+        return lanes.Allowance(kernel(doubled)).covers(cost)
+
+    assert covers(1e6) and not covers(1e10)
+    kernel(doubled)(1.5)
+    assert not covers(1e6)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "empty"))
+    assert covers(1e6)
+    Campaign([0], [1], 20)
+    assert not covers(1e6)
+
+
 def doubled(x):
     return 2 * x
 
@@ -147,8 +187,9 @@ for grid, nu in [
     (SparseGrid(3, 4, rule="boundary"), [1.5, 3.5, 0.5]),
     (SparseGrid(2, 20, rule="leja", weights=(1, 9)), [4.5, 0.5]),
     (SparseGrid(1, 0), [2.5]),
+    (SparseGrid(33, 3, penalties=[0, 1, 2] + [9] * 30), [2.5] * 33),
 ]:
-    lengthscale = torch.ones(grid.dim, dtype=torch.float64)
+    lengthscale = 4 ** grid.penalties.clamp_min(grid.dim > 9)
     y = torch.randn(len(grid), 2, dtype=torch.float64)
     factor = GridFactor(grid.layout, nu, lengthscale.clone().requires_grad_())
     (factor.whiten(y).sum() + factor.colour_transposed(y).sum()).backward()
@@ -158,6 +199,7 @@ for grid, nu in [
     for count in (0, 1, 32, 45):
         x = np.random.default_rng(0).choice(wild, (count, grid.dim))
         factor.increments(torch.from_numpy(x))
+        factor.increments(torch.from_numpy(x.clip(-0.5, 0.5)))
         for gradients in (False, True):
             mean(x, gradients), mean(x, gradients, True), factor.compiled_variance(x, gradients)
             covariance(x, gradients)
