@@ -337,12 +337,8 @@ class Packer:
         array = batch.detach().numpy() if isinstance(batch, Tensor) else batch
         return self._append(array.reshape(len(array), 1, array[0].size), 0, array[0].size)
 
-    def add_states(self, states: Tensor, order: int) -> tuple[NDArray[np.int64], int]:
-        """Append the matrices (A, rows, C) that `interpolate` reads. Gives offsets and a stride."""
-        return self.add_matrices(states.numpy(force=True), margin=order + 1)
-
     def add_matrices(self, batch: Floats, margin: int = 0) -> tuple[NDArray[np.int64], int]:
-        """Append matrices (A, rows, C) whose rows are read as `segments`. Gives the same."""
+        """Append matrices (A, rows, C) for `segments` to read. Returns their offsets and stride."""
         columns = batch.shape[2]
         stride = columns if columns <= SEGMENT // 2 else columns + -columns % SEGMENT
         return self._append(batch, margin, stride), stride

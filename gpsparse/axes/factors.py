@@ -37,7 +37,7 @@ from gpsparse.axes.levels import (
     template_size,
 )
 from gpsparse.axes.matern import MARKOV_SMOOTHNESS
-from gpsparse.compiled.cells import SERIES, STAGE
+from gpsparse.compiled.cells import SERIES, STAGE, Floats
 from gpsparse.grids.layout import Layout
 from gpsparse.grids.rules import Rule
 
@@ -375,7 +375,8 @@ class AxisFactors:
         counts = 1 + self._layout.tops - self.dense_tops
         return np.cumsum(counts) - counts
 
-    def _stage(self, axis: int, level: int) -> int:
+    def stage(self, axis: int, level: int) -> int:
+        """The stage that holds a level's nodes."""
         return self.first_stages[axis] + max(level - self.dense_tops[axis], 0)
 
     def _distinct_groups(self) -> list[tuple[NDArray[np.int64], MarkovAxes, NDArray[np.int64]]]:
@@ -388,7 +389,7 @@ class AxisFactors:
         """As `_distinct_groups`, but with stages in place of axes, and with the fine levels too."""
         fine: dict[Templates, list[tuple[int, int]]] = {}
         for key, level in self.fine.items():
-            fine.setdefault(level.templates, []).append((self._stage(*key), level.index))
+            fine.setdefault(level.templates, []).append((self.stage(*key), level.index))
         return [
             *(
                 (self.first_stages[a], group, copies)
@@ -403,7 +404,7 @@ class AxisFactors:
         for own, batch, copies in self._distinct_stages():
             stages[own] = batch.cells.stages(packer)[copies]
         for key, level in self.fine.items():
-            stage = stages[self._stage(*key)]
+            stage = stages[self.stage(*key)]
             stage["size"], stage["unit"] = level.size, level.spacing
             (stage["nodes"],) = packer.add(np.array([[level.origin / level.spacing]]))
         counts = np.diff(self.first_stages, append=len(stages))
@@ -418,21 +419,28 @@ class AxisFactors:
         places = np.zeros((2, self._layout.dim), dtype=np.int64)
         for members, group, copies in self._distinct_groups():
             states = group.basis_states[..., : columns[members].max()]
-            offsets, places[1, members] = packer.add_states(states, group.cells.order)
+            offsets, places[1, members] = packer.add_matrices(states.numpy(), group.cells.order + 1)
             places[0, members] = offsets[copies]
         return places
 
-    def level_states(self, axis: int, level: int, surpluses: Tensor) -> tuple[int, Tensor]:
-        """A level's stage, and the states at its nodes of C sums Σ surplusᵢ φᵢ.
+    def level_states(self, axis: int, level: int, surpluses: Tensor) -> Tensor:
+        """The states at the nodes of a level's stage, (n (q + 1), C), of C sums Σ surplusᵢ φᵢ.
 
         `surpluses`, (new nodes, C), are those of the nodes that the level adds.
         """
         if level > self.dense_tops[axis]:
-            return self._stage(axis, level), self.fine[axis, level].states(surpluses)
+            return self.fine[axis, level].states(surpluses)
         batch, position = self.places[axis]
         _, group, copies = self._distinct_groups()[batch]
         basis, end = group.basis_states[copies[position]], self._sizes[axis, level]
-        return self._stage(axis, level), basis[:, end - len(surpluses) : end] @ surpluses
+        return basis[:, end - len(surpluses) : end] @ surpluses
+
+    def refine_states(self, axis: int, level: int, states: Floats) -> Floats:
+        """States (C, n, q + 1) at the stage of the level before, to those at this level's."""
+        if level <= self.dense_tops[axis]:
+            return states
+        before = self.fine.get((axis, level - 1))
+        return self.fine[axis, level].refine_states(states, before.spacing if before else 1)
 
     def variance_parts(self, packer: Packer) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """Pack what variances need: the offsets of each axis's D, (d,), and of its covariances.
@@ -475,7 +483,7 @@ class AxisFactors:
             append(self.first_stages[members], 0, cast(MarkovAxes, group).anchor_rows(basis))
             append(self.first_stages[members], 1, basis.values.mT)
         for key, level in self.fine.items():
-            append([self._stage(*key)], 0, level.anchor_rows(sites.fine[key])[None])
+            append([self.stage(*key)], 0, level.anchor_rows(sites.fine[key])[None])
         return torch.cat(parts), starts
 
 

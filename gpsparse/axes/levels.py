@@ -18,6 +18,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
+import scipy.special
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -25,7 +27,7 @@ from torch import Tensor
 from gpsparse._torch import can_read, lazy
 from gpsparse.axes.cells import Cells, Location, Packer, series_dot
 from gpsparse.axes.chain import Chain
-from gpsparse.axes.matern import cell_rule, matern
+from gpsparse.axes.matern import cell_rule, compiled_noise_roots, matern, reflection
 from gpsparse.compiled.cells import SERIES
 from gpsparse.compiled.chain import stretched
 from gpsparse.compiled.lanes import LANES
@@ -366,6 +368,25 @@ class Templates:
         """Two nodes, which are enough to describe evenly spaced ones to compiled code."""
         return Cells(np.arange(2.0), self.order, self.log_rate, torch.zeros_like(self.log_rate))
 
+    @cached_property
+    def bisectors(self) -> NDArray[np.float64]:
+        """Maps from old nodes' states to the mean state at a new node, (A, 4, q + 1, q + 1).
+
+        The first two act on its left and right neighbours, if it has both. The last two act on a
+        left neighbour alone, and on a right one alone.
+        """
+        rate, lags = np.exp(self.log_rate.numpy()), np.arange(self.order + 1)
+        roots = compiled_noise_roots(self.order, rate + 0j, np.array([1.0, 2.0])).real
+        taylor = scipy.linalg.toeplitz(lags == 0, 1 / scipy.special.factorial(lags))
+        step, half, inverse = (
+            np.exp(-rate)[:, None, None] * taylor,
+            roots[:, 0],
+            np.linalg.inv(roots[:, 1]),
+        )
+        right = half @ (inverse @ step @ half).mT @ inverse
+        mirror = reflection(self.order, torch.from_numpy(rate)).numpy()
+        return np.stack([step - right @ step @ step, right, step, mirror @ step @ mirror], 1)
+
 
 class Bisection(NamedTuple):
     """The nodes up to a level that `bisects_evenly`.
@@ -457,6 +478,23 @@ class FineLevel:
     def states(self, surpluses: Tensor) -> Tensor:
         """Prepare C sums Σ surplusᵢ φᵢ, given as (new nodes, C), for `interpolate`."""
         return self._basis_states @ surpluses
+
+    def refine_states(self, coarse: NDArray[np.float64], unit: float) -> NDArray[np.float64]:
+        """From C functions of earlier levels' states at the old nodes, those at all nodes.
+
+        Args:
+            coarse: (C, old, q + 1), in the given `unit` of length. The result is in this level's.
+        """
+        (count, old, size), first = coarse.shape, int(self.size > 2 * self.old)
+        units = np.diag((self.spacing / unit) ** np.arange(size))
+        left, right, onward, backward = units @ self.templates.bisectors[self.index].mT
+        # Each old node's state and the next are adjacent, and give its own and the next new node's.
+        flat = np.append(coarse, np.zeros(size)).reshape(-1, size)
+        pairs = flat[:-1] @ np.hstack([units, left]) + flat[1:] @ np.hstack([0 * units, right])
+        states = np.empty((count, 2 * old + 1, size))
+        states[:, 1:] = pairs.reshape(count, 2 * old, size)
+        states[:, 0], states[:, -1] = coarse[:, 0] @ backward, coarse[:, -1] @ onward
+        return states if first else states[:, 1:-1]
 
     def interpolate(self, at: Location, states: Tensor) -> Tensor:
         """Evaluate prepared sums at M points: (M, C), in O(q C) per point."""
@@ -574,10 +612,10 @@ class Stretched:
             x.requires_grad or self._template.requires_grad
         )
         if constant and height * x.shape[1] <= _FEW_ENTRIES:
-            product, work = np.empty((height, x.shape[1])), np.zeros(len(x) + LANES)
+            product, work = np.empty((x.shape[1], height)), np.zeros(len(x) + LANES)
             period = self._split, self._rows, self._columns
             stretched(self._padded, *period, np.ascontiguousarray(x.numpy()), work, product)
-            return torch.from_numpy(product)
+            return torch.from_numpy(product.T)
         width, shift = self._template.shape[1], _PERIODS_PER_BLOCK * self._columns
         blocks = -(-self._extra // _PERIODS_PER_BLOCK)
         padded = torch.nn.functional.pad(x, (0, 0, 0, blocks * shift + width - len(x)))

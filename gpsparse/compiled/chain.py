@@ -364,24 +364,24 @@ def add_along_axis(
 def stretched(
     template: Floats, split: int, rows: int, columns: int, x: Floats, work: Floats, product: Floats
 ) -> None:
-    """Fill `product` with `axes.levels.Stretched` times x, by a dot product for each entry.
+    """Fill `product`, (C, any), with the transpose of a `Stretched` times x, entry by entry.
 
     Args:
         template: Padded with zeros to a multiple of `LANES` columns.
         split, rows, columns: The first of its middle rows, and the shape of one period.
         work: Zeros (len(x) + LANES,), which receive each column of x in turn.
     """
-    width, periods = template.shape[1], (len(product) - len(template)) // rows
+    width, periods = template.shape[1], (product.shape[1] - len(template)) // rows
     for column in range(x.shape[1]):
         for i in range(len(x)):
             work[i] = x[i, column]
         row, period = 0, 0
-        for i in range(len(product)):
+        for i in range(product.shape[1]):
             terms = adjacent(template, row * width) * adjacent(work, period * columns)
             for k in range(LANES, width, LANES):
                 weights = adjacent(template, row * width + k)
                 terms = fma(weights, adjacent(work, period * columns + k), terms)
-            product[i, column] = total(terms)
+            product[column, i] = total(terms)
             row += 1
             if row == split + rows and period < periods:
                 row, period = split, period + 1

@@ -171,7 +171,7 @@ def _tabulate(
 @helper
 def _sum(tables: MeanTables, output: int, ratios: Floats, sums: Floats) -> None:
     """sums[0] = the sum of one output's terms."""
-    store(sums, 0, 0.0)
+    whole = full(0.0, ratios)
     for group in tables.groups:
         tails = tables.tails[group.tail : group.tail + group.length]
         for i in range(group.count):
@@ -181,13 +181,12 @@ def _sum(tables: MeanTables, output: int, ratios: Floats, sums: Floats) -> None:
             )
             for k in range(len(tails)):
                 total = fma(load(ratios, tails[k]), surpluses[k], total)
-            total = _times(total, ratios, tables.prefixes[group.prefix + i, : group.depth])
-            store(sums, 0, load(sums, 0) + total)
+            whole += _times(total, ratios, tables.prefixes[group.prefix + i, : group.depth])
     for panel in tables.panels:
         for i in range(panel.count):
             local = load(ratios, panel.row + i * len(tables.surpluses) + output)
-            total = _times(local, ratios, tables.prefixes[panel.prefix + i, : panel.depth])
-            store(sums, 0, load(sums, 0) + total)
+            whole += _times(local, ratios, tables.prefixes[panel.prefix + i, : panel.depth])
+    store(sums, 0, whole)
 
 
 @helper

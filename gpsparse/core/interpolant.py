@@ -84,16 +84,22 @@ class Interpolant:
 
 
 class _Local(NamedTuple):
-    """The local sums of one level of one axis.
+    """What one level adds to the local sums of its axis, which are sorted by falling last level.
 
     Attributes:
-        rows: (new nodes, prefixes) the rows of the design that hold their surpluses.
-        prefix, depth: Where their prefixes start, and the most factors that any has.
+        rows: (new nodes, members) the rows of the design that hold its surpluses.
+        members: Which of the axis's local sums it adds to.
+        count, onward: How many of those reach this level, and how many reach a later one.
+        prefix, depth: For those that end here: where their prefixes start, and the most factors
+            that any has.
     """
 
     axis: int
     level: int
     rows: Integers
+    members: Integers
+    count: int
+    onward: int
     prefix: int
     depth: int
 
@@ -107,7 +113,7 @@ class Terms:
 
     Where the tail is a large level, the inner sum is a *local sum*. It is a function of one axis,
     and is evaluated from its states at the two nodes next to x, at a cost independent of its
-    length.
+    length. All such levels of an axis with one prefix are added up, at the nodes of the last.
 
     Args:
         dense_tops: (d,) the last level of each axis that is held densely.
@@ -133,13 +139,20 @@ class Terms:
         self._dense_columns = sizes[every_axis, np.minimum(tabulated, dense_tops)]
         self._tabulated, self._shared_rows = tabulated, int(columns.sum())
 
-        # Sort the ordinary blocks by prefix and the local ones by tail, so that the blocks of each
-        # group, and of each level's local sums, are consecutive.
-        key = np.where(local, len(levels) + tail[0] * added.shape[1] + tail[1], parents)
-        order = np.lexsort((self._first_row[tail], key))
-        dense, local = np.split(order, [len(order) - local.sum()])
+        # Sort the ordinary blocks by prefix, so that those of each group are consecutive.
+        dense, local = np.flatnonzero(~local), np.flatnonzero(local)
+        dense = dense[np.lexsort((self._first_row[tail][dense], parents[dense]))]
         distinct, starts = np.unique(parents[dense], return_index=True)
-        owners = np.append(distinct, parents[local])
+        # A chain is the local blocks with one prefix and one tail axis. Each prefix point has a sum.
+        chains, chain = np.unique(
+            tail[0][local] * len(levels) + parents[local], return_inverse=True
+        )
+        ends = np.zeros_like(chains)
+        np.maximum.at(ends, chain, tail[1][local])
+        order = np.lexsort((-ends, chains // len(levels)))
+        chain, ends = np.argsort(order)[chain], ends[order]
+        chain_axes, chain_prefixes = np.divmod(chains[order], len(levels))
+        owners = np.append(distinct, chain_prefixes)
         counts, depths = index_set.block_sizes[owners], (levels[owners] > 0).sum(1)
         prefixes = factor_rows(axes[owners], levels[owners], added, self._first_row)
         self._prefixes = np.ascontiguousarray(prefixes.T, dtype=np.uint32)
@@ -168,14 +181,21 @@ class Terms:
         self._rows = rows_of(dense[member][entry], prefix, node[entry])
 
         self._locals = []
-        for members in (np.flatnonzero(key[local] == value) for value in np.unique(key[local])):
-            blocks, owned = local[members], len(groups) + members
-            member, prefix = ragged_arange(counts[owned])
-            rows = rows_of(blocks[member], prefix, np.arange(lengths[blocks[0]])[:, None])
-            axis, level = (int(part[blocks[0]]) for part in tail)
-            self._locals.append(
-                _Local(axis, level, rows, first_prefix[owned[0]], depths[owned].max())
-            )
+        counts, depths, first_prefix = (a[len(groups) :] for a in (counts, depths, first_prefix))
+        for axis in np.unique(chain_axes).tolist():
+            own, along = chain_axes == axis, tail[0][local] == axis
+            first = first_prefix[own][0]
+            for level in range(tail[1][local[along]].min(), ends[own].max() + 1):
+                here = np.flatnonzero(along & (tail[1][local] == level))
+                here = here[np.argsort(chain[here])]
+                member, prefix = ragged_arange(counts[chain[here]])
+                rows = rows_of(local[here][member], prefix, np.arange(added[axis, level])[:, None])
+                members = first_prefix[chain[here]][member] - first + prefix
+                count, onward = (int(counts[own & (ends >= m)].sum()) for m in (level, level + 1))
+                depth = depths[own & (ends == level)].max(initial=0)
+                self._locals.append(
+                    _Local(axis, level, rows, members, count, onward, first + onward, depth)
+                )
 
     def tables(self, axes: AxisFactors, surpluses: np.ndarray, floor: float) -> MeanTables:
         """What compiled code needs for C functions with these surpluses, (N, C)."""
@@ -192,21 +212,33 @@ class Terms:
         dense_panels["row"], dense_panels["columns"] = self._first_row[:, 0], self._dense_columns
         others = []
 
-        def add(axis: int, level: int, coefficients: np.ndarray, row: int, *prefixes: int) -> None:
-            stage, states = axes.level_states(axis, level, torch.from_numpy(coefficients))
-            (offset,), stride = packer.add_states(states[None], stages[stage]["order"])
-            others.append((axis, stage, offset, stride, row, states.shape[1], *prefixes))
+        def states_of(axis: int, level: int, coefficients: np.ndarray) -> np.ndarray:
+            """(functions, n, q + 1)."""
+            states = axes.level_states(axis, level, torch.from_numpy(coefficients)).numpy()
+            size = stages[axes.stage(axis, level)]["order"] + 1
+            return states.T.reshape(states.shape[1], len(states) // size, size)
+
+        def add(axis: int, level: int, states: np.ndarray, row: int, *prefixes: int) -> None:
+            count, _, size = states.shape
+            (offset,), stride = packer.add_matrices(states.reshape(1, count, -1).mT, margin=size)
+            others.append((axis, axes.stage(axis, level), offset, stride, row, count, *prefixes))
 
         for (axis, level), fine in axes.fine.items():
             if level <= self._tabulated[axis]:
-                add(
-                    axis, level, np.eye(fine.size - fine.old), self._first_row[axis, level], 0, 0, 0
-                )
-        row = self._shared_rows
-        for axis, level, rows, prefix, depth in self._locals:
-            coefficients = surpluses.take(rows, axis=0).reshape(len(rows), -1)
-            add(axis, level, coefficients, row, prefix, rows.shape[1], depth)
-            row += rows.shape[1] * outputs
+                states = states_of(axis, level, np.eye(fine.size - fine.old))
+                add(axis, level, states, self._first_row[axis, level], 0, 0, 0)
+        row, carried = self._shared_rows, None
+        for axis, level, rows, members, count, onward, prefix, depth in self._locals:
+            own = states_of(axis, level, surpluses.take(rows, axis=0).reshape(len(rows), -1))
+            if carried is None:
+                states = np.zeros((count * outputs, *own.shape[1:]))
+            else:
+                states = axes.refine_states(axis, level, carried)
+            states[(members[:, None] * outputs + np.arange(outputs)).ravel()] += own
+            carried = states[: onward * outputs] if onward else None
+            if count > onward:
+                add(axis, level, states[onward * outputs :], row, prefix, count - onward, depth)
+                row += (count - onward) * outputs
         panels = np.append(dense_panels, np.array(others, PANEL))
         panels = panels[np.argsort(panels["stage"], kind="stable")]
         terms = np.ascontiguousarray(surpluses.take(self._rows, axis=0).T)
