@@ -38,6 +38,7 @@ from gpsparse.axes.levels import (
 )
 from gpsparse.axes.matern import MARKOV_SMOOTHNESS
 from gpsparse.compiled.cells import SERIES, STAGE, Floats
+from gpsparse.compiled.lanes import SEGMENT
 from gpsparse.grids.layout import Layout
 from gpsparse.grids.rules import Rule
 
@@ -48,8 +49,10 @@ _ALWAYS_DENSE_NODES = 129
 # Short axes are padded to join a batch of longer ones, if that adds no more nodes than this.
 # Another batch would cost about as much.
 _MAX_PADDING = 256
-# With this many axes, those with few nodes take most of a variance's time, and are worth expanding.
-_MANY_AXES, _MOST_SERIES_NODES = 32, 33
+# With this many axes, those with few nodes take most of a prediction's time, and are worth
+# expanding in power series: a basis if it fits in one `SEGMENT`, and a variance's increments if the
+# set-up, which is the square of the nodes but shared by equal axes, is at most this for each axis.
+_MANY_AXES, _MOST_SET_UP = 32, 48**2
 # A basis function this much smaller than the largest at the same point is only rounding error.
 _ROUNDING = 2.0**-56
 
@@ -459,13 +462,18 @@ class AxisFactors:
             )
         return pivots, covariances
 
-    def increment_series(self, packer: Packer) -> NDArray[Any]:
-        """The `SERIES` of each axis's variance increments, (d,), where they repay their set-up."""
+    def series(self, packer: Packer, of_variance: bool) -> NDArray[Any]:
+        """The `SERIES` of each axis's basis or variance increments, (d,), where they repay."""
         records = np.zeros(self._layout.dim, SERIES)
+        if self._layout.dim < _MANY_AXES:
+            return records
         for members, group, copies in self._distinct_groups():
-            sizes = self._sizes[members[0], : self._layout.tops[members[0]] + 1]
-            if self._layout.dim >= _MANY_AXES and sizes[-1] <= _MOST_SERIES_NODES:
-                records[members] = group.increment_series(sizes, packer)[copies]
+            sizes = self._sizes[members[0], : self.dense_tops[members[0]] + 1]
+            set_up = sizes[-1] ** 2 * len(group.log_pivots) / len(members)
+            repays = set_up <= _MOST_SET_UP if of_variance else sizes[-1] <= SEGMENT
+            if repays:
+                records[members] = group.series(packer, sizes if of_variance else None)[copies]
+        records["terms"] *= self._layout.tops == self.dense_tops
         return records
 
     def anchor_table(self, sites: Sites) -> tuple[Tensor, NDArray[np.int64]]:

@@ -30,7 +30,7 @@ from gpsparse.axes.chain import Chain
 from gpsparse.axes.matern import cell_rule, compiled_noise_roots, matern, reflection
 from gpsparse.compiled.cells import SERIES
 from gpsparse.compiled.chain import stretched
-from gpsparse.compiled.lanes import LANES
+from gpsparse.compiled.lanes import LANES, SEGMENT
 
 # Factorising n nodes amplifies the rounding in the surpluses of the first k by about (n/k)^ν. Where
 # that would exceed this factor, the earlier nodes are factorised by a `Chain` of their own.
@@ -167,11 +167,11 @@ class MarkovAxes(AxisGroup):
         bridge = self.cells.bridge_covariance(left.location, right.location)
         return through_states @ second.mT + bridge
 
-    def increment_series(self, sizes: NDArray[np.int64], packer: Packer) -> NDArray[Any]:
-        """The variance increments as `SERIES` records, (A,), for levels of these sizes.
+    def series(self, packer: Packer, sizes: NDArray[np.int64] | None) -> NDArray[Any]:
+        """`SERIES` records, (A,), of the basis; or given the levels' `sizes`, of the increments.
 
-        On a half-cell, each is a polynomial of degree 4q + 2 but for terms in powers of cδ. An axis
-        gets a series if those fall below rounding soon, anywhere in the box. Cost O(A n²).
+        On a half-cell, each is a polynomial but for terms in powers of cδ. An axis gets a series if
+        those fall below rounding soon, anywhere in the box. Cost O(A n²).
         """
         order, nodes = self._order, np.sort(self._nodes)
         edges = np.concatenate([[-0.5], (nodes[1:] + nodes[:-1]) / 2, [0.5]])
@@ -179,28 +179,38 @@ class MarkovAxes(AxisGroup):
         records, powers = np.zeros(len(self._log_rate), SERIES), np.arange(4 * order + _SPARE_TERMS)
         if float(self._log_rate.min()) + math.log(widths.max()) > 0:
             return records
-        weights, bridge = self.cells.series(len(powers))
-        cells = (np.arange(2 * len(nodes)) + 1) // 2
-        states = np.pad(self.basis_states.numpy(), ((0, 0), (order + 1, order + 1), (0, 0)))
-        basis = states[:, (order + 1) * cells[:, None] + np.arange(2 * order + 2)].mT @ weights
-        scaled = basis * np.exp(self.log_pivots.numpy())[:, None, :, None]
-        levels = map(slice, [0, *sizes[:-1]], sizes)
-        increments = [series_dot(basis[:, :, level], scaled[:, :, level]) for level in levels]
-        unknown = np.delete(weights, [0, order + 1], axis=2)
-        left = bridge + series_dot(unknown, self.chain.cell_covariances()[:, cells] @ unknown)
-        series = np.stack([*increments, left], -1)
-
+        series = self._coefficients(len(powers), sizes)
         at_edges = np.abs(series) * (widths[:, None] ** powers)[..., None]
         matters = at_edges > _NEGLIGIBLE * at_edges.sum(2, keepdims=True)
         counts = (matters.any((1, 3)) * (powers + 1)).max(1)
         converged = (counts <= len(powers) - 2) & np.isfinite(at_edges).all((1, 2, 3))
         if converged.any():
-            terms, reach = counts[converged].max(), widths.max()
+            terms, reach, columns = counts[converged].max(), widths.max(), series.shape[-1]
+            terms += terms % 2
             kept = (series * matters * reach ** powers[:, None])[converged, :, :terms]
-            offsets, stride = packer.add_matrices(kept.reshape(len(kept), -1, len(sizes) + 1))
-            records[converged] = reach, 0, terms, stride, len(sizes) + 1
+            kept = np.pad(
+                kept.reshape(len(kept), -1, columns),
+                ((0, 0), (0, 0), (0, -columns % (SEGMENT // 2))),
+            )
+            offsets, stride = packer.add_matrices(kept)
+            records[converged] = reach, 0, terms, stride, columns
             records["offset"][converged] = offsets
         return records
+
+    def _coefficients(self, terms: int, sizes: NDArray[np.int64] | None) -> NDArray[np.float64]:
+        """Of the powers of δ in each function of `series`: (A, 2n, terms, functions)."""
+        (weights, bridge), size = self.cells.series(terms), self._order + 1
+        cells = (np.arange(2 * len(self._nodes)) + 1) // 2
+        states = np.pad(self.basis_states.numpy(), ((0, 0), (size, size), (0, 0)))
+        basis = states[:, size * cells[:, None] + np.arange(2 * size)].mT @ weights
+        if sizes is None:
+            return basis.mT
+        scaled = basis * np.exp(self.log_pivots.numpy())[:, None, :, None]
+        levels = map(slice, [0, *sizes[:-1]], sizes)
+        increments = [series_dot(basis[:, :, level], scaled[:, :, level]) for level in levels]
+        unknown = np.delete(weights, [0, size], axis=2)
+        left = bridge + series_dot(unknown, self.chain.cell_covariances()[:, cells] @ unknown)
+        return np.stack([*increments, left], -1)
 
     def anchor_rows(self, at: Basis) -> Tensor:
         """`Cells.anchor_rows` of points (A, K)."""

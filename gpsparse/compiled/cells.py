@@ -35,7 +35,6 @@ from gpsparse.compiled.lanes import (
     store,
     store_integers,
     store_transposed,
-    strided,
 )
 
 Floats = NDArray[np.float64]
@@ -58,6 +57,7 @@ STAGE = np.dtype(
 
 #: Functions of one stage as power series in t = δ / reach, for δ the distance to the nearest node.
 #: From `offset` on, each half-cell has a matrix (terms, stride) with a column for each function.
+#: The number of terms is even, and the stride is half a `SEGMENT` or a multiple of a whole one.
 SERIES = np.dtype(
     [("reach", "f8"), *((name, "i8") for name in ("offset", "terms", "stride", "columns"))]
 )
@@ -104,15 +104,32 @@ class Scratch(NamedTuple):
 
 
 @helper
-def read_axis(x: Floats, first: int, axis: int, work: Floats) -> Lanes:
-    """Column `axis` of the rows of x from `first` on. The last row fills any spare lanes."""
-    if work.ndim == 1:
+def read_axis(
+    x: Floats, first: int, axis: int, fresh: bool, cached: Floats, scratch: Scratch
+) -> Lanes:
+    """Column `axis` of the rows of x from `first` on. The last row fills any spare lanes.
+
+    Columns are read `SEGMENT` at a time, into the table `cached`. Set `fresh` on entering such a
+    group of columns.
+    """
+    if cached.ndim == 1:
         return x[first, axis]
-    if first + LANES <= len(x):
-        return strided(x, first * x.shape[1] + axis, x.shape[1])
-    for lane in range(LANES):
-        work[_POINT, lane] = x[min(first + lane, len(x) - 1), axis]
-    return load(work, _POINT)
+    start, starts = axis - axis % SEGMENT, scratch.starts
+    if fresh:
+        for lane in range(LANES):
+            starts[lane] = min(first + lane, len(x) - 1) * x.shape[1] + start
+        if start + SEGMENT <= x.shape[1]:
+            for lane in range(0, LANES, SEGMENT):
+                low, high = (
+                    segments(x, starts, lane, 0),
+                    segments(x, starts, lane + SEGMENT // 2, 0),
+                )
+                store_transposed(cached, 0, lane, low, high)
+        else:
+            for j in range(x.shape[1] - start):
+                for lane in range(LANES):
+                    cached[j, lane] = x[min(first + lane, len(x) - 1), start + j]
+    return load(cached, axis - start)
 
 
 @helper
@@ -225,6 +242,8 @@ def power_series(
 ) -> bool:
     """Evaluate len(out) functions from their `SERIES`, unless some point is beyond its reach."""
     work, starts = scratch
+    if out.ndim == 1:  # A single point has no lanes to transpose, and gains little.
+        return False
     node, offset, _ = _position(stage, numbers, point, work)
     distance = if_less(stage.resolution, magnitude(offset), magnitude(offset), 0.0)
     if not largest(distance) <= series.reach:
@@ -239,19 +258,21 @@ def power_series(
         return True
     half = fma(node, 2.0, if_less(offset, 0.0, 0.0, 1.0))
     store_integers(starts, fma(half, float(series.terms * stride), float(series.offset)))
-    store(work, _POINT, t)
+    # If a segment holds two terms, the even and the odd ones are summed side by side, in t².
+    is_paired = stride < SEGMENT
+    sums, step = (work[_TERMS : _TERMS + SEGMENT], SEGMENT) if is_paired else (out, stride)
+    store(work, _POINT, t * t if is_paired else t)
     for lane in range(0, LANES, SEGMENT):
-        middle = lane + SEGMENT // 2
-        t_low, t_high = (
-            repeated(work, _POINT * LANES + lane),
-            repeated(work, _POINT * LANES + middle),
-        )
-        for column in range(0, len(out), SEGMENT):
+        middle, row = lane + SEGMENT // 2, _POINT * LANES
+        t_low, t_high = repeated(work, row + lane), repeated(work, row + middle)
+        for column in range(0, len(sums), SEGMENT):
             low, high = full(0.0, work), full(0.0, work)
-            for k in range(top, -1, -1):
-                low = fma(low, t_low, segments(numbers, starts, lane, k * stride + column))
-                high = fma(high, t_high, segments(numbers, starts, middle, k * stride + column))
-            store_transposed(out, column, lane, low, high)
+            for shift in range(series.terms * stride - step + column, -1, -step):
+                low = fma(low, t_low, segments(numbers, starts, lane, shift))
+                high = fma(high, t_high, segments(numbers, starts, middle, shift))
+            store_transposed(sums, column, lane, low, high)
+    for j in range(len(out) * is_paired):
+        store(out, j, fma(load(sums, stride + j), t, load(sums, j)))
     return True
 
 

@@ -7,8 +7,9 @@ A *table* is a C-contiguous array (rows, LANES), whose rows are read by `load` a
 `store`. Given tables of shape (rows,), the same code is compiled for a single point, with floats in
 place of `Lanes`. Under NUMBA_BOUNDSCHECK=1, every access here is checked too.
 
-The decorators `kernel` and `helper` come first. Then `_instruction` turns a few lines of LLVM into
-a function that compiled code can call, and the rest of the file defines those functions.
+The decorators `kernel` and `helper` come first, with the cache of compiled code. Then
+`_instruction` turns a few lines of LLVM into a function that compiled code can call, and the rest
+of the file defines those functions.
 """
 
 import contextlib
@@ -18,6 +19,7 @@ import operator
 import os
 import pickle
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -47,13 +49,15 @@ _ALLOWANCE, _CALL_COST = 1e9, 5e7
 _may_postpone = True
 
 
-def source_digest(folder: Path) -> str:
-    """A hash of the Python files below a folder, and of the options that they are compiled with."""
-    sources = b"".join(path.read_bytes() for path in sorted(folder.rglob("*.py")))
+def source_digest(folder: Path, *files: Path) -> str:
+    """A hash of the Python files below a folder, any other `files`, and the compiler's options."""
+    sources = b"".join(path.read_bytes() for path in (*sorted(folder.rglob("*.py")), *files))
     return hashlib.sha256(sources + repr(numba.config.BOUNDSCHECK).encode()).hexdigest()[:12]
 
 
-_DIGEST = source_digest(Path(__file__).parent)
+@cache
+def _digest_with(file: Path) -> str:
+    return source_digest(Path(__file__).parent, file)
 
 
 class _CheckedCache(FunctionCache):
@@ -63,18 +67,20 @@ class _CheckedCache(FunctionCache):
     a file that is damaged, or cannot be read or written, only means compiling again.
     """
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # Numba's key covers the function alone, and would miss a change in a helper or a constant.
+        digest = _digest_with(Path(function.__code__.co_filename))
+        self._stem = f"{self._impl.filename_base}.{digest}.{numba.__version__}"
+
     def _path(self, signature: Any, codegen: Any) -> Path:
         key = hashlib.sha256(repr(self._index_key(signature, codegen)).encode()).hexdigest()[:16]
-        return Path(self.cache_path, f"{self._stem()}.{key}.nbc")
-
-    def _stem(self) -> str:
-        # Numba's key covers the function alone, and would miss a change in a helper's file.
-        return f"{self._impl.filename_base}.{_DIGEST}.{numba.__version__}"
+        return Path(self.cache_path, f"{self._stem}.{key}.nbc")
 
     def holds_code(self) -> bool:
         """Whether this version of the function has been stored, for any signature."""
         with contextlib.suppress(OSError):
-            return any(name.startswith(self._stem()) for name in os.listdir(self.cache_path))
+            return any(name.startswith(self._stem) for name in os.listdir(self.cache_path))
         return False
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -118,14 +124,14 @@ class Allowance:
     def covers(self, cost: float) -> bool:
         """Whether to do without the kernel for one more call, of so many multiply-adds."""
         self._left -= cost + _CALL_COST
-        if self._left > 0 and _may_postpone:
-            cache = self._kernel._cache  # noqa: SLF001
-            if not (
-                self._kernel.signatures or (isinstance(cache, _CheckedCache) and cache.holds_code())
-            ):
-                return True
-        self._left = 0
-        return False
+        if self._left > 0 and (not _may_postpone or self._is_compiled()):
+            self._left = 0
+        return self._left > 0
+
+    def _is_compiled(self) -> bool:
+        stored = self._kernel._cache  # noqa: SLF001
+        is_stored = isinstance(stored, _CheckedCache) and stored.holds_code()
+        return is_stored or bool(self._kernel.signatures)
 
 
 def stop_postponing() -> None:
@@ -304,13 +310,6 @@ def store(builder: Any, table: _Memory, row: Any, value: Any) -> None:
 def adjacent(builder: Any, array: _Memory, start: Any) -> Any:
     """`array.flat[start:][:LANES]`."""
     return array.read(start, LANES)
-
-
-@_instruction(_lanes, gathers=True)
-def strided(builder: Any, array: _Memory, start: Any, step: Any) -> Any:
-    """`array.flat[start::step][:LANES]`."""
-    indices = (builder.add(start, builder.mul(step, _INDEX(lane))) for lane in range(LANES))
-    return _join(builder, [array.read(index, 1) for index in indices])
 
 
 @_instruction(_lanes, gathers=True)

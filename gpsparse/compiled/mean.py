@@ -20,11 +20,13 @@ from gpsparse.compiled.cells import (
     correlate,
     interpolate,
     locate,
+    power_series,
     read_axis,
     write_lanes,
 )
 from gpsparse.compiled.lanes import (
     LANES,
+    SEGMENT,
     Lanes,
     at_least,
     at_most,
@@ -58,6 +60,7 @@ class MeanTables(NamedTuple):
 
     Attributes:
         stages, numbers: The `STAGE` records, and the flat array that they point into.
+        series: (d,) the `SERIES` of each short axis's basis, with no terms if it has none.
         panels: Sorted by stage, so each axis starts with the basis of its dense levels.
         prefixes, tails: (P, depth) and (T,) the rows of the table that hold their factors.
         surpluses: (C, terms), in the order of the groups.
@@ -67,6 +70,7 @@ class MeanTables(NamedTuple):
 
     stages: NDArray[Any]
     numbers: Floats
+    series: NDArray[Any]
     panels: NDArray[Any]
     groups: NDArray[Any]
     prefixes: NDArray[np.uint32]
@@ -87,8 +91,8 @@ def means(
     """
     tables, dim = MeanTables(*parts), gradients.shape[2]
     rows = tables.rows if dim else 0
-    memory = new_table(WORK_ROWS + 1 + 2 * dim + tables.rows + 2 * rows, lanes)
-    work, memory = memory[:WORK_ROWS], memory[WORK_ROWS:]
+    memory = new_table(WORK_ROWS + SEGMENT + 1 + 2 * dim + tables.rows + 2 * rows, lanes)
+    work, memory = memory[: WORK_ROWS + SEGMENT], memory[WORK_ROWS + SEGMENT :]
     sums, log_slopes, memory = (
         memory[: 1 + dim],
         memory[1 + dim : 1 + 2 * dim],
@@ -132,7 +136,10 @@ def _tabulate(
         row, end = panel.row, panel.row + panel.columns
         if starts_axis:
             axis = panel.axis
-            point = (read_axis(x, first, axis, scratch.work) - box[0, axis]) / box[1, axis]
+            point = read_axis(
+                x, first, axis, axis % SEGMENT == 0, scratch.work[WORK_ROWS:], scratch
+            )
+            point = (point - box[0, axis]) / box[1, axis]
         if stage.size == 1:
             leading = correlate(stage, tables.numbers, point, with_slopes, scratch.work)
             leading = at_least(leading, tables.floor)
@@ -142,12 +149,17 @@ def _tabulate(
                 store(log_slopes, axis, load(scratch.work, ROW) / leading)
                 store(slopes, row, 0.0)
             continue
-        if panel.stage != located:
-            located = panel.stage
-            locate(stage, tables.numbers, point, with_slopes, scratch)
-        for shift in range(0, SLOPES + with_slopes, SLOPES):
-            out = (slopes if shift else ratios)[row:end]
-            interpolate(stage, tables.numbers, panel.states, panel.stride, shift, out, scratch)
+        series, numbers = tables.series[axis], tables.numbers
+        has_series = series.terms > 0 and not with_slopes
+        if not (
+            has_series and power_series(stage, numbers, series, point, ratios[row:end], scratch)
+        ):
+            if panel.stage != located:
+                located = panel.stage
+                locate(stage, numbers, point, with_slopes, scratch)
+            for shift in range(0, SLOPES + with_slopes, SLOPES):
+                out = (slopes if shift else ratios)[row:end]
+                interpolate(stage, numbers, panel.states, panel.stride, shift, out, scratch)
         if starts_axis:
             size = magnitude(load(ratios, row))
             leading = if_less(size, tables.floor, tables.floor, load(ratios, row))

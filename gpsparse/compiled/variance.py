@@ -44,6 +44,7 @@ from gpsparse.compiled.cells import (
 )
 from gpsparse.compiled.lanes import (
     LANES,
+    SEGMENT,
     Lanes,
     at_least,
     at_most,
@@ -62,8 +63,8 @@ from gpsparse.compiled.lanes import (
 
 Diagram = NDArray[np.uint32]
 
-# A block holds as many points as keep one layer of the diagram's sums to this many rows: 128 kB.
-_BLOCK_ROWS = 512
+# A block holds as many points as keep their `sums` and `columns` to this many rows: 256 kB.
+_BLOCK_ROWS = 1024
 
 AXIS = np.dtype(
     [
@@ -107,12 +108,17 @@ class VarianceTables(NamedTuple):
 
 
 class _Memory(NamedTuple):
-    """One thread's tables. `sums` has two layers of the diagram for each `LANES` points."""
+    """One thread's tables.
+
+    For each `LANES` points, `sums` has two layers of the diagram, and
+    `columns` the cache of `read_axis`.
+    """
 
     basis: Floats
     increments: Floats
     slopes: Floats
     sums: Floats
+    columns: Floats
 
 
 @kernel
@@ -125,12 +131,13 @@ def variances(x: Floats, box: Floats, values: Floats, gradients: Floats, *parts:
     tables, dim = VarianceTables(*parts), gradients.shape[2]
     levels, most = tables.axis_sizes.shape[1] + 1, tables.most_vertices
     # The gradient needs every axis's increments again, and the slope of every vertex's sum.
-    batches = 1 if dim else min(len(x) // LANES, _BLOCK_ROWS // most) + 1
+    batches = 1 if dim else min(len(x) // LANES, _BLOCK_ROWS // (2 * most + SEGMENT)) + 1
     memory = _Memory(
         new_table(2 * tables.most_nodes, (LANES,)),
         new_table(2 * levels * max(dim, 1), (LANES,)),
         new_table(tables.axes[dim - 1].sums + most if dim else 0, (LANES,)),
         new_table(2 * most * batches, (LANES,)),
+        new_table(SEGMENT * batches, (LANES,)),
     )
     scratch = Scratch(new_table(WORK_ROWS, (LANES,)), np.empty(LANES, np.int64))
     for first in range(0, len(x), batches * LANES):
@@ -157,6 +164,7 @@ def _sum_block(
         start, size = 2 * levels * j * with_slopes, axis.top + 2
         own = memory.increments[start : start + size * (1 + with_slopes)]
         column -= size
+        fresh = (j + 1) % SEGMENT == 0 or j == x.shape[1] - 1
         stage, series = tables.stages[axis.stage], tables.series[j]
         has_series, summed = series.terms > 0 and not with_slopes, memory.basis[: series.columns]
         for first in range(0, len(x), LANES):
@@ -165,7 +173,8 @@ def _sum_block(
             if j == x.shape[1] - 1:
                 store(later, 0, 1.0)
                 store(later, 1, 0.0)
-            point = (read_axis(x, first, j, scratch.work) - box[0, j]) / box[1, j]
+            cached = memory.columns[SEGMENT * (first // LANES) :][:SEGMENT]
+            point = (read_axis(x, first, j, fresh, cached, scratch) - box[0, j]) / box[1, j]
             if has_series and power_series(stage, tables.numbers, series, point, summed, scratch):
                 # The series has the levels of the longest axis in the batch. See `_by_level`.
                 for level in range(size):
@@ -358,6 +367,7 @@ def covariances(
         new_table(2 * levels * max(dim, 1) * batches, (LANES,)),
         new_table((tables.axes[dim - 1].sums + most) * batches if dim else 0, (LANES,)),
         new_table(2 * most * batches, (LANES,)),
+        np.empty(0),
     )
     scratch = Scratch(np.empty(WORK_ROWS), np.empty(1, np.int64))
     for i in range(len(x)):

@@ -201,7 +201,7 @@ class GridFactor:
             axes[name] = np.cumsum(counts) - counts
         children = np.concatenate([table.numpy().ravel() for table in index_set.diagram])
         diagram = children.astype(np.uint32), int(sizes.max()), int(axes["count"].max())
-        parts = axes, self.axes.increment_series(packer), covariances, index_set.axis_sizes
+        parts = axes, self.axes.series(packer, of_variance=True), covariances, index_set.axis_sizes
         return VarianceTables(stages, packer.numbers(), *parts, *diagram)
 
     def covariance(self, left: Sites, right: Sites) -> Tensor:

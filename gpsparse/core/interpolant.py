@@ -89,7 +89,7 @@ class _Local(NamedTuple):
     Attributes:
         rows: (new nodes, members) the rows of the design that hold its surpluses.
         members: Which of the axis's local sums it adds to.
-        count, onward: How many of those reach this level, and how many reach a later one.
+        reaching, onward: How many of those reach this level, and how many reach a later one.
         prefix, depth: For those that end here: where their prefixes start, and the most factors
             that any has.
     """
@@ -98,7 +98,7 @@ class _Local(NamedTuple):
     level: int
     rows: Integers
     members: Integers
-    count: int
+    reaching: int
     onward: int
     prefix: int
     depth: int
@@ -143,7 +143,7 @@ class Terms:
         dense, local = np.flatnonzero(~local), np.flatnonzero(local)
         dense = dense[np.lexsort((self._first_row[tail][dense], parents[dense]))]
         distinct, starts = np.unique(parents[dense], return_index=True)
-        # A chain is the local blocks with one prefix and one tail axis. Each prefix point has a sum.
+        # A chain is the local blocks with one prefix and one tail axis. It has a sum per point.
         chains, chain = np.unique(
             tail[0][local] * len(levels) + parents[local], return_inverse=True
         )
@@ -243,7 +243,8 @@ class Terms:
         panels = panels[np.argsort(panels["stage"], kind="stable")]
         terms = np.ascontiguousarray(surpluses.take(self._rows, axis=0).T)
         plan = self._groups, self._prefixes, self._tails
-        return MeanTables(stages, packer.numbers(), panels, *plan, terms, row, floor)
+        series = axes.series(packer, of_variance=False)
+        return MeanTables(stages, packer.numbers(), series, panels, *plan, terms, row, floor)
 
 
 def factor_rows(axes: Integers, levels: Integers, added: Integers, first_row: Integers) -> Integers:

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from gpsparse._checks import smoothness_candidates
 from gpsparse.axes.matern import MARKOV_SMOOTHNESS
+from gpsparse.compiled.lanes import stop_postponing
 from gpsparse.emulation.error_bars import (
     LEAST_RUNS,
     ValidationPlan,
@@ -74,6 +75,7 @@ class Planner:
     """
 
     def __init__(self, nu: Any, validation: int | None, budget: int) -> None:
+        stop_postponing()  # Rounding can tip the choice of a design.
         self._tuner, self._validation = Tuner(nu), ValidationPlan(validation, budget)
         self.reserved = self._validation.reserved
         self._room = budget - self.reserved

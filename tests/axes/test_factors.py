@@ -153,14 +153,16 @@ def test_an_axis_that_float64_cannot_factorise_is_refused(top, nu, exponent, mes
 
 
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, 4.5])
-@pytest.mark.parametrize(("rule", "top"), [("uniform", 3), ("boundary", 2), ("leja", 9)])
+@pytest.mark.parametrize(
+    ("rule", "top"), [("uniform", 3), ("uniform", 1), ("boundary", 2), ("leja", 9)]
+)
 def test_power_series_give_the_variance_increments_of_long_axes(rule, top, nu, monkeypatch):
     monkeypatch.setattr(factors, "_MANY_AXES", 1)
     tops, exponents = [top, top, 1, 0, top], [5, 40, 9, 7, -3]
     levels = [m * row for own, row in zip(tops, np.eye(5)) for m in range(1, own + 1)]
     layout = SparseGrid.from_levels([np.zeros(5), *levels], rule=rule).layout
     factor = GridFactor(layout, [nu] * 5, 2 ** torch.tensor(exponents, dtype=torch.float64))
-    terms = factor.axes.increment_series(Packer())["terms"]
+    terms = factor.axes.series(Packer(), of_variance=True)["terms"]
     assert (terms > 0).tolist() == [True, True, True, True, False]
 
     inside = torch.tensor([-0.5, -0.31, 1e-9, 0.07, 0.25 - 1e-7, 0.44, 0.5], dtype=torch.float64)

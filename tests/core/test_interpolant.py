@@ -10,7 +10,7 @@ from torch.autograd import forward_ad, grad
 from torch.autograd.functional import hessian, jacobian
 
 from gpsparse import SparseGrid, SparseGridGP
-from gpsparse.axes.cells import Cells
+from gpsparse.axes.cells import Cells, Packer
 from gpsparse.core.cholesky import GridFactor
 from gpsparse.core.interpolant import Interpolant
 
@@ -199,3 +199,29 @@ def test_axes_with_equal_lengthscales_are_factorised_once():
         lambda factor: factor.log_pivots,
     ):
         close(results(shared), results(apart).detach(), rtol=1e-8)
+
+
+@pytest.mark.parametrize("nu", MARKOV)
+@pytest.mark.parametrize("rule", ["uniform", "pairs"])
+def test_many_short_axes_are_evaluated_from_power_series(rule, nu):
+    grid = SparseGrid(43, 7, penalties=[5] * 16 + [6] * 22 + [7] * 5, rule=rule)
+    exponents = grid.penalties + torch.rand(43)
+    (mean, variance), expected = both_paths(grid, [nu] * 43, exponents.tolist(), 2)
+    axes = GridFactor(grid.layout, [nu] * 43, 2**exponents).axes
+    assert all((axes.series(Packer(), kind)["terms"] > 0).all() for kind in (False, True))
+    for x in (random_points(grid, 70), random_points(grid, 9, margin=0.3)):
+        exact = expected[0](x).detach()
+        close(mean(x), exact, atol=1e-11 * exact.abs().max())
+        close(variance(x), expected[1](x).detach(), rtol=1e-8)
+
+
+@pytest.mark.parametrize("nu", MARKOV)
+@pytest.mark.parametrize(("rule", "exponent"), [("uniform", -12), ("uniform", 60), ("boundary", 0)])
+def test_fine_levels_with_one_prefix_become_one_local_sum(rule, exponent, nu):
+    grid = SparseGrid(2, 11, weights=(1, 2), rule=rule)
+    (mean, _), (expected, _) = both_paths(grid, [nu, 1.5], [exponent, 0], 2)
+    x = random_points(grid, 200, margin=1e-3).requires_grad_()
+    values, exact = mean(x), expected(x)
+    close(values.detach(), exact.detach(), atol=1e-10 * float(exact.detach().abs().max()))
+    slopes, exact = (grad(each.sum(), x)[0] for each in (values, exact))
+    close(slopes, exact, atol=1e-9 * float(exact.abs().max()))
