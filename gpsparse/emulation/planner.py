@@ -15,7 +15,7 @@ from gpytorch.constraints import Positive
 from gpytorch.likelihoods import GaussianLikelihood, Likelihood, MultitaskGaussianLikelihood
 from torch import Tensor
 
-from gpsparse._checks import smoothness_candidates
+from gpsparse._checks import MAX_DENSE_ENTRIES, smoothness_candidates
 from gpsparse.axes.matern import MARKOV_SMOOTHNESS
 from gpsparse.compiled.lanes import stop_postponing
 from gpsparse.emulation.error_bars import (
@@ -42,7 +42,7 @@ from gpsparse.surrogate import History
 # Each round multiplies the design's size by 1.3 up to 1,000 points, and by 1.5 after that. Smaller
 # rounds adapt sooner but need more fits, which pays while the fits are cheap.
 _EARLY_GROWTH, _EARLY_POINTS, _GROWTH = 1.3, 1000, 1.5
-# With thousands of failed runs a fit takes a minute, which is not worth it for a round that adds
+# With thousands of failed runs a fit takes seconds, which is not worth it for a round that adds
 # less than this share of the design.
 _LEAST_ROUND = 0.05
 
@@ -135,9 +135,8 @@ class Planner:
             )
         if affordable_size(self._posterior) <= len(model.grid) < self._room:
             remarks.append(
-                f"The design stopped at {len(model.grid):,} points, because at most "
-                f"{MAX_MISSING:,} failed runs can be left out. Shrink the box to where the "
-                "simulator works."
+                f"The design stopped at {len(model.grid):,} points, because more failed runs "
+                "could not be left out. Shrink the box to where the simulator works."
             )
         return remarks
 
@@ -169,7 +168,12 @@ def affordable_size(posterior: Posterior) -> float:
     layout, failed = posterior.layout, posterior.targets.isnan().view(-1, posterior.layout.size)[0]
     # The next round may fail twice as often as the newest runs did, but at most always.
     rate = min(2 * float(layout.sorted(failed)[2 * layout.size // 3 :].double().mean()), 1)
-    room = (MAX_MISSING - int(failed.sum())) / rate if rate else math.inf
+    if not rate:
+        return math.inf
+    # Both k and N × k are limited. With r more points, they are k + rate r and (N + r)(k + rate r).
+    size, count = layout.size, int(failed.sum())
+    root = math.sqrt((rate * size - count) ** 2 + 4 * rate * MAX_DENSE_ENTRIES)
+    room = min(MAX_MISSING - count, (root - rate * size - count) / 2) / rate
     return layout.size + (room if room > _LEAST_ROUND * layout.size else 0)
 
 

@@ -37,8 +37,8 @@ _LEAST_SCALE = 1e-3
 # A function may vanish on a block and not on those above it, which need that block first. So a
 # block is credited with the variance that one above it removed, divided by this.
 _DISCOUNT = 3
-# Leaving out k failed runs costs O(N k²), which is seconds at this k. Until then, runs that are
-# likely to fail are still worth making, since they admit the blocks above them.
+# Leaving out k failed runs costs up to O(N k²), which is seconds at this k. Until then, runs that
+# are likely to fail are still worth making, since they admit the blocks above them.
 _AFFORDABLE_FAILURES = 1500
 # From this level on, a block's scale is at least this fraction of the mean scale of the finer half
 # of the levels below it. The fraction is small because a smooth function's scales fall steadily.
@@ -56,7 +56,7 @@ def refine(model: ExactGP, max_points: int) -> SparseGrid:
     Blocks are added greedily, by the posterior variance that they remove per point, averaged over
     the box: ∏ⱼ ∫Δⱼ(mⱼ), times how far the surpluses below the block exceed what the prior expects.
     A fiftieth of the new points go to the coarsest blocks that are left, whatever the model says.
-    Once about 1,500 runs have failed, blocks next to failed ones are passed over.
+    Once about 1,500 runs have failed, blocks next to failed ones come last.
 
     Fit the model first. Then run the simulator at `finer.points[len(grid):]`, and pass all values
     to `model.with_data(finer, y)`. If no further block fits, the design comes back as it is.
@@ -111,6 +111,8 @@ def refined(posterior: Posterior, budget: int, first: Collection[Block] = ()) ->
         frontier.grow(
             lambda block: (-math.inf if likely_to_fail(block) else variance_removed(block),), budget
         )
+        # Those blocks may bar the way to all others, and rounds would then add a few points each.
+        frontier.grow(lambda block: (variance_removed(block),), budget)
     return SparseGrid.from_layout(layout.with_levels(frontier.levels()))
 
 

@@ -31,7 +31,7 @@ from gpsparse.inference.qr import DenseQR, SparseQR
 
 # The most failed runs, k. With noise or gradients, leaving them out costs O(N k²), which is minutes
 # at this limit.
-MAX_MISSING = 4096
+MAX_MISSING = 8192
 # From this many failed runs on, a sparse factorisation repays its planning, and a product with the
 # basis is quicker than evaluating k interpolants.
 _MANY_MISSING = 200

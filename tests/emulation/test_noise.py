@@ -148,9 +148,22 @@ def test_the_design_keeps_away_from_a_failing_corner_once_failures_are_dear(monk
     assert counts[1] < 0.7 * counts[0]
 
 
-def test_a_campaign_stops_before_its_failed_runs_are_too_many(monkeypatch):
-    monkeypatch.setattr(planner, "MAX_MISSING", 30)
+def test_failed_runs_that_bar_every_way_do_not_stall_the_design(monkeypatch):
+    monkeypatch.setattr(refinement, "_AFFORDABLE_FAILURES", 1)
+    grid = SparseGrid(3, 4, rule="leja")
+    y = (
+        grid.points.sum(1)
+        .cos()
+        .masked_fill(grid.points[:, 0] != grid.points[1:, 0].min(), math.nan)
+    )
+    assert len(refinement.refine(SparseGridGP(grid, y, missing="ignore"), 200)) == 200
+
+
+@pytest.mark.parametrize("limit", [("MAX_MISSING", 30), ("MAX_DENSE_ENTRIES", 8000)])
+def test_a_campaign_stops_before_its_failed_runs_are_too_many(limit, monkeypatch):
+    monkeypatch.setattr(planner, *limit)
     with pytest.warns(RuntimeWarning) as caught:
         model = emulated(WAVE, fails_in_a_corner, 1000)
     assert any("The design stopped at" in str(warning.message) for warning in caught)
-    assert 20 < model.train_targets.isnan().sum() <= 30
+    count = model.train_targets.isnan().sum() * (1 if limit[1] == 30 else len(model.grid))
+    assert 2 / 3 * limit[1] < count <= limit[1]
