@@ -15,6 +15,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from gpsparse._callers import warn_caller
+
 # The largest dense matrix that is ever formed: 2 GiB in float64, or 16,384 squared.
 MAX_DENSE_ENTRIES = 2**28
 # Autograd keeps about this many copies of a dense kernel matrix and its factor.
@@ -134,6 +136,11 @@ def positive_integer(value: Any, name: str) -> int:
 def smoothness_candidates(nu: Any) -> list[float]:
     """One value of ν, or several to choose from."""
     count = positive_integer(as_float64(nu, "nu").numel(), "len(nu)")
+    if hasattr(nu, "iloc") and any(isinstance(label, str) for label in nu.index):
+        warn_caller(
+            "Here `nu` holds values to choose from, so its labels are ignored. Pass a list; or, "
+            "to fix a ν for each input, give it to SparseGridGP."
+        )
     return positive_per_axis(nu, count, "nu", finite=False).tolist()
 
 

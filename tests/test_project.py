@@ -19,7 +19,8 @@ matplotlib.use("Agg")
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"tables", "_checks", "_callers", "_torch", "compiled"},
+    {"tables", "_callers", "_torch", "compiled"},
+    {"_checks"},
     {"inputs"},
     {"surrogate", "running", "export"},
     {"grids"},

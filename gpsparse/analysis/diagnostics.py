@@ -131,11 +131,12 @@ def error_bound(
             "rules, use `expected_error`."
         )
     nu, alpha, constants = (
-        positive_per_axis(value, grid.dim, name)
+        positive_per_axis(grid.layout.inputs.in_order(value, name), grid.dim, name)
         for value, name in ((nu, "nu"), (alpha, "alpha"), (constants, "constants"))
     )
     rates = positive_per_axis(nu - alpha, grid.dim, "nu - alpha")
     penalties = grid.penalties if penalties is None else penalties
+    penalties = grid.layout.inputs.in_order(penalties, "penalties")
     penalties = positive_per_axis(penalties, grid.dim, "penalties", allow_zero=True)
     increments = []
     for top, rate, constant, penalty in zip(grid.layout.tops, rates, constants, penalties):

@@ -237,6 +237,7 @@ def _mean_increments(
 
 def checked_reductions(layout: Layout, lengthscales: Any, nu: Any) -> VarianceReductions:
     """`VarianceReductions` for a user's λ and ν, each a scalar or one value per axis."""
+    nu = layout.inputs.in_order(nu, "nu")
     nu = positive_per_axis(nu, layout.dim, "nu", finite=False).tolist()
     return VarianceReductions(layout, nu, _relative(layout, lengthscales))
 

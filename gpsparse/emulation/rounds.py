@@ -17,7 +17,6 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 import torch
 
-from gpsparse._callers import warn_caller
 from gpsparse._checks import as_float64, positive_integer, positive_per_axis
 from gpsparse.emulation.checkpoint import Checkpoint, Problem, Record, Scattered
 from gpsparse.emulation.error_bars import unvaried_inputs
@@ -91,12 +90,6 @@ class Options:
             raise ValueError(
                 'method="auto" needs validation runs to judge the sparse grid by; got '
                 "validation=0. Leave it out, or choose a method."
-            )
-        if labels_of(self.nu):
-            as_float64(self.nu, "nu")  # A dictionary is refused, and needs no warning as well.
-            warn_caller(
-                "`nu` holds values to choose from, for all the inputs alike, so its labels are "
-                "ignored. Pass a list; or, for a ν for each input, build a SparseGridGP."
             )
         inputs = checked_inputs(dim, self.lower, self.upper, self.inputs)
         start = None

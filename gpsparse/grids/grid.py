@@ -21,8 +21,8 @@ from gpsparse.grids.layout import Layout
 from gpsparse.grids.matching import infer_layout
 from gpsparse.grids.rules import Rule, RuleLike, as_rule, rule_for
 from gpsparse.inputs.distributions import Floats
-from gpsparse.inputs.labels import listed
 from gpsparse.inputs.space import Inputs, InputsLike, checked_inputs
+from gpsparse.tables import listed
 
 
 class SparseGrid:

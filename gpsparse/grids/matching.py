@@ -22,8 +22,9 @@ from gpsparse.grids.index_set import Integers, checked_index_set, hash_rows, has
 from gpsparse.grids.layout import Layout
 from gpsparse.grids.rules import NAMED_RULES, Rule, RuleLike, as_rule
 from gpsparse.inputs.distributions import Floats
-from gpsparse.inputs.labels import by_label, folded, labels_of
+from gpsparse.inputs.labels import by_label, labels_of
 from gpsparse.inputs.space import Box, Inputs
+from gpsparse.tables import folded
 
 # Six significant digits move a number by at most 5e-6 of itself.
 _SIX_DIGITS = 6e-6

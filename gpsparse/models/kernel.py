@@ -109,6 +109,7 @@ class SparseGridKernel(Kernel):
 
     @nu.setter
     def nu(self, value: Any) -> None:
+        value = self.grid.layout.inputs.in_order(value, "nu")
         self._nu = tuple(positive_per_axis(value, self.grid.dim, "nu", finite=False).tolist())
 
     def get_extra_state(self) -> Tensor:

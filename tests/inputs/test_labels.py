@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 
-from gpsparse import Campaign, Inputs, SparseGrid, SparseGridGP, load
+from gpsparse import Campaign, Inputs, SparseGrid, SparseGridGP, analysis, design_for, load
 from gpsparse.inputs.labels import by_label, labels_of
 
 INPUTS = Inputs({"Load": (0, 9), "span": (0, 9)})
@@ -126,3 +126,15 @@ def test_labels_on_the_candidates_for_nu_are_not_passed_over():
         Campaign(inputs=INPUTS, nu=pd.Series({"span": 1.5, "load": 2.5}))
     with pytest.raises(ValueError, match="`nu` needs"):
         Campaign(inputs=INPUTS, nu={"span": 1.5, "load": 2.5})
+
+
+@pytest.mark.parametrize("labelled", [dict, pd.Series])
+def test_nu_is_matched_by_label(labelled):
+    grid, nu = SparseGrid(level=2, inputs=INPUTS), labelled({"span": 2.5, "load": 1.5})
+    assert SparseGridGP(grid, grid.points.sum(1), nu=nu).covar_module.base_kernel.nu == (1.5, 2.5)
+    for function in (
+        lambda nu: analysis.expected_error(grid, [3, 9], nu),
+        lambda nu: analysis.error_bound(grid, nu, penalties=[0, 2]),
+        lambda nu: design_for([3, 9], nu, max_points=30, inputs=INPUTS).levels.tolist(),
+    ):
+        assert function(nu) == function([1.5, 2.5]) != function([2.5, 1.5])
