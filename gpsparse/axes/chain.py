@@ -28,7 +28,7 @@ from gpsparse._torch import can_read, lazy
 from gpsparse.axes import matern
 from gpsparse.compiled import chain
 from gpsparse.compiled.chain import NO_TABLE, Complexes, sweep_axis, sweep_memory
-from gpsparse.compiled.lanes import LANES
+from gpsparse.compiled.lanes import LANES, Allowance
 
 #: The first q nodes have too few nodes before them for a full stencil. Using nodes a distance h
 #: ahead loses a factor e^(ch) of accuracy, and doing without them loses a power of 1/(ch). The two
@@ -45,6 +45,8 @@ _CIRCLE_RADIUS, _CIRCLE_POINTS = 0.1, 32
 # The k-th derivative amplifies rounding by k! / radiusᵏ, which at this order leaves an error of
 # 1e-8 of the function's value.
 _HIGHEST_DERIVATIVE = 5
+
+_ALLOWANCE = Allowance(chain.condition)
 
 
 class Chain:
@@ -87,6 +89,9 @@ class Chain:
 
     @lazy
     def _posterior(self) -> tuple[Tensor, Tensor]:
+        cost = len(self._log_rate) * (len(self._nodes) * (self._order + 1)) ** 3
+        if isinstance(self._engine, BandedChain) and _ALLOWANCE.covers(cost):
+            return DenseChain(self._nodes, self._order, self._log_rate).derivatives()
         return self._engine.derivatives()
 
     def states(self, nodes: NDArray[np.int64], values: Tensor) -> Tensor:

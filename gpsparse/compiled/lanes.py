@@ -13,6 +13,7 @@ of the file defines those functions.
 """
 
 import contextlib
+import gc
 import hashlib
 import math
 import operator
@@ -27,7 +28,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, serialize
+from numba.core import cgutils, event, serialize
 from numba.core.caching import FunctionCache
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
@@ -102,12 +103,33 @@ class _CheckedCache(FunctionCache):
                 path.write_bytes(hashlib.sha256(code).digest() + code)
 
 
+class _WithoutCollection(event.Listener):
+    """Pauses the garbage collector while a kernel compiles.
+
+    Compiling makes millions of objects, and each full collection also walks through all of torch's.
+    """
+
+    def on_start(self, compiling: Any) -> None:
+        if compiling.data["dispatcher"] in _KERNELS:
+            self._was_enabled = gc.isenabled()
+            gc.disable()
+
+    def on_end(self, compiling: Any) -> None:
+        if compiling.data["dispatcher"] in _KERNELS and self._was_enabled:
+            gc.enable()
+
+
+_KERNELS: set[Any] = set()
+event.register("numba:compile", _WithoutCollection())
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile at the first call, to code that releases the GIL and is cached on disk."""
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     # Numba raises this if neither the package's folder nor the user's cache can be written.
     with contextlib.suppress(RuntimeError):
         compiled._cache = _CheckedCache(function)  # noqa: SLF001
+    _KERNELS.add(compiled)
     return compiled
 
 

@@ -1,6 +1,7 @@
 """Compiled code in threads and forks, its cache on disk, and the bounds of its arrays."""
 
 import errno
+import gc
 import multiprocessing
 import os
 import pickle
@@ -19,6 +20,7 @@ from numpy.testing import assert_array_equal
 
 import gpsparse
 from gpsparse import Campaign, SparseGrid, SparseGridGP
+from gpsparse.axes import chain
 from gpsparse.compiled import lanes
 from gpsparse.compiled.lanes import kernel
 from gpsparse.compiled.mean import MeanTables
@@ -125,10 +127,14 @@ def test_torch_serves_a_few_small_calls_until_a_kernel_is_compiled(model, monkey
         uncompiled = Mock(signatures=[], side_effect=LookupError(f"compiling {name}"))
         monkeypatch.setattr(cholesky, name, uncompiled)
         monkeypatch.setitem(vars(cholesky)["_ALLOWANCES"], tables, lanes.Allowance(uncompiled))
+    monkeypatch.setattr(chain.chain, "condition", uncompiled := Mock(signatures=[]))
+    monkeypatch.setattr(chain, "_ALLOWANCE", lanes.Allowance(uncompiled))
     monkeypatch.setattr(lanes, "_may_postpone", True)
+    model.train().eval()
     mean, variance = predict(x)
     close(mean, expected[0], atol=1e-12)
     close(variance, expected[1], rtol=1e-9)
+    assert not uncompiled.called
     with pytest.raises(LookupError, match="compiling means"):
         for _ in range(20):
             predict(x[:1])
@@ -152,6 +158,21 @@ def test_an_allowance_ends_with_much_work_stored_code_or_a_campaign(tmp_path, mo
 
 def doubled(x):
     return 2 * x
+
+
+def untypable(x):
+    return x.absent
+
+
+@pytest.mark.parametrize("enabled", [False, True])
+def test_compiling_leaves_the_garbage_collector_as_it_was(enabled):
+    (gc.enable if enabled else gc.disable)()
+    try:
+        with pytest.raises(numba.TypingError):
+            kernel(untypable)(1.5)
+        assert gc.isenabled() == enabled
+    finally:
+        gc.enable()
 
 
 def test_a_damaged_or_full_cache_costs_only_a_compilation(tmp_path, monkeypatch):
