@@ -14,8 +14,7 @@ from gpsparse import _moved
 if TYPE_CHECKING:
     from gpsparse import analysis, focus
     from gpsparse.core.design import design_for
-    from gpsparse.emulation.campaign import Campaign
-    from gpsparse.emulation.emulate import emulate
+    from gpsparse.emulation.campaign import Campaign, emulate
     from gpsparse.fitting.fit import fit
     from gpsparse.fitting.refinement import refine
     from gpsparse.grids.grid import SparseGrid
@@ -66,7 +65,7 @@ _MODULE_OF = {
     "SparseGridKernel": "models.kernel",
     "Surrogate": "surrogate",
     "design_for": "core.design",
-    "emulate": "emulation.emulate",
+    "emulate": "emulation.campaign",
     "fit": "fitting.fit",
     "fit_runs": "learned.model",
     "load": "surrogate",

@@ -21,6 +21,7 @@ MOVED: dict[str, dict[str, str]] = {
     "analysis.scan": {"Scan": "analysis.diagnostics"},
     "emulation.calibration": {"ValidationPlan": "_moved:_Attributes"},
     "emulation.campaign": {"_Round": "_moved:_Fields"},
+    "emulation.emulate": {"emulate": "emulation.campaign"},
     "emulation.records": {"Run": "running.calls"},
     "emulation.tables": {"Finder": "_moved:_Attributes"},
     "emulation.tuning": {"Tuner": "emulation.planner"},

@@ -2,5 +2,6 @@
 
 Each module builds on those before it. `matern` is the kernel, and its form as a Markov process.
 `chain` conditions that process on its values at nodes, and `cells` evaluates it between them.
-`levels` turns both into the factor K = H D Hᵀ of one axis, and `factors` holds those of a design.
+`dense` and `fine` turn both into the factor K = H D Hᵀ of an axis's first levels and of its later
+ones, and `factors` holds those of a design.
 """

@@ -1,9 +1,9 @@
 """The factors Kⱼ = Hⱼ Dⱼ Hⱼᵀ of all axes of a design, and their basis functions.
 
 This is all that `core` sees of the axes. `AxisFactors` decides which levels of each axis are dense
-and which are fine (see `axes.levels`), and factorises similar axes in batches. It then gives each
-axis's factor as an `AxisFactor`, for sweeps; the basis functions and variances at some `Sites`; and
-the tables from which compiled code computes the same.
+and which are fine, and factorises similar axes in batches. It then gives each axis's factor as an
+`AxisFactor`, for sweeps; the basis functions and variances at some `Sites`; and the tables from
+which compiled code computes the same.
 
 An axis's *variance increments* are Δ(0), ..., Δ(top), the variance that each level removes,
 followed by the variance that is left after its top level.
@@ -22,18 +22,20 @@ from torch import Tensor
 
 from gpsparse._torch import can_read, lazy
 from gpsparse.axes.cells import Location, Packer
-from gpsparse.axes.levels import (
+from gpsparse.axes.dense import (
     AccuracyLost,
     AxisGroup,
     Basis,
-    Bisection,
     CholeskyAxes,
-    FineLevel,
     MarkovAxes,
+    distinct_rates,
+)
+from gpsparse.axes.fine import (
+    Bisection,
+    FineLevel,
     Stretched,
     Templates,
     bisects_evenly,
-    distinct_rates,
     template_size,
 )
 from gpsparse.axes.matern import MARKOV_SMOOTHNESS

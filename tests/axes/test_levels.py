@@ -8,16 +8,8 @@ import torch
 from helpers import close
 from oracle import dense_kernel
 
-from gpsparse.axes.levels import (
-    AccuracyLost,
-    Bisection,
-    CholeskyAxes,
-    FineLevel,
-    MarkovAxes,
-    Stretched,
-    Templates,
-    bisects_evenly,
-)
+from gpsparse.axes.dense import AccuracyLost, CholeskyAxes, MarkovAxes
+from gpsparse.axes.fine import Bisection, FineLevel, Stretched, Templates, bisects_evenly
 from gpsparse.grids.rules import NAMED_RULES
 
 UNIFORM = NAMED_RULES["uniform"]
