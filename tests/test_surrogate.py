@@ -1,7 +1,9 @@
 """The interface that analysis, plots and saving use, through each kind of model."""
 
+import gc
 import pickle
 import sys
+import weakref
 from pathlib import Path
 
 import gpytorch
@@ -97,3 +99,15 @@ def test_load_gives_the_saved_kind_and_inputs(tmp_path):
     torch.save({"format": "gpsparse.Unheard", "version": 1}, tmp_path / "other.pt")
     with pytest.raises(ValueError, match="holds a Unheard"):
         load(tmp_path / "other.pt")
+
+
+def test_a_dropped_model_frees_its_factorisation_at_once():
+    gc.disable()
+    try:
+        model = SparseGridGP(GRID, Y).eval()
+        assert (model(random_points(GRID, 5)).variance > 0).all()
+        memo = weakref.ref(model.prediction_strategy.memo)
+        del model
+        assert memo() is None
+    finally:
+        gc.enable()

@@ -9,7 +9,7 @@ The symbols are those of `axes.matern`.
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -55,10 +55,17 @@ class AxisGroup(ABC):
     Attributes:
         hierarchizer: H⁻¹, (A, n, n).
         log_pivots: log D, (A, n).
+        copies: (A,) where each axis is in `distinct`.
     """
 
     hierarchizer: Tensor
     log_pivots: Tensor
+    copies: NDArray[np.int64]
+
+    @property
+    def distinct(self) -> Self:
+        """One of each of the different axes, which is all that sweeps and compiled code read."""
+        return self
 
     @lazy
     def dehierarchizer(self) -> Tensor:
@@ -93,9 +100,6 @@ class MarkovAxes(AxisGroup):
         order: q.
         log_rate: (A,) log c = log(√(2ν)/λ).
         resolution: (A,) a point this close to a node counts as on it.
-
-    Attributes:
-        copies: (A,) where each axis is in `distinct`.
     """
 
     def __init__(
@@ -107,8 +111,7 @@ class MarkovAxes(AxisGroup):
         rates, self.copies = distinct_rates(log_rate)
         if len(rates) < len(log_rate):
             self._distinct = MarkovAxes(nodes, order, rates, torch.zeros_like(rates))
-            self.hierarchizer = _rows(self._distinct.hierarchizer, self.copies)
-            self.log_pivots = _rows(self._distinct.log_pivots, self.copies)
+            self.log_pivots = self._distinct.log_pivots[self.copies]
             return
         rows, log_pivots = [], []
         end = len(nodes)
@@ -125,8 +128,12 @@ class MarkovAxes(AxisGroup):
 
     @property
     def distinct(self) -> "MarkovAxes":
-        """One of each of the different axes. Compiled code reads their tables alone."""
         return self._distinct or self
+
+    @lazy
+    def hierarchizer(self) -> Tensor:
+        """For axes that are not all distinct. The others' is set at once."""
+        return self.distinct.hierarchizer[self.copies]
 
     @lazy
     def cells(self) -> Cells:
@@ -222,11 +229,6 @@ def distinct_rates(log_rate: Tensor) -> tuple[Tensor, NDArray[np.int64]]:
     return log_rate, np.arange(len(log_rate))
 
 
-def _rows(batch: Tensor, rows: NDArray[np.int64]) -> Tensor:
-    """`batch[rows]` for a constant. Torch's own would wake its threads, and take far longer."""
-    return torch.from_numpy(batch.numpy()[rows])
-
-
 def _ranks(nodes: NDArray[np.float64]) -> NDArray[np.int64]:
     """Each node's index among the sorted nodes."""
     return np.argsort(np.argsort(nodes))
@@ -249,6 +251,7 @@ class CholeskyAxes(AxisGroup):
     def __init__(self, nodes: NDArray[np.float64], nu: float, log_lengthscale: Tensor) -> None:
         self._nodes, self._nu = log_lengthscale.new_tensor(nodes), nu
         self._inverse_lengthscale = torch.exp(-log_lengthscale)
+        self.copies = np.arange(len(log_lengthscale))
         # Bessel functions are slow, and regular nodes have few distinct distances.
         distances, where = (self._nodes[:, None] - self._nodes).abs().unique(return_inverse=True)
         gram = self._kernel(distances[None])[:, where]

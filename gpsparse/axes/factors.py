@@ -11,7 +11,7 @@ followed by the variance that is left after its top level.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any, cast
 
 import numpy as np
@@ -91,7 +91,7 @@ class AxisFactors:
     Attributes:
         relative_lengthscale: (d,) λ / width.
         groups: The dense levels, as one `AxisGroup` for each batch of axes.
-        places: (d, 2) each axis's batch, and its position in that batch.
+        places: (d, 2) each axis's batch, and its position among that batch's distinct axes.
         dense_tops: (d,) the last level of each axis that is held densely.
         fine: The levels after those, by (axis, level).
         can_compile: Whether compiled code can evaluate the axes. That needs a half-integer ν, and
@@ -112,8 +112,8 @@ class AxisFactors:
         self.groups = [self._factorise(members) for members in self._members]
         self.fine = self._fine_levels()
         self.places = np.zeros((layout.dim, 2), dtype=np.int64)
-        for batch, members in enumerate(self._members):
-            self.places[members, 0], self.places[members, 1] = batch, np.arange(len(members))
+        for batch, (members, group) in enumerate(zip(self._members, self.groups)):
+            self.places[members, 0], self.places[members, 1] = batch, group.copies
         self.can_compile = (
             all(isinstance(group, MarkovAxes) for group in self.groups)
             and not self._log_lengthscale.requires_grad
@@ -178,9 +178,7 @@ class AxisFactors:
         nu, level, sizes = self._nu[axis], int(self._layout.tops[axis]), self._sizes[axis]
         if nu in MARKOV_SMOOTHNESS:
             most = max(template_size(int(nu)) + 2, _ALWAYS_DENSE_NODES)
-            while sizes[level] > most and bisects_evenly(
-                self._nodes(axis, level), sizes[level - 1]
-            ):
+            while sizes[level] > most and _bisection(self._layout.rules[axis], level):
                 level -= 1
         if sizes[level] > MAX_DENSE_NODES:
             raise NotPSDError(
@@ -234,7 +232,7 @@ class AxisFactors:
         batches: dict[tuple[int, bool], list[tuple[int, int]]] = {}
         for axis in np.flatnonzero(tops > self.dense_tops).tolist():
             for level in range(self.dense_tops[axis] + 1, tops[axis] + 1):
-                own = Bisection.of(self._nodes(axis, level), int(self._sizes[axis, level - 1]))
+                own = cast(Bisection, _bisection(self._layout.rules[axis], level))
                 batches.setdefault((int(self._nu[axis]), own.starts_new), []).append((axis, level))
                 nodes[axis, level] = own
         levels = {}
@@ -436,8 +434,8 @@ class AxisFactors:
         if level > self.dense_tops[axis]:
             return self.fine[axis, level].states(surpluses)
         batch, position = self.places[axis]
-        _, group, copies = self._distinct_groups()[batch]
-        basis, end = group.basis_states[copies[position]], self._sizes[axis, level]
+        group = self._distinct_groups()[batch][1]
+        basis, end = group.basis_states[position], self._sizes[axis, level]
         return basis[:, end - len(surpluses) : end] @ surpluses
 
     def refine_states(self, axis: int, level: int, states: Floats) -> Floats:
@@ -497,6 +495,13 @@ class AxisFactors:
         return torch.cat(parts), starts
 
 
+@lru_cache(maxsize=64)
+def _bisection(rule: Rule, level: int) -> Bisection | None:
+    """A level's nodes in order, if it bisects those before it evenly."""
+    nodes, old = rule.nodes(level), rule.size(level - 1)
+    return Bisection.of(nodes, old) if bisects_evenly(nodes, old) else None
+
+
 def _dehierarchizer(group: AxisGroup, index: int) -> Tensor:
     return group.dehierarchizer[index]
 
@@ -550,7 +555,8 @@ class AxisFactor:
         parts = [self._dense(self._hierarchizer, x, squared)]
         for level in self._levels(x):
             rows = level.hierarchizer.square() if squared else level.hierarchizer
-            parts.append(rows @ x.index_select(0, level.by_position))
+            # Long fibres are few, and `index_select` is slow on such short rows.
+            parts.append(rows @ x.T.gather(1, level.by_position.expand(x.shape[1], -1)).T)
         return torch.cat(parts) if len(parts) > 1 else parts[0]
 
     def dehierarchize(self, x: Tensor) -> Tensor:

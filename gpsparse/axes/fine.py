@@ -7,12 +7,11 @@ only a short *template* of nodes is factorised, for many levels at once, in `Tem
 The symbols are those of `axes.matern`.
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.special
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -21,8 +20,7 @@ from gpsparse._torch import can_read, lazy
 from gpsparse.axes.cells import Cells, Location
 from gpsparse.axes.chain import Chain
 from gpsparse.axes.matern import compiled_noise_roots, reflection
-from gpsparse.compiled.chain import stretched
-from gpsparse.compiled.lanes import LANES
+from gpsparse.compiled.chain import bisect, stretched
 
 # `Stretched` multiplies this many periods of the interior at once, as one matrix product.
 _PERIODS_PER_BLOCK = 32
@@ -74,7 +72,7 @@ class Templates:
     @lazy
     def basis_states(self) -> Tensor:
         """The states of each new node's φ at all nodes, (A, all (q + 1), new)."""
-        return self.chain.states(self._new, self._new_values)
+        return self.chain.states(self._new, self._new_values).contiguous()
 
     @lazy
     def cells(self) -> Cells:
@@ -88,9 +86,9 @@ class Templates:
         The first two act on its left and right neighbours, if it has both. The last two act on a
         left neighbour alone, and on a right one alone.
         """
-        rate, lags = np.exp(self.log_rate.numpy()), np.arange(self.order + 1)
+        rate, lags = np.exp(self.log_rate.numpy()), range(self.order + 1)
         roots = compiled_noise_roots(self.order, rate + 0j, np.array([1.0, 2.0])).real
-        taylor = scipy.linalg.toeplitz(lags == 0, 1 / scipy.special.factorial(lags))
+        taylor = sum(np.eye(len(lags), k=k) / math.factorial(k) for k in lags)
         step, half, inverse = (
             np.exp(-rate)[:, None, None] * taylor,
             roots[:, 0],
@@ -198,16 +196,10 @@ class FineLevel:
         Args:
             coarse: (C, old, q + 1), in the given `unit` of length. The result is in this level's.
         """
-        (count, old, size), first = coarse.shape, int(self.size > 2 * self.old)
-        units = np.diag((self.spacing / unit) ** np.arange(size))
-        left, right, onward, backward = units @ self.templates.bisectors[self.index].mT
-        # Each old node's state and the next are adjacent, and give its own and the next new node's.
-        flat = np.append(coarse, np.zeros(size)).reshape(-1, size)
-        pairs = flat[:-1] @ np.hstack([units, left]) + flat[1:] @ np.hstack([0 * units, right])
-        states = np.empty((count, 2 * old + 1, size))
-        states[:, 1:] = pairs.reshape(count, 2 * old, size)
-        states[:, 0], states[:, -1] = coarse[:, 0] @ backward, coarse[:, -1] @ onward
-        return states if first else states[:, 1:-1]
+        units = (self.spacing / unit) ** np.arange(self._order + 1)
+        states = np.empty((len(coarse), self.size, self._order + 1))
+        bisect(coarse, units, self.templates.bisectors[self.index] * units, states)
+        return states
 
     def interpolate(self, at: Location, states: Tensor) -> Tensor:
         """Evaluate prepared sums at M points: (M, C), in O(q C) per point."""
@@ -297,7 +289,7 @@ class Stretched:
     @property
     def _split(self) -> int:
         """The first of the middle rows."""
-        return len(self._template) // (2 * self._rows) * self._rows
+        return self._template.shape[0] // (2 * self._rows) * self._rows
 
     @lazy
     def _band(self) -> Tensor:
@@ -311,23 +303,16 @@ class Stretched:
         copies = copies.repeat(1, _PERIODS_PER_BLOCK)[:, :length]
         return copies.view(self._rows, _PERIODS_PER_BLOCK, -1).transpose(0, 1).flatten(0, 1)
 
-    @cached_property
-    def _padded(self) -> NDArray[np.float64]:
-        """The template, with columns of zeros up to a multiple of `LANES`."""
-        height, width = self._template.shape
-        padded = np.zeros((height, width + -width % LANES))
-        padded[:, :width] = self._template.numpy()
-        return padded
-
     def __matmul__(self, x: Tensor) -> Tensor:
-        height = len(self._template) + self._extra * self._rows
-        constant = can_read(x, self._template) and not (
-            x.requires_grad or self._template.requires_grad
-        )
-        if constant and height * x.shape[1] <= _FEW_ENTRIES:
-            product, work = np.empty((x.shape[1], height)), np.zeros(len(x) + LANES)
-            period = self._split, self._rows, self._columns
-            stretched(self._padded, *period, np.ascontiguousarray(x.numpy()), work, product)
+        template, height = self._template, self._template.shape[0] + self._extra * self._rows
+        is_constant = not (x.requires_grad or template.requires_grad) and can_read(x, template)
+        if is_constant and height * x.shape[1] <= _FEW_ENTRIES:
+            product, period = (
+                np.empty((x.shape[1], height)),
+                (self._split, self._rows, self._columns),
+            )
+            columns = np.ascontiguousarray(x.numpy().T)
+            stretched(np.ascontiguousarray(template.numpy()), *period, columns, product)
             return torch.from_numpy(product.T)
         width, shift = self._template.shape[1], _PERIODS_PER_BLOCK * self._columns
         blocks = -(-self._extra // _PERIODS_PER_BLOCK)

@@ -7,7 +7,7 @@ values off the real line give its derivatives. In shapes, A counts the axes of a
 
 The second half, from `sweep_axis` on, is one axis of `core.sweeps.sweep` for a dense triangular
 matrix, with its derivative. Each lane holds one pair of a fibre and a column, so the lanes are full
-even when there is a single column. `stretched` applies the matrices of a fine level.
+even when there is a single column. `stretched` and `bisect` serve the fine levels.
 """
 
 import cmath
@@ -362,26 +362,70 @@ def add_along_axis(
 
 @kernel
 def stretched(
-    template: Floats, split: int, rows: int, columns: int, x: Floats, work: Floats, product: Floats
+    template: Floats, split: int, rows: int, columns: int, x: Floats, product: Floats
 ) -> None:
-    """Fill `product`, (C, any), with the transpose of a `Stretched` times x, entry by entry.
+    """Fill `product`, (C, any), with a `Stretched` template times each row of x, (C, any).
+
+    The lanes hold `LANES` periods of the interior, or the terms of one entry near the ends.
 
     Args:
-        template: Padded with zeros to a multiple of `LANES` columns.
-        split, rows, columns: The first of its middle rows, and the shape of one period.
-        work: Zeros (len(x) + LANES,), which receive each column of x in turn.
+        split, rows, columns: The first of the template's middle rows, and the shape of one period.
     """
-    width, periods = template.shape[1], (product.shape[1] - len(template)) // rows
-    for column in range(x.shape[1]):
-        for i in range(len(x)):
-            work[i] = x[i, column]
-        row, period = 0, 0
-        for i in range(product.shape[1]):
-            terms = adjacent(template, row * width) * adjacent(work, period * columns)
-            for k in range(LANES, width, LANES):
-                weights = adjacent(template, row * width + k)
-                terms = fma(weights, adjacent(work, period * columns + k), terms)
-            product[column, i] = total(terms)
-            row += 1
-            if row == split + rows and period < periods:
-                row, period = split, period + 1
+    height, width = template.shape
+    periods, length = (product.shape[1] - height) // rows, x.shape[1] // columns + LANES
+    padded, results = np.zeros((height, width + -width % LANES)), np.empty((1, LANES))
+    whole, phases = np.zeros(x.shape[1] + LANES), np.zeros((columns, length))
+    for row in range(height):
+        for k in range(width):
+            padded[row, k] = template[row, k]
+    for c in range(len(x)):
+        # Dealing x into phases makes a term's entries for consecutive periods adjacent.
+        for i in range(x.shape[1]):
+            whole[i] = x[c, i]
+        for phase in range(columns):
+            for i in range((x.shape[1] - phase + columns - 1) // columns):
+                phases[phase, i] = x[c, i * columns + phase]
+        for row in range(height):
+            period, terms = periods * (row >= split), full(0.0, results)
+            for k in range(0, width, LANES):
+                weights = adjacent(padded, row * padded.shape[1] + k)
+                terms = fma(weights, adjacent(whole, period * columns + k), terms)
+            product[c, row + period * rows] = total(terms)
+        for first in range(0, periods, LANES):
+            for row in range(split, split + rows):
+                terms = full(0.0, results)
+                for phase in range(columns):
+                    start = phase * length + first
+                    for k in range(phase, width, columns):
+                        terms, start = (
+                            fma(adjacent(phases, start), template[row, k], terms),
+                            start + 1,
+                        )
+                store(results, 0, terms)
+                for lane in range(min(LANES, periods - first)):
+                    product[c, row + (first + lane) * rows] = results[0, lane]
+
+
+@kernel
+def bisect(coarse: Floats, units: Floats, maps: Floats, states: Floats) -> None:
+    """Fill `states`, (C, n, q + 1), from those at every second node, which are `coarse` × `units`.
+
+    `maps` are a level's `Templates.bisectors`, and act on `coarse`.
+    """
+    count, old, size = coarse.shape
+    first = states.shape[1] // (2 * old)  # The first old node: 1 if the ends are new, or else 0.
+    for c in range(count):
+        for k in range(size):
+            for i in range(old):
+                states[c, first + 2 * i, k] = units[k] * coarse[c, i, k]
+            for i in range(old - 1):
+                between = 0.0
+                for m in range(size):
+                    between += maps[0, k, m] * coarse[c, i, m] + maps[1, k, m] * coarse[c, i + 1, m]
+                states[c, first + 2 * i + 1, k] = between
+            if first:
+                after = before = 0.0
+                for m in range(size):
+                    after += maps[2, k, m] * coarse[c, old - 1, m]
+                    before += maps[3, k, m] * coarse[c, 0, m]
+                states[c, 2 * old, k], states[c, 0, k] = after, before

@@ -79,14 +79,15 @@ class GridFactor:
     @lazy
     def log_pivots(self) -> Tensor:
         """log D, (N, 1): the log variance of each point given the points before it."""
-        total = self._dense.add([group.log_pivots for group in self.axes.groups])
+        total = self._dense.add([group.distinct.log_pivots for group in self.axes.groups])
         return self._fine(total, lambda axis, x: x + axis.log_pivots[: len(x), None])
 
     def _hierarchizers(self, squared: bool) -> list[Tensor]:
-        return [g.hierarchizer.square() if squared else g.hierarchizer for g in self.axes.groups]
+        matrices = [group.distinct.hierarchizer for group in self.axes.groups]
+        return [matrix.square() for matrix in matrices] if squared else matrices
 
     def _dehierarchizers(self) -> list[Tensor]:
-        return [group.dehierarchizer for group in self.axes.groups]
+        return [group.distinct.dehierarchizer for group in self.axes.groups]
 
     def hierarchize(self, values: Tensor, squared: bool = False) -> Tensor:
         """H⁻¹y, the surpluses; optionally with every entry of H⁻¹ squared."""

@@ -234,7 +234,10 @@ class Terms:
                 states = np.zeros((count * outputs, *own.shape[1:]))
             else:
                 states = axes.refine_states(axis, level, carried)
-            states[(members[:, None] * outputs + np.arange(outputs)).ravel()] += own
+            if len(members) == count:
+                states += own
+            else:
+                states[(members[:, None] * outputs + np.arange(outputs)).ravel()] += own
             carried = states[: onward * outputs] if onward else None
             if count > onward:
                 add(axis, level, states[onward * outputs :], row, prefix, count - onward, depth)

@@ -116,6 +116,8 @@ class SparseGridGP(ExactGP):
             )
         self.grid, self._missing, self._outputs = grid, missing, outputs
         super().__init__(grid.points, y, likelihood)
+        # GPyTorch's one hook is a bound method. That cycle would keep a dropped model's memory.
+        self._load_state_dict_pre_hooks.clear()
         self.outputs = labels
         self.mean_module = ConstantMean(batch_shape=outputs) if mean_module is None else mean_module
         if covar_module is None:
@@ -143,6 +145,10 @@ class SparseGridGP(ExactGP):
     def train_inputs(self, inputs: Any) -> None:
         # The grid is asked each time, so altering its `points` in place corrupts nothing here.
         self._inputs: Any = "design" if inputs and inputs[0] is self.grid.points else inputs
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        self._load_state_hook_ignore_shapes(*args)
+        super()._load_from_state_dict(*args)
 
     def _is_structured(self) -> bool:
         return isinstance(unscaled(self.covar_module), SparseGridKernel)
@@ -181,8 +187,7 @@ class SparseGridGP(ExactGP):
 
     def _strategy(self) -> SparseGridStrategy:
         if self.prediction_strategy is None:
-            with torch.no_grad():
-                self.prediction_strategy = SparseGridStrategy(self.forward(*self.train_inputs))
+            self.prediction_strategy = SparseGridStrategy(None)
         return self.prediction_strategy
 
     @eager
@@ -342,8 +347,9 @@ class SparseGridGP(ExactGP):
             raise ValueError(
                 f"`targets` needs shape {shape}, one row per new point; got {tuple(targets.shape)}."
             )
-        if self._is_structured():
-            self._strategy()
+        if self._is_structured() and self._strategy().train_prior_dist is None:
+            with torch.no_grad():
+                self._strategy().train_prior_dist = self.forward(*self.train_inputs)
         # GPyTorch empties the model while it copies it, which other threads must not see.
         stand_in = copy.copy(self)
         stand_in.__dict__["_modules"] = dict(self._modules)

@@ -41,12 +41,22 @@ _examining = ContextVar("examining", default=False)
 
 
 class SparseGridStrategy:
-    """Predicts from the model's current data and hyperparameters. It caches only in a `Memo`."""
+    """Predicts from the model's current data and hyperparameters. It caches only in a `Memo`.
 
-    def __init__(self, train_prior_dist: MultivariateNormal) -> None:
+    Args:
+        train_prior_dist: Only GPyTorch reads it, so `SparseGridGP` leaves it None until then.
+    """
+
+    def __init__(self, train_prior_dist: Any) -> None:
         self.train_prior_dist, self.memo = train_prior_dist, Memo()
-        self.train_shape: torch.Size = train_prior_dist.event_shape
-        self.num_train = self.train_shape.numel()
+
+    @property
+    def train_shape(self) -> torch.Size:
+        return self.train_prior_dist.event_shape
+
+    @property
+    def num_train(self) -> int:
+        return self.train_shape.numel()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copied or pickled model starts without a strategy."""
