@@ -70,6 +70,11 @@ def predicting(predict, count, dim, repeats=5):
     return best(predict, lambda: (random(count, dim),), accurate, repeats)
 
 
+def in_turns(*measures, turns=5):
+    """The least that each measure gives. Taking turns exposes all to the same passing load."""
+    return np.min([[measure() for measure in measures] for _ in range(turns)], axis=0)
+
+
 def shown(seconds):
     factor, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
     return f"{factor * seconds:.3g} {unit}"
@@ -107,21 +112,21 @@ def likelihood_step(model):
     assert value.isfinite() and all(gradient.isfinite().all() for gradient in gradients)
 
 
-def tasmanian(dim, level, repeats):
-    """The times to condition and to predict 10,000 means. Its box is twice as wide as ours."""
+def tasmanian(dim, level):
+    """Timers for conditioning and for 10,000 means. Its box is twice as wide as ours."""
 
     def unloaded():
         grid = Tasmanian.makeLocalPolynomialGrid(dim, 1, level, 3, "localp-zero")
         return grid, f(torch.from_numpy(grid.getNeededPoints()) / 2)[:, None].numpy()
 
-    loading = best(lambda grid, y: grid.loadNeededPoints(y), unloaded, repeats=repeats)
     grid, y = unloaded()
     grid.loadNeededPoints(y)
     # This rule assumes zero boundary values, so it is checked where it must agree: at its points.
     nodes = grid.getLoadedPoints()[:50]
     accurate(grid.evaluateBatch(nodes), torch.from_numpy(nodes) / 2, 1e-10)
-    return loading, best(
-        grid.evaluateBatch, lambda: (2 * random(10_000, dim).numpy(),), repeats=repeats
+    return (
+        partial(best, lambda grid, y: grid.loadNeededPoints(y), unloaded, repeats=2),
+        partial(best, grid.evaluateBatch, lambda: (2 * random(10_000, dim).numpy(),), repeats=1),
     )
 
 
@@ -137,19 +142,22 @@ def against_tasmanian(dim, level, nu):
     y = f(grid.points)
     model = SparseGridGP(grid, y, nu=nu).eval()
 
-    first = predicting(lambda x: SparseGridGP(grid, y, nu=nu).eval()(x).mean, 1, dim)
-    unequal = predicting(lambda x: with_unequal_lengthscales(grid, y, nu)(x).mean, 1, dim)
-    means = predicting(lambda x: model(x).mean, 10_000, dim)
+    first = partial(predicting, lambda x: SparseGridGP(grid, y, nu=nu).eval()(x).mean, 1, dim)
+    unequal = partial(predicting, lambda x: with_unequal_lengthscales(grid, y, nu)(x).mean, 1, dim)
+    mean = partial(predicting, lambda x: model(x).mean, 10_000, dim)
     if Tasmanian:
-        loading, evaluating = tasmanian(dim, level, 2 if dim > 2 else 5)
+        loading, evaluating = tasmanian(dim, level)
+        means, evaluating = in_turns(mean, evaluating, turns=2 if dim > 2 else 10)
+        first, unequal, loading = in_turns(first, unequal, loading)
         row(f"10,000 means, {label} (N = {len(grid):,})", means, "Tasmanian", evaluating)
         row(f"New model and first prediction, {label}", first, "Tasmanian", loading)
         row("The same, with unequal lengthscales", unequal, "Tasmanian", loading)
+    both = partial(predicting, partial(with_variances, model), 10_000, dim)
+    means, both = in_turns(mean, both, turns=2)
     if dim > 2:
         side = math.isqrt(len(grid))
         a, b = random(10_000, side), random(side, side)
         row(f"10,000 means, {label}", means, "one GEMM of 2MN flops", best(lambda: a @ b))
-    both = predicting(lambda x: with_variances(model, x), 10_000, dim)
     row(f"Means with variances, {label}", both, "means alone", means)
 
 
@@ -222,12 +230,15 @@ def against_itself():
             return SparseGridGP(grid, y).eval(), random(10_000, dim)
 
         model = fresh()[0]
-        first = best(with_variances, fresh, lambda mean, _, x: accurate(mean, x), repeats=3)
+        first = partial(best, with_variances, fresh, lambda mean, _, x: accurate(mean, x), 1)
         models = model, with_unequal_lengthscales(grid, y)
-        return first, *(predicting(partial(with_variances, each), 10_000, dim) for each in models)
+        return first, *(
+            partial(predicting, partial(with_variances, m), 10_000, dim) for m in models
+        )
 
     cases = "first call", "later calls", "later calls with unequal lengthscales"
-    for call, ours, narrow in zip(cases, wide(1000, 10), wide(8, 11)):
+    for call, *measures in zip(cases, wide(1000, 10), wide(8, 11)):
+        ours, narrow = in_turns(*measures)
         row(f"10,000 means with variances, d = 1,000, {call}", ours, "the same at d = 8", narrow)
 
 
@@ -264,9 +275,9 @@ def one_point():
     row("`model(x).mean`", through_torch, "`p(x)`", plain)
     added = random(50, 8)
     q = model.get_fantasy_model(added, f(added)).predictor()
-    row("`p(x)` with 50 extra points", each(q, accurate), "with none", plain)
-    row("`p.gradient(x)` with them", each(q.gradient), "with none", each(p.gradient))
-    row("`p.variance(x)` with them", each(q.variance), "with none", each(p.variance))
+    for name, check in (("__call__", accurate), ("gradient", None), ("variance", None)):
+        extra, none = in_turns(*(partial(each, getattr(r, name), check) for r in (q, p)), turns=3)
+        row(f"`p.{name}(x)`, 50 extra points".replace(".__call__", ""), extra, "none", none)
 
 
 def beside_a_busy_core():
@@ -277,7 +288,7 @@ def beside_a_busy_core():
     default = torch.get_num_threads()
     with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
         try:
-            single, usual = np.min([(seconds(1), seconds(default)) for _ in range(4)], axis=0)
+            single, usual = in_turns(partial(seconds, 1), partial(seconds, default))
         finally:
             busy.kill()
     work = f"`emulate`, 500 runs at d = 8, {default} threads beside a busy core"
@@ -446,7 +457,7 @@ def plot(path="time_against_n.png"):
             lambda x, grid=grid, y=y: SparseGridGP(grid, y).eval()(x).mean, 10_000, 8, 2
         )
         if Tasmanian and level <= 6:
-            times["Tasmanian"][size] = sum(tasmanian(8, level, 1))
+            times["Tasmanian"][size] = sum(measure() for measure in tasmanian(8, level))
         if level <= 4:
             exact = gpytorch.settings.fast_computations(False, False, False)
             with exact, gpytorch.settings.skip_posterior_variances(), torch.no_grad():
