@@ -146,7 +146,8 @@ def test_inputs_and_outputs_are_matched_by_name():
     def both(x):
         return torch.stack([coarse(x), x[:, 0] ** 2], 1)
 
-    options = {"max_points": 120, "progress": False, "batch_size": 50}
+    # A baseline of 120 runs is 7% off, and whether its weight is worth scaling is then a near tie.
+    options = {"max_points": 400, "progress": False, "batch_size": 50}
     swapped = {"inputs": {"b": (0, 2), "a": (0, 1)}, "outputs": ["square", "wave"]}
     rough = emulate(lambda x: both(x.flip(1)).flip(1), **swapped, **options)
     named = {"inputs": {"a": (0, 1), "b": (0, 2)}, "outputs": ["wave", "square"]}
